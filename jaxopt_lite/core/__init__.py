@@ -1,0 +1,1 @@
+"""What every layer shares: problems, bounds, stopping rules, statuses and results."""

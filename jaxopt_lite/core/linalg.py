@@ -1,0 +1,136 @@
+"""Small linear algebra in plain array operations: LAPACK for each lane costs more than a step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .control import epsilon, tiny, where
+
+_UNROLLED = 24
+_LAPACK = 64
+
+
+def identity(like: Array) -> Array:
+    """A boolean identity matrix, built from indices so that a large one costs no memory."""
+    shape = (like.shape[0],) * 2
+    return lax.broadcasted_iota(np.int32, shape, 0) == lax.broadcasted_iota(np.int32, shape, 1)
+
+
+def diagonal(matrix: Array) -> Array:
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    return where(identity(entries), entries, 0)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return lax.expand_dims(a, [1]) * b
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A vector or each row of a matrix times a vector; as a sum, XLA fuses it with its inputs."""
+    return lax.reduce_sum(a * b, (a.ndim - 1,))
+
+
+def norm(vector: Array) -> Array:
+    return lax.sqrt(dot(vector, vector))
+
+
+def symmetric(matrix: Array) -> Array:
+    """The matrix with the upper triangle of this one, so that the lower is never computed."""
+    rows, columns = (lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
+    return where(rows <= columns, matrix, matrix.T)
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """The rows and columns of the free variables, and those of the identity for the others."""
+    both = lax.expand_dims(free, [1]) & free
+    return where(both, matrix, identity(free).astype(matrix.dtype))
+
+
+def entry(array: Array, k: Any) -> Array:
+    """`array[k]` for an index known to be in range."""
+    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+
+
+def sweep(body: Callable[..., Any], carried: Any, size: int, rows: Any = None, **options: Any) -> Any:
+    """A scan over `(k, rows[k])` that is traced once, and unrolled if it is short."""
+    counted = (lax.iota(np.int32, size), rows)
+    return lax.scan(lambda c, x: body(c, *x), carried, counted, unroll=size <= _UNROLLED, **options)
+
+
+class Factor(NamedTuple):
+    """A + E = L D L' with a unit lower triangle L, and a diagonal E that is 0 if A is definite."""
+
+    columns: Array  # row k is column k of L, without the 1
+    inverse: Array  # 1 / D
+    pivots: Array  # what D was before E raised it
+
+    def forward(self, b: Array) -> Array:
+        """The solution of L y = b."""
+        if len(b) > _LAPACK:
+            return self._triangular(b, "T")
+        y: Array = sweep(lambda y, k, c: (y - c * entry(y, k), None), b, len(b), self.columns)[0]
+        return y
+
+    def backward(self, y: Array) -> Array:
+        """The solution of L' x = y."""
+        if len(y) > _LAPACK:
+            return self._triangular(y, "N")
+
+        def substitute(x: Array, k: Array, column: Array) -> tuple[Array, None]:
+            return where(lax.iota(np.int32, len(x)) == k, x - dot(column, x), x), None
+
+        x: Array = sweep(substitute, y, len(y), self.columns, reverse=True)[0]
+        return x
+
+    def _triangular(self, b: Array, transpose: str) -> Array:
+        return jax.scipy.linalg.solve_triangular(self.columns, b, transpose, unit_diagonal=True)
+
+    def solve(self, b: Array) -> Array:
+        return self.backward(self.forward(b) * self.inverse)
+
+    def inverse_form(self, b: Array) -> Array:
+        """b' (A + E)^-1 b."""
+        y = self.forward(b)
+        return dot(y * self.inverse, y)
+
+    def inverted(self) -> Array:
+        units = identity(self.inverse).astype(self.inverse.dtype)
+        rows = jax.vmap(self.forward)(units)
+        return symmetric(dot(lax.expand_dims(rows * self.inverse, [1]), rows))
+
+
+def factor(matrix: Array, *, bound: Array | None = None) -> Factor:
+    """Factor a symmetric matrix from its upper triangle.
+
+    A pivot that is negative or lost in rounding is raised. With `bound`, it is also raised until
+    the entries of L sqrt(D) have squares below it (Gill and Murray), which keeps E moderate.
+    """
+    size = len(matrix)
+    floors = 2 * epsilon(matrix) * jnp.abs(diagonal(matrix)) + tiny(matrix) ** 0.9
+
+    def eliminate(rest: Array, k: Array, floor: Array) -> tuple[Array, Factor]:
+        row = entry(rest, k)
+        pivot, below = entry(row, k), where(lax.iota(np.int32, size) > k, row, 0)
+        if bound is not None:
+            floor = lax.max(floor, jnp.max(below * below) / bound)
+        inverse = 1 / lax.max(lax.abs(pivot), floor)
+        return rest - outer(below * inverse, below), Factor(below * inverse, inverse, pivot)
+
+    def by_elimination() -> Factor:
+        result: Factor = sweep(eliminate, matrix, size, floors)[1]
+        return result
+
+    if size <= _LAPACK:
+        return by_elimination()
+    root = jnp.linalg.cholesky(matrix, upper=True)
+    pivots = diagonal(root) ** 2
+    definite = Factor(jnp.triu(root, 1) / diagonal(root)[:, None], 1 / pivots, pivots)
+    chosen: Factor = lax.cond(jnp.all(pivots > floors), lambda: definite, by_elimination)
+    return chosen

@@ -1,0 +1,91 @@
+"""What a method and the driver know of each other."""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from .bounds import Region
+from .stop import Limits
+
+
+class Needs(enum.IntEnum):
+    """The highest derivative that a method reads."""
+
+    VALUE = 0
+    GRADIENT = 1
+    HESSIAN = 2
+
+
+class Evaluation(NamedTuple):
+    """The function at a point; what the method does not need is None.
+
+    A method never sees NaN: where anything is not finite, `value` is inf and the rest is zero.
+    For least squares `value` is half the sum of squares, and `hessian` is Gauss-Newton's J'J.
+    """
+
+    value: Array
+    gradient: Any = None
+    hessian: Any = None
+
+
+class Point(NamedTuple):
+    x: Array
+    evaluation: Evaluation
+
+    @property
+    def value(self) -> Array:
+        return self.evaluation.value
+
+    @property
+    def gradient(self) -> Array:
+        gradient: Array = self.evaluation.gradient
+        return gradient
+
+    @property
+    def hessian(self) -> Array:
+        hessian: Array = self.evaluation.hessian
+        return hessian
+
+
+class Context(NamedTuple):
+    """What the driver tells a method besides the evaluation."""
+
+    region: Region
+    limits: Limits
+    x0: Array
+    first: Array  # this is the evaluation of the start
+    span: Array  # how far any finite value so far has been from the start's
+
+
+class Report(NamedTuple):
+    """What a step tells the driver, and the next step does not need."""
+
+    accepted: Array  # `state.point` is a new iterate
+    status: Array  # RUNNING, or why the method ends at `state.point`
+
+
+class State(Protocol):
+    @property
+    def trial(self) -> Array:
+        """The next point to evaluate, inside the region."""
+
+    @property
+    def point(self) -> Point:
+        """The present iterate."""
+
+
+class Method(Protocol):
+    """A hashable, pure recipe that asks for one evaluation at a time."""
+
+    @property
+    def needs(self) -> Needs: ...
+
+    def default_steps(self, size: int) -> int:
+        """`max_steps` for `size` variables, unless the user sets it."""
+
+    def init(self, start: Point, context: Context) -> Any:
+        """The state whose trial is `start.x`. The start's evaluation is still blank."""
+
+    def step(self, state: Any, evaluation: Evaluation, context: Context) -> tuple[Any, Report]:
+        """Read the evaluation of `state.trial`, and name the next trial."""

@@ -1,0 +1,146 @@
+"""A problem: its data, and the objective that turns a point into an evaluation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .bounds import Region
+from .control import counter, epsilon, rarely, where
+from .differences import differences
+from .linalg import dot, symmetric
+from .method import Evaluation, Needs, Point
+from .stop import Limits
+
+
+class Problem(NamedTuple):
+    """Everything that may change from call to call without compiling again."""
+
+    x0: Any
+    region: Region
+    limits: Limits
+    operands: Any  # the function's constants and arguments
+
+
+class Objective(Protocol):
+    """A hashable description of what is minimised."""
+
+    def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
+        """The evaluation at x, and how many calls of the function it took."""
+
+    def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
+        """The fields of the result that depend on the kind of problem; it may set `status`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiable:
+    """`function(x, operands)`, and how it is differentiated.
+
+    `derivatives` is "autodiff", "forward", "central", or "patched": autodiff, with central
+    differences for those entries that it gives as NaN or inf.
+    """
+
+    function: Callable[[Array, Any], Any]
+    derivatives: str = "autodiff"
+    reverse: bool = False  # autodiff's mode for first derivatives
+
+    def with_derivative(
+        self,
+        function: Callable[[Array], Array],
+        x: Array,
+        problem: Problem,
+        *,
+        reverse: bool = False,
+        precision: float | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """The value, its derivatives with a row for each variable, and the number of calls."""
+
+        def by_differences(value: Array) -> tuple[Array, Array]:
+            central = self.derivatives != "forward"
+            x0 = problem.region.clip(problem.x0)
+            return differences(
+                function, x, value, problem.region, x0, central=central, precision=precision
+            )
+
+        if self.derivatives in ("forward", "central"):
+            value = function(x)
+            rows, calls = by_differences(value)
+            return value, rows, calls + 1
+        if reverse:
+            value, pullback = jax.vjp(function, x)
+            if value.ndim == 0:
+                (rows,) = pullback(jnp.ones_like(value))
+            else:
+                (rows,) = jax.vmap(pullback, out_axes=1)(jnp.eye(len(value), dtype=x.dtype))
+        else:
+            along = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+            value, rows = along(jnp.eye(len(x), dtype=x.dtype))
+        if self.derivatives == "autodiff":
+            return value, rows, counter(1)
+        broken = jnp.all(jnp.isfinite(value)) & ~jnp.all(jnp.isfinite(rows))
+        patch, calls = rarely(broken, lambda: by_differences(value), (rows, counter()))
+        return value, where(jnp.isfinite(rows), rows, patch), calls + 1
+
+
+@dataclasses.dataclass(frozen=True)
+class ScalarObjective(Differentiable):
+    """A scalar function times `sign`."""
+
+    sign: int = 1
+
+    def value(self, x: Array, problem: Problem) -> Array:
+        value: Array = self.function(x, problem.operands)
+        return value if self.sign > 0 else -value
+
+    def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
+        def value(x: Array) -> Array:
+            return self.value(x, problem)
+
+        if needs == Needs.VALUE:
+            return Evaluation(value(x)), counter(1)
+        exact = self.derivatives in ("autodiff", "patched")
+        at, gradient, calls = self.with_derivative(value, x, problem, reverse=self.reverse)
+        if needs == Needs.GRADIENT:
+            return Evaluation(at, gradient), calls
+
+        def slope(x: Array) -> Array:
+            return self.with_derivative(value, x, problem, reverse=self.reverse)[1]
+
+        error = None if exact else epsilon(x) ** (1 / 2 if self.derivatives == "forward" else 2 / 3)
+        _, hessian, gradients = self.with_derivative(slope, x, problem, precision=error)
+        hessian = symmetric(hessian) if exact else (hessian + hessian.T) / 2
+        return Evaluation(at, gradient, hessian), calls * gradients
+
+    def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
+        fields = {"fun": self.sign * point.value}
+        return fields if point.gradient is None else {**fields, "grad": self.sign * point.gradient}
+
+
+@dataclasses.dataclass(frozen=True)
+class SquaresObjective(Differentiable):
+    """Half the sum of the squares of a vector function."""
+
+    with_residuals: bool = False  # the result holds them and their Jacobian
+
+    def residuals(self, x: Array, problem: Problem) -> Array:
+        values: Array = self.function(x, problem.operands)
+        return values
+
+    def linearised(self, x: Array, problem: Problem) -> tuple[Array, Array, Array]:
+        """The residuals, their Jacobian transposed, and the number of calls."""
+        return self.with_derivative(lambda x: self.residuals(x, problem), x, problem, reverse=self.reverse)
+
+    def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
+        residuals, rows, calls = self.linearised(x, problem)
+        normal = jnp.matmul(rows, rows.T, precision="highest")
+        return Evaluation(dot(residuals, residuals) / 2, dot(rows, residuals), normal), calls
+
+    def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
+        fields = {"cost": point.value, "sse": 2 * point.value, "grad": point.gradient}
+        if self.with_residuals:
+            fields["fun"], rows, _ = self.linearised(point.x, problem)
+            fields["jac"] = rows.T
+        return fields

@@ -1,0 +1,70 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .solution import Solution
+
+
+class Result(Solution):
+    """The outcome of one problem or of a batch; a pytree."""
+
+    def _residual_field(self, name: str) -> Any:
+        compute = self._static.get("residuals")
+        return self._fields[name] if compute is None else compute(name, self.x)
+
+    def _squares_field(self, name: str) -> Any:
+        if name not in self._fields:
+            raise AttributeError(f"Only a result of least_squares has '{name}'.")
+        return self._fields[name]
+
+    @property
+    def fun(self) -> Any:
+        """The function's value at `x`; from least squares, the residuals."""
+        return self._residual_field("fun")
+
+    @property
+    def grad(self) -> Any:
+        """The gradient at `x` (of `cost`, from least squares); None from a values-only method."""
+        return self._fields.get("grad")
+
+    @property
+    def jac(self) -> Any:
+        """As in SciPy: `grad`, but from least squares the Jacobian of the residuals."""
+        return self._residual_field("jac") if "cost" in self._fields else self.grad
+
+    @property
+    def cost(self) -> Any:
+        """From least squares: half the loss."""
+        return self._squares_field("cost")
+
+    @property
+    def sse(self) -> Any:
+        """From least squares: the plain sum of squares."""
+        return self._squares_field("sse")
+
+    def at(self, index: Any) -> "Result":
+        """One problem of a batch, or those of a slice, mask or array of indices."""
+        fields, static = self._fields_at(index), dict(self._static)
+        if static.get("residuals") is not None:
+            static["residuals"] = static["residuals"].at(index)
+        return Result(fields, **static)
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"Result({self._fields})"
+        name = "cost" if "cost" in self._fields else "fun"
+        value = np.asarray(self._fields[name])
+        if value.ndim:
+            lines = [self._batch_heading("problems")]
+            if np.any(self.success):
+                low, middle, high = np.quantile(value[np.asarray(self.success)], [0, 0.5, 1])
+                lines.append(f"  {name}: min {low:.8g}, median {middle:.8g}, max {high:.8g}")
+            return "\n".join(lines)
+        with np.printoptions(threshold=20, precision=8):
+            x = jax.tree.map(np.asarray, self.x)
+            rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
+            lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
+        return "\n".join([f"{self.message} ({self.backend})", *lines])

@@ -1,0 +1,86 @@
+"""What `Result` and `Fit` have in common: arrays by name, a status, and being a pytree."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .status import count_statuses, describe, describe_counts
+
+
+class Solution:
+    """In a batch every field has the batch axes in front."""
+
+    def __init__(self, fields: dict[str, Any], **static: Any) -> None:
+        self._fields, self._static = fields, static
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        names = sorted(self._fields)
+        children = [(jax.tree_util.GetAttrKey(name), self._fields[name]) for name in names]
+        return children, (tuple(names), tuple(self._static.items()))
+
+    @classmethod
+    def _unflatten(cls, aside: Any, children: Any) -> Self:
+        return cls(dict(zip(aside[0], children)), **dict(aside[1]))
+
+    @property
+    def x(self) -> Any:
+        """The answer; after a failure, the best point seen."""
+        return self._fields["x"]
+
+    @property
+    def status(self) -> Any:
+        """An integer of `Status`: 0 is converged."""
+        return self._fields["status"]
+
+    @property
+    def success(self) -> Any:
+        """True only at a finite, feasible point that passed a convergence test."""
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status."""
+        return describe(self.status)
+
+    @property
+    def nit(self) -> Any:
+        """The number of accepted steps."""
+        return self._fields["nit"]
+
+    @property
+    def nfev(self) -> Any:
+        """The number of evaluations; derivatives by autodiff come with each."""
+        return self._fields["nfev"]
+
+    @property
+    def backend(self) -> str:
+        """Where it ran: "native" or "xla"."""
+        return str(self._static["backend"])
+
+    @property
+    def backend_reason(self) -> str:
+        """Why it ran there."""
+        return str(self._static["reason"])
+
+    def _fields_at(self, index: Any) -> dict[str, Any]:
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("at() picks from a batch, and this is a single problem.")
+        if not isinstance(index, jax.core.Tracer):
+            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+        fields: dict[str, Any] = jax.tree.map(lambda a: a[index], self._fields)
+        return fields
+
+    def _is_concrete(self) -> bool:
+        status = self.status
+        return isinstance(status, np.ndarray | np.generic | jax.Array) and not isinstance(
+            status, jax.core.Tracer
+        )
+
+    def _batch_heading(self, noun: str) -> str:
+        counts = describe_counts(count_statuses(self.status))
+        return f"{np.size(self.status):,} {noun} ({self.backend}): {counts}"

@@ -1,0 +1,75 @@
+"""Why a solve ended."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+RUNNING = -1  # never part of a result
+
+
+class Status(enum.IntEnum):
+    """0 is converged; every other code names one reason for failing."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    MAX_EVALS = 2
+    STALLED = 3
+    UNBOUNDED = 4
+    FLAT = 5
+    SADDLE = 6
+    NONFINITE_START = 7
+    NONFINITE_VALUE = 8
+    NONFINITE_DERIVATIVE = 9
+    NONFINITE_DATA = 10
+    BAD_SIGMA = 11
+    TOO_FEW_POINTS = 12
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_STEPS: "Reached max_steps before converging. Raise Stop(max_steps=...), or start "
+    "nearer to the answer.",
+    Status.MAX_EVALS: "Reached max_evals before converging. Raise Stop(max_evals=...), or start "
+    "nearer to the answer.",
+    Status.STALLED: "No step improves on this point, yet it passes no convergence test. The "
+    "function may have a kink, noise or an edge of its domain here; try bounds, another start or "
+    "another method.",
+    Status.UNBOUNDED: "The function is unbounded: it keeps improving without limit. Check its "
+    "sign, or give bounds.",
+    Status.FLAT: "The function or model does not respond to its parameters here, often because "
+    "it underflows. Start at values of the right order of magnitude.",
+    Status.SADDLE: "Ended on a stationary point that is not an optimum, such as a saddle. Move "
+    "the start a little, or use a method that follows negative curvature.",
+    Status.NONFINITE_START: "The start contains NaN or inf. Give a finite start.",
+    Status.NONFINITE_VALUE: "The function is NaN or inf at the start. Start inside its domain, "
+    "and check its data.",
+    Status.NONFINITE_DERIVATIVE: "The function is finite but its derivative is not, even by "
+    "finite differences. Start further inside its domain, or give bounds.",
+    Status.NONFINITE_DATA: "The data contain inf. Replace it with NaN to mark the point missing.",
+    Status.BAD_SIGMA: "A value of sigma is zero or negative. Make it positive, or NaN to mark "
+    "the point missing.",
+    Status.TOO_FEW_POINTS: "Too few points: there are fewer than free parameters. Add data, or "
+    "fix some parameters.",
+}
+
+
+def count_statuses(status: Any) -> dict[Status, int]:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(code): count for code, count in zip(codes.tolist(), counts.tolist())}
+
+
+def describe_counts(counts: dict[Status, int]) -> str:
+    return ", ".join(f"{n:,} {status.name.lower()}" for status, n in counts.items()) or "none"
+
+
+def describe(status: Any) -> str:
+    """The message of one status, or of each status in a batch with its count."""
+    if np.ndim(status) == 0:
+        return Status(int(status)).message
+    return "\n".join(f"{n:,}: {code.message}" for code, n in count_statuses(status).items())

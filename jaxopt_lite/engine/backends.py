@@ -1,0 +1,173 @@
+"""The compiled forms of a program, the choice between them, and their cache."""
+
+import ctypes
+import functools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from . import xla
+from .program import Signature, Stages
+
+_CACHED_PROGRAMS = 64
+_CHUNK_BYTES = 1 << 23
+
+
+def _power_of_two_above(number: float) -> int:
+    return 1 << max(math.ceil(number) - 1, 0).bit_length()
+
+
+def _bytes(avals: Sequence[Any]) -> int:
+    return max(1, sum(a.size * a.dtype.itemsize for a in avals))
+
+
+def _row_bytes(stages: Stages) -> int:
+    return _bytes([a for a, batched in zip(stages.start.in_avals, stages.batched) if batched])
+
+
+class Backend(Protocol):
+    name: str
+
+    def chunk_size(self, count: int, threads: int) -> int: ...
+
+    def solve(
+        self,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        chunk: int,
+        cancel: ctypes.c_int32,
+    ) -> None:
+        """Fill the rows of `outputs`, of which there are at most `chunk`."""
+
+
+class NativeBackend:
+    name = "native"
+
+    def __init__(self, stages: Stages) -> None:
+        from .native.runner import Kernel  # LLVM takes a while to load
+
+        self._kernel, self._row_bytes = Kernel(stages), _row_bytes(stages)
+
+    def chunk_size(self, count: int, threads: int) -> int:
+        # Lanes idle at the end of each chunk, and threads at the end of the last ones.
+        lanes = self._kernel.lanes
+        even = max(math.ceil(count / (8 * threads)), min(32 * lanes, math.ceil(count / threads)))
+        return max(lanes, min(even, 1 << 15, _CHUNK_BYTES // self._row_bytes))
+
+    def solve(
+        self,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        chunk: int,
+        cancel: ctypes.c_int32,
+    ) -> None:
+        self._kernel(inputs, outputs, len(outputs[0]), cancel)
+
+
+class XlaBackend:
+    name = "xla"
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+        self._loop = jax.jit(functools.partial(xla.run_loop, stages))
+        self._lanes = jax.jit(functools.partial(xla.run_lanes, stages), static_argnums=0)
+        largest = max(_bytes([v.aval]) for eqn in stages.step.eqns for v in eqn.outvars)
+        if jax.default_backend() == "cpu":  # a step's arrays should stay in the cache
+            self.lanes = min(max(_power_of_two_above((1 << 18) / largest), 1), 256)
+        else:
+            self.lanes = min(max(_power_of_two_above((1 << 26) / largest), 1), 1 << 16)
+
+    def chunk_size(self, count: int, threads: int) -> int:
+        """One of a few sizes, since each is compiled."""
+        if count == 1:
+            return 1
+        wanted = 32 if count <= 32 else _power_of_two_above(count / threads)
+        return min(max(wanted, min(32, self.lanes)), 64 * self.lanes)
+
+    def traced(self, data: Sequence[Any], count: int | None) -> list[Any]:
+        """The outputs as part of the caller's own JAX program."""
+        if count is None:
+            return list(self._loop(data))
+        return list(self._lanes(min(self.lanes, count), data, np.int32(count)))
+
+    def solve(
+        self,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        chunk: int,
+        cancel: ctypes.c_int32,
+    ) -> None:
+        count, batched = len(outputs[0]), self._stages.batched
+
+        def each_own(change: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+            # Views, since JAX remembers how it converted an array across scopes of precision.
+            return [change(a) if own else a.view() for a, own in zip(inputs, batched)]
+
+        if chunk == 1 or not any(batched):
+            results = [np.asarray(a)[None] for a in self._loop(each_own(lambda a: a[0, ...]))]
+        else:
+            padded = each_own(lambda a: a[np.minimum(np.arange(chunk), count - 1)])
+            results = self._lanes(min(self.lanes, chunk), padded, np.int32(count))
+        for output, result in zip(outputs, results):
+            output[...] = np.asarray(result)[:count]
+
+
+class Compiled:
+    """One signature's stages, and its back ends once they are asked for."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.stages = Stages.trace(signature)
+        self._lock = threading.Lock()
+        self._native: NativeBackend | str | None = None
+
+    @functools.cached_property
+    def xla(self) -> XlaBackend:
+        return XlaBackend(self.stages)
+
+    def _native_or_reason(self) -> NativeBackend | str:
+        from .native.graph import UnsupportedError
+
+        with self._lock:
+            if self._native is None:
+                try:
+                    self._native = NativeBackend(self.stages)
+                except UnsupportedError as error:
+                    self._native = str(error)
+                except (ImportError, OSError) as error:
+                    self._native = f"llvmlite cannot be loaded ({error})"
+            return self._native
+
+    def choose(self, backend: str) -> tuple[Backend, str]:
+        """The back end to use, and why."""
+        if backend == "xla":
+            return self.xla, "backend='xla' was asked for"
+        if backend == "auto" and jax.default_backend() != "cpu":
+            return self.xla, f"JAX's default device is a {jax.default_backend()}"
+        native = self._native_or_reason()
+        if not isinstance(native, str):
+            why = "the default on a CPU" if backend == "auto" else "backend='native' was asked for"
+            return native, why
+        if backend == "native":
+            raise ValueError(f"backend='native' cannot run this: {native}. Use backend='auto'.")
+        return self.xla, native
+
+
+_cache: OrderedDict[Signature, Compiled] = OrderedDict()
+_cache_lock = threading.RLock()
+
+
+def compiled(signature: Signature) -> Compiled:
+    with _cache_lock:
+        found = _cache.get(signature)
+        if found is None:
+            found = _cache[signature] = Compiled(signature)
+            if len(_cache) > _CACHED_PROGRAMS:
+                _cache.popitem(last=False)
+        else:
+            _cache.move_to_end(signature)
+        return found

@@ -1,0 +1,267 @@
+"""Graph to LLVM: decides where each node is computed, and writes the loops.
+
+A node is computed in the outermost place where its variables are known, and all sums over one
+axis at one stage share a loop. The exception is a `while` loop, whose body keeps its own work, so
+that a loop which is rarely entered costs nothing.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from . import graph as g
+from .assembler import Function, counting, literal, type_of
+from .graph import BOOL, INDEX, Node
+from .instructions import arithmetic, binary, choose
+from .loops import Carry, Loop
+from .memory import Buffer
+
+
+class Value(NamedTuple):
+    text: str
+    width: int
+
+
+class Emitter:
+    """Vectors hold `lanes` problems or, where that is 1, `stride` entries of a long axis."""
+
+    def __init__(self, code: Function, lanes: int, stride: int) -> None:
+        self.code, self.lanes, self.stride = code, lanes, stride
+        self.values: dict[Node, Value] = {}
+        self.buffers: dict[Node, Buffer] = {}
+        self.homes: dict[Node, Buffer] = {}  # placeholders that live in memory
+        self._results: dict[tuple[Node, Node | int], Value | Buffer] = {}
+        self._tables: dict[Node, Buffer] = {}
+        self._spread: dict[tuple[Node, int], str] = {}
+        self._open: frozenset[Node] = frozenset()
+        self._along: Node | None = None
+
+    def width(self, n: Node) -> int:
+        if self._along in n.free:
+            return self.stride
+        return self.lanes if n.varying else 1
+
+    def allocate(self, like: Node, size: int | None = None) -> Buffer:
+        width = self.lanes if like.varying else 1
+        return Buffer.allocate(self.code, like.dtype, size or like.size or 1, width)
+
+    def text(self, n: Node, width: int) -> str:
+        """The value of an emitted node, repeated to `width` entries."""
+        if n.op == "const":
+            return literal(n.info, n.dtype, width)
+        value = self.values[n]
+        if value.width == width:
+            return value.text
+        if (n, width) not in self._spread:
+            self._spread[n, width] = self.code.splat(value.text, type_of(n.dtype), width)
+        return self._spread[n, width]
+
+    @contextmanager
+    def scope(self, variable: Node | None = None) -> Iterator[None]:
+        """Code that may not run, or that runs again: what it computes is forgotten after it."""
+        saved = self.values, self.buffers, self._spread, self._open, self._along
+        self.values, self.buffers, self._spread = dict(saved[0]), dict(saved[1]), dict(saved[2])
+        if variable is not None:
+            self._open |= {variable}
+        yield
+        self.values, self.buffers, self._spread, self._open, self._along = saved
+
+    def _missing(self, roots: Sequence[Node]) -> list[Node]:
+        def known(n: Node) -> bool:
+            return n in self.values or n in self.buffers or n.op == "const"
+
+        def children(n: Node) -> Sequence[Node]:
+            if known(n):
+                return ()
+            if n.op == "loop" and n.info.condition is not None:
+                return list(n.info.starts.values())
+            return n.args
+
+        return [n for n in g.postorder(roots, children) if not known(n)]
+
+    def emit(self, roots: Sequence[Node]) -> None:
+        """Compute `roots` here, and whatever they need."""
+        missing = self._missing(roots)
+        loops = [n for n in missing if n.op in g.LOOPS and n.free <= self._open]
+
+        def key(n: Node) -> tuple[int, int]:
+            return n.stage, (n if n.op == "loop" else n.info[0]).serial
+
+        for _, members in itertools.groupby(sorted(loops, key=key), key):
+            group = list(members)
+            inside = self._missing(group)
+            for n in inside:
+                if n.free <= self._open and n.op not in g.LOOPS:
+                    self._instruction(n)
+            if group[0].op == "loop":
+                self._sequential_loop(group[0])
+            else:
+                index = group[0].info[0]
+                innermost = not any(n.op in g.LOOPS and index in n.free for n in inside)
+                self._index_loop(group, index, innermost)
+        for n in self._missing(roots) if loops else missing:
+            self._instruction(n)
+
+    def _instruction(self, n: Node) -> None:
+        code, width = self.code, self.width(n)
+        if n.op == "slot":
+            if n.size is None:
+                self.values[n] = Value(self.homes[n].load(code, 0, width), width)
+            else:
+                self.buffers[n] = self.homes[n]
+        elif n.op == "result":
+            found = self._results[n.args[0], n.info]
+            (self.values if isinstance(found, Value) else self.buffers)[n] = found  # type: ignore[assignment]
+        elif n.op == "data":
+            name, size = f"data{n.serial}", len(n.info)
+            escaped = "".join(f"\\{byte:02x}" for byte in n.info)
+            definition = f'@{name} = private constant [{size} x i8] c"{escaped}", align 64'
+            code.module.definitions[name] = definition
+            self.buffers[n] = Buffer(f"@{name}", n.dtype, size // n.dtype.itemsize, 1)
+        elif n.op == "pack":
+            buffer = self.buffers[n] = self.allocate(n)
+            for position, cell in enumerate(n.args):
+                buffer.store(code, position, width, self.text(cell, width))
+        elif n.op == "load":
+            self.values[n] = Value(self._load(*n.args, width), width)
+        elif n.op == "store":
+            value, position = n.args
+            self._table(n).store(code, self._first(position), width, self.text(value, width))
+            self.values[n] = Value("", 1)
+        else:
+            args = [self.text(arg, width) for arg in n.args]
+            self.values[n] = Value(arithmetic(code, n, width, args), width)
+
+    def _table(self, n: Node) -> Buffer:
+        while n.op == "each":
+            n = n.args[0]
+        if n not in self._tables:
+            self._tables[n] = self.allocate(n, n.info)
+        return self._tables[n]
+
+    def _first(self, position: Node) -> str:
+        width = self.width(position)
+        text = self.text(position, width)
+        if width == 1:
+            return text
+        return self.code.put(f"extractelement {type_of(INDEX, width)} {text}, i32 0")
+
+    def _is_contiguous(self, position: Node) -> bool:
+        if position.op == "add":
+            moving = [arg for arg in position.args if self._along in arg.free]
+            return len(moving) == 1 and self._is_contiguous(moving[0])
+        return position is self._along
+
+    def _load(self, source: Node, position: Node, width: int) -> str:
+        buffer = self.buffers[source]
+        if self.width(position) == 1:
+            value = buffer.load(self.code, self.text(position, 1), buffer.width)
+            return self.code.splat(value, type_of(source.dtype), width // buffer.width)
+        if self._is_contiguous(position):
+            return buffer.load(self.code, self._first(position), width)
+        return buffer.gather(self.code, self.text(position, width), width)
+
+    def _index_loop(self, group: Sequence[Node], index: Node, innermost: bool) -> None:
+        code, length = self.code, index.info[0]
+        step = self.stride if self.lanes == 1 and innermost and length >= self.stride else 1
+        sums = [(n, max(step, self.width(n))) for n in group if n.op == "reduce"]
+        before, totals = code.block, []
+        with self.scope(index), code.repeat(length, step) as counter:
+            running = [
+                code.phi(type_of(n.dtype, w), self.text(g.identity(n.info[1], n.dtype), w), before)
+                for n, w in sums
+            ]
+            self.values[index], unseen = Value(counter, 1), None
+            if step > 1:
+                self._along = index
+                self.values[index], unseen = self._vector_index(counter, length)
+            self.emit([n.args[0] for n in group])
+            for (n, width), (total, line) in zip(sums, running):
+                term = self.text(n.args[0], width)
+                new = binary(code, n.info[1], n.dtype, width, total, term)
+                if unseen is not None:
+                    new = choose(code, unseen, n.dtype, width, new, total)
+                totals.append(new)
+                code.close_phi(line, new)
+        for (n, width), total in zip(sums, totals):
+            if step > 1:
+                kind = type_of(n.dtype, width)
+                entries = [code.put(f"extractelement {kind} {total}, i32 {k}") for k in range(step)]
+                total = functools.reduce(functools.partial(binary, code, n.info[1], n.dtype, 1), entries)
+            self.values[n] = Value(total, self.width(n))
+        self.buffers.update({n: self._table(n) for n in group if n.op == "each"})
+
+    def _vector_index(self, counter: str, length: int) -> tuple[Value, str | None]:
+        """The indices of one turn, and which are new: the last turn overlaps the one before."""
+        code, step = self.code, self.stride
+        kind, first = type_of(INDEX, step), binary(code, "min", INDEX, 1, counter, str(length - step))
+        indices = code.put(f"add {kind} {code.splat(first, 'i64', step)}, {counting(step)}")
+        if length % step == 0:
+            return Value(indices, step), None
+        unseen = code.put(f"icmp sge {kind} {indices}, {code.splat(counter, 'i64', step)}")
+        return Value(indices, step), unseen
+
+    def assign(self, home: Buffer, carry: Carry, mask: str | None = None) -> None:
+        """Write an emitted value to the memory of its slot, in the lanes of `mask`."""
+        code, width = self.code, home.width
+        if carry.value.size is not None:
+            home.fill(code, self.buffers[carry.value], mask)
+        elif carry.position is None:
+            home.store(code, 0, width, self.text(carry.value, width), mask)
+        else:
+            count = self.width(carry.position)
+            position, value = self.text(carry.position, count), self.text(carry.value, width)
+            size = literal(home.size, INDEX, count)
+            inside = code.put(f"icmp ult {type_of(INDEX, count)} {position}, {size}")
+            if count == 1:
+                with code.when(inside):
+                    home.store(code, position, width, value, mask)
+            else:
+                chosen = inside if mask is None else binary(code, "and", BOOL, width, inside, mask)
+                home.scatter(code, position, value, chosen)
+
+    def _sequential_loop(self, n: Node) -> None:
+        loop: Loop = n.info
+        code = self.code
+        # Slots live in memory: there may be thousands, and LLVM is slow with as many phis.
+        for slot, start in loop.starts.items():
+            self.homes[slot] = self.allocate(slot)
+            self.assign(self.homes[slot], Carry(slot, start))
+        needs = [node for carry in loop.carries for node in carry.needs]
+        with self.scope(loop.turn):
+            if loop.condition is None:
+                with code.repeat(loop.length) as turn:
+                    self.values[loop.turn] = Value(turn, 1)
+                    self.emit([*needs, *loop.records])
+                    for number, record in enumerate(loop.records):
+                        self._results[n, number] = self._record(record, turn, loop.length)
+                    for carry in loop.carries:
+                        self.assign(self.homes[carry.slot], carry)
+            else:
+                top = code.name("while")
+                code.continue_at(top)
+                self.emit([loop.condition])
+                going = self.text(loop.condition, self.lanes)
+                with code.when(binary(code, "and", BOOL, 1, code.any(going, self.lanes), self.wanted())):
+                    self.emit(needs)
+                    for carry in loop.carries:
+                        self.assign(self.homes[carry.slot], carry, going)
+                    code.jump(top)
+        for slot in loop.starts:
+            home = self.homes[slot]
+            final = home if slot.size else Value(home.load(code, 0, home.width), home.width)
+            self._results[n, slot] = final
+        self.values[n] = Value("", 1)
+
+    def _record(self, value: Node, turn: str, length: int) -> Buffer:
+        size = value.size or 1
+        records = self.allocate(value, length * size)
+        row = records.address(self.code, self.code.put(f"mul i64 {turn}, {size}"))
+        self.assign(records._replace(pointer=row), Carry(value, value))
+        return records
+
+    def wanted(self) -> str:
+        """True until the caller cancels, as it does on Ctrl-C."""
+        return self.code.put(f"icmp eq i32 {self.code.put('load volatile i32, ptr %cancel')}, 0")

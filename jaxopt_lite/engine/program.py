@@ -1,0 +1,108 @@
+"""What the engine runs: three pure stages over the data of one problem."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+
+class Program(Protocol):
+    """Hashable: equal programs share their compiled code."""
+
+    def start(self, data: Any) -> Any: ...
+
+    def step(self, state: Any, data: Any) -> tuple[Any, Array]:
+        """The next state, and whether it is the last."""
+
+    def finish(self, state: Any, data: Any) -> Any: ...
+
+
+class Once(abc.ABC):
+    """A program without iterations: a plain function of each problem's data."""
+
+    @abc.abstractmethod
+    def compute(self, data: Any) -> Any: ...
+
+    def start(self, data: Any) -> Array:
+        return jnp.zeros((), jax.tree.leaves(data)[0].dtype)
+
+    def step(self, state: Array, data: Any) -> tuple[Array, Array]:
+        return state, jnp.ones((), bool)
+
+    def finish(self, state: Array, data: Any) -> Any:
+        return self.compute(data)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A leaf of the data that has a row for each problem. Other leaves are shared.
+
+    `array` is anything that can be sliced; it is read and converted a chunk at a time.
+    """
+
+    array: Any
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
+        return tuple(self.array.shape[1:])
+
+    def read(self, which: slice | np.ndarray) -> np.ndarray:
+        return np.require(self.array[which], self.dtype, "CAE")
+
+
+def take_rows(data: Any, which: slice | np.ndarray) -> Any:
+    """The data of some of the problems."""
+    return jax.tree.map(lambda a: Rows(a.read(which), a.dtype) if isinstance(a, Rows) else a, data)
+
+
+class Signature(NamedTuple):
+    """All that compiled code depends on."""
+
+    program: Program
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype[Any], bool], ...]  # shape, type, batched
+    x64: bool
+
+    @staticmethod
+    def of(program: Program, structure: Any, leaves: Sequence[Any]) -> "Signature":
+        described = tuple((tuple(a.shape), a.dtype, isinstance(a, Rows)) for a in leaves)
+        return Signature(program, structure, described, bool(jax.enable_x64.value))
+
+    @property
+    def batched(self) -> tuple[bool, ...]:
+        return tuple(batched for _, _, batched in self.leaves)
+
+
+class Stages(NamedTuple):
+    """A program traced for one signature. Each jaxpr takes the state, if any, and then the data."""
+
+    start: ClosedJaxpr
+    step: ClosedJaxpr
+    finish: ClosedJaxpr
+    batched: tuple[bool, ...]
+    outputs: Any  # the structure of what `finish` returns
+    variables: int  # the length of the first leaf of the data, an axis worth unrolling
+
+    @staticmethod
+    def trace(signature: Signature) -> "Stages":
+        program = signature.program
+        leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in signature.leaves]
+        data = signature.structure.unflatten(leaves)
+        # Fresh functions, since JAX would otherwise keep every program alive in its own cache.
+        start, state = jax.make_jaxpr(lambda d: program.start(d), return_shape=True)(data)
+        step = jax.make_jaxpr(lambda s, d: program.step(s, d))(state, data)
+        finish, outputs = jax.make_jaxpr(lambda s, d: program.finish(s, d), return_shape=True)(
+            state, data
+        )
+        before, after = ([(a.shape, a.dtype) for a in j.out_avals] for j in (start, step))
+        assert before == after[:-1], "a step must keep the shapes and types of its state"
+        structure = jax.tree.structure(outputs)
+        return Stages(start, step, finish, signature.batched, structure, leaves[0].size)

@@ -1,0 +1,1 @@
+"""The methods: pure mathematics that knows nothing of how it is run."""

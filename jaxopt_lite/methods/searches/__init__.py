@@ -1,0 +1,1 @@
+"""Line searches, each a small state inside the state of a descent method."""

@@ -1,0 +1,63 @@
+"""What a line search sees, and the interpolations that searches share.
+
+Along the line, p(a) = f(x + a s) for the step length a, and the slope is p'(a).
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.control import where
+from ...core.method import Needs
+
+
+class Sample(NamedTuple):
+    length: Array
+    value: Array  # inf outside the function's domain
+    slope: Array
+    curvature: Any = None  # p''(a), for a search that needs the Hessian
+
+
+class Line(NamedTuple):
+    origin: Sample
+    noise: Array  # values closer than this cannot be told apart
+    resolution: Array  # lengths closer than this give the same point
+
+    def falls_enough(self, sample: Sample, share: float) -> Array:
+        """Armijo's test. Where f is lost in rounding, the slope of a parabola stands in for it."""
+        origin = self.origin
+        rise = sample.value - origin.value
+        by_slope = (jnp.abs(rise) <= self.noise) & (sample.slope <= (2 * share - 1) * origin.slope)
+        return (rise <= share * sample.length * origin.slope) | by_slope
+
+
+class Verdict(NamedTuple):
+    accepted: Array  # the sample just seen ends the search
+    failed: Array
+    length: Array  # otherwise, the next to try
+
+
+class Search(Protocol):
+    @property
+    def needs(self) -> Needs: ...
+
+    def start(self, line: Line, guess: Array) -> tuple[Any, Array]:
+        """The state of a new search, and its first length."""
+
+    def advance(self, state: Any, line: Line, sample: Sample) -> tuple[Any, Verdict]: ...
+
+
+def cubic_minimum(a: Sample, b: Sample) -> Array:
+    """The minimum of the cubic through two values and slopes, or NaN if it has none."""
+    width = b.length - a.length
+    bend = a.slope + b.slope - 3 * (b.value - a.value) / width
+    size = jnp.abs(bend) + jnp.abs(a.slope) + jnp.abs(b.slope)  # keeps the squares in range
+    root = size * jnp.sqrt((bend / size) ** 2 - (a.slope / size) * (b.slope / size))
+    root = where(width < 0, -root, root)
+    return b.length - width * (b.slope + root - bend) / (b.slope - a.slope + 2 * root)
+
+
+def secant_root(a: Sample, b: Sample) -> Array:
+    """Where the line through two slopes is zero."""
+    return b.length - (b.length - a.length) * b.slope / (b.slope - a.slope)

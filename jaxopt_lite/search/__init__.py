@@ -1,0 +1,1 @@
+"""Global search from many starts."""

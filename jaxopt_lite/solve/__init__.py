@@ -1,0 +1,1 @@
+"""The solvers: each checks its call, builds a problem and runs it."""

@@ -1,0 +1,152 @@
+"""The start and arguments of a call, checked and split into what is shared and what is batched."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.layout import Layout
+from ..engine.program import Rows
+from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
+from .trace_errors import UntraceableError
+from .tracing import Traced, trace
+
+SINGLE: Any = object()  # in place of `in_axes`: the call is not a batch
+
+
+def _leaf_axes(in_axes: Any, values: tuple[Any, ...]) -> list[int | None]:
+    """The batch axis of each leaf of `values`, by the rules of `jax.vmap`."""
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    axes: list[int | None] = []
+
+    def spread(axis: Any, subtree: Any) -> None:
+        if axis is not None and (not isinstance(axis, numbers.Integral) or isinstance(axis, bool)):
+            raise ValueError(axis)
+        axes.extend([axis] * len(flatten(subtree)[0]))
+
+    try:
+        specs = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(values)
+        for spec, value in zip(specs, values, strict=True):
+            jax.tree.map(spread, spec, value, is_leaf=lambda v: v is None)
+    except ValueError:
+        raise ValueError(
+            "in_axes must be an integer, None, or a tuple of those with one entry for the start "
+            f"and one for each of the {len(values) - 1} args; got {in_axes!r}."
+        ) from None
+    return axes
+
+
+class Call:
+    """`fun(x, *args)` for one problem or for a batch."""
+
+    def __init__(self, x0: Any, args: Any, in_axes: Any = SINGLE) -> None:
+        args = args if type(args) is tuple else (args,)
+        starts, structure = flatten(x0)
+        flat = [flatten(arg) for arg in args]
+        self._structures = [structure for _, structure in flat]
+        self._leaves = [leaf for leaves, _ in flat for leaf in leaves]
+        names = ["x0"] * len(starts)
+        names += [f"args[{k}]" for k, (leaves, _) in enumerate(flat) for _ in leaves]
+        everything = [*starts, *self._leaves]
+        axes = [None] * len(names) if in_axes is SINGLE else _leaf_axes(in_axes, (x0, *args))
+        self.precision = Precision.of(everything)
+
+        arrays: dict[int, Any] = {}
+        counts: dict[int, str] = {}
+        for k, (leaf, name, axis) in enumerate(zip(everything, names, axes)):
+            if k >= len(starts) and not is_array_like(leaf):
+                continue
+            array = as_array(leaf, name)
+            if axis is not None:
+                if not -array.ndim <= axis < array.ndim:
+                    raise ValueError(
+                        f"in_axes asks for axis {axis} of {name}, which has shape {array.shape}. "
+                        "Use None in in_axes for what all problems share."
+                    )
+                array = namespace(array).moveaxis(array, axis, 0) if axis else array
+                counts.setdefault(len(array), name)
+            arrays[k] = array
+        self.count = None if in_axes is SINGLE else _common_count(counts)
+
+        own = [axis is not None for axis in axes]
+        first = [arrays.pop(k) for k in range(len(starts))]
+        self.layout = Layout(structure, tuple(a.shape[b:] for a, b in zip(first, own)))
+        if self.layout.size == 0:
+            raise ValueError(f"x0 has no variables: got {x0!r}.")
+        batch = (self.count,) if self.count is not None and any(own[: len(starts)]) else ()
+        self.x0 = self._operand(self.layout.ravel(namespace(*first), first, batch), bool(batch), True)
+        self._operands = {k - len(starts): self._operand(a, own[k]) for k, a in arrays.items()}
+
+    def _operand(self, array: Any, batched: bool, real: bool = False) -> Any:
+        dtype = self.precision.dtype
+        if not real and array.dtype.kind in "biu":
+            dtype = array.dtype.newbyteorder("=")
+            if dtype.itemsize == 8 and not self.precision.x64 and not self.precision.traced:
+                limits = np.iinfo(f"{dtype.kind}4")
+                if array.size and not limits.min <= array.min() <= array.max() <= limits.max:
+                    self.precision = self.precision._replace(x64=True)
+                else:
+                    dtype = np.dtype(limits.dtype)
+            elif self.precision.traced:
+                dtype = jax.dtypes.canonicalize_dtype(dtype)
+        return Rows(array, dtype) if batched else as_type(array, dtype)
+
+    def trace(
+        self, fun: Callable[..., Any], check: Callable[[Any], Array], name: str = "fun"
+    ) -> tuple[Traced, tuple[Any, ...]]:
+        """`check(fun(x, *args))` as a function of the flat x, and its operands."""
+        if not callable(fun):
+            raise TypeError(f"{name} must be a function; got {fun!r}.")
+        try:
+            return self._trace(fun, check, self._operands)
+        except (UntraceableError, TypeError):
+            # A Python integer or boolean may be meant as a length, a count or a switch.
+            rest = {k: a for k, a in self._operands.items() if type(self._leaves[k]) not in (int, bool)}
+            if len(rest) == len(self._operands):
+                raise
+        return self._trace(fun, check, rest)
+
+    def _trace(
+        self, fun: Callable[..., Any], check: Callable[[Any], Array], operands: dict[int, Any]
+    ) -> tuple[Traced, tuple[Any, ...]]:
+        dtype = self.precision.dtype
+
+        def flat_function(x: Array, *values: Array) -> Array:
+            given = dict(zip(operands, values))
+            leaves = (given.get(k, leaf) for k, leaf in enumerate(self._leaves))
+            args = [s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in self._structures]
+            return check(fun(self.layout.unravel(x), *args)).astype(dtype)
+
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands.values()]
+        traced, constants = trace(flat_function, jax.ShapeDtypeStruct(self.x0.shape, dtype), *shapes)
+        return traced, (*constants, *operands.values())
+
+
+def _common_count(counts: dict[int, str]) -> int:
+    if not counts:
+        raise ValueError("in_axes must give a batch axis to the start or to one of args.")
+    if len(counts) > 1:
+        found = ", ".join(f"{name} has {count}" for count, name in counts.items())
+        raise ValueError(
+            f"The batch axes differ in length: {found}. Use None in in_axes for what all "
+            "problems share, as in in_axes=(0, None)."
+        )
+    return next(iter(counts))
+
+
+def real_output(value: Any, name: str, expected: str) -> Array:
+    """What the user's function returned, as a real array."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must return {expected}, but returned {value!r}.") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"{name} must return real values, but returned {array.dtype}. Take jnp.abs of them, "
+            "or stack their real and imaginary parts."
+        )
+    return array

@@ -1,0 +1,86 @@
+"""What makes two jaxprs the same program, as a hashable value."""
+
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+# The rule of a custom derivative is a Python closure, which says nothing when compared.
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_OPAQUE = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+_inner: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+class Fingerprint:
+    """`key` describes a jaxpr but for the atoms in `lifted`, which are (equation, position)."""
+
+    def __init__(self, jaxpr: Jaxpr, lifted: frozenset[tuple[int, int]] = frozenset()) -> None:
+        self.primitives: set[str] = set()
+        self.has_open_rule = False  # a custom derivative that could have changed unseen
+        numbers = {v: k for k, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+        def atom(value: Any, place: tuple[int, int]) -> Hashable:
+            if not isinstance(value, Literal):
+                return numbers[value]
+            return value.aval.dtype if place in lifted else self.describe(np.asarray(value.val, value.aval.dtype))
+
+        parts: list[Hashable] = [tuple((v.aval.shape, v.aval.dtype) for v in numbers)]
+        for number, eqn in enumerate(jaxpr.eqns):
+            inputs = tuple(atom(v, (number, k)) for k, v in enumerate(eqn.invars))
+            parts.append((eqn.primitive, inputs, self._parameters(eqn)))
+            for variable in eqn.outvars:
+                numbers[variable] = len(numbers)
+        self.key = (*parts, tuple(atom(v, (-1, k)) for k, v in enumerate(jaxpr.outvars)))
+
+    def _parameters(self, eqn: JaxprEqn) -> Hashable:
+        name, was_open = eqn.primitive.name, self.has_open_rule
+        self.primitives.add(name)
+        self.has_open_rule = name in CUSTOM_RULES
+        hidden = _OPAQUE if self.has_open_rule else ()
+        key: Hashable = tuple(self.describe(v) for k, v in eqn.params.items() if k not in hidden)
+        if name == "jit" and self.has_open_rule:
+            # JAX fixed this function's rules when it cached it, so its identity is enough.
+            key, self.has_open_rule = _Identity(eqn.params["jaxpr"].jaxpr), False
+        self.has_open_rule |= was_open
+        return key
+
+    def describe(self, value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr):
+            return self.describe(value.jaxpr), self.describe(value.consts)
+        if isinstance(value, Jaxpr):
+            inner = _inner.get(value) or _inner.setdefault(value, Fingerprint(value))
+            self.primitives |= inner.primitives
+            self.has_open_rule |= inner.has_open_rule
+            return inner.key
+        if isinstance(value, tuple | list):
+            return tuple(map(self.describe, value))
+        if isinstance(value, jax.core.Tracer):
+            return _Identity(value)
+        if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):
+            return self.describe(jax.random.key_data(value))
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            array = np.asarray(value)
+            content = array.tobytes()
+            return array.shape, array.dtype, content if len(content) < 64 else hashlib.sha256(content).digest()
+        try:
+            hash(value)
+        except TypeError:
+            return _Identity(value)
+        return value  # type: ignore[no-any-return]

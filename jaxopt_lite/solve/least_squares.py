@@ -1,0 +1,106 @@
+"""Minimising a sum of squares, alone or in a batch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.problem import Problem, SquaresObjective
+from ..core.result import Result
+from ..core.stop import Stop, resolve_stop
+from ..engine.chunks import Execution, run_batch
+from ..engine.driver import Driver
+from ..engine.program import Once, Rows, take_rows
+from .boxes import as_box, make_region
+from .call import Call, real_output
+from .minimize import to_result
+from .names import FITTERS, find_method
+from .run import solve
+
+
+def _vector(value: Any) -> Array:
+    leaves = jax.tree.leaves(value) or [value]
+    parts = [real_output(leaf, "residual", "an array").reshape(-1) for leaf in leaves]
+    if not any(part.size for part in parts):
+        raise ValueError("residual must return at least one value, but returned an empty array.")
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linearisation(Once):
+    objective: SquaresObjective
+    name: str
+
+    def compute(self, problem: Problem) -> dict[str, Array]:
+        residuals, rows, _ = self.objective.linearised(problem.x0, problem)
+        return {self.name: residuals if self.name == "fun" else rows.T}
+
+
+class _LateResiduals:
+    """The residuals and Jacobians of a batch, which are large, computed when asked for."""
+
+    def __init__(
+        self, objective: SquaresObjective, problem: Problem, call: Call, backend: str, rows: np.ndarray
+    ) -> None:
+        self._objective, self._problem, self._call = objective, problem, call
+        self._backend, self._rows = backend, rows
+
+    def at(self, index: Any) -> "_LateResiduals":
+        return _LateResiduals(self._objective, self._problem, self._call, self._backend, self._rows[index])
+
+    def __call__(self, name: str, x: Any) -> Any:
+        call, batch = self._call, np.shape(self._rows)
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
+        if leaves[0].shape != batch + call.layout.shapes[0]:
+            raise ValueError(f"'{name}' needs to know which problems these are: use result.at(index).")
+        points = call.layout.ravel(np, leaves, batch).reshape(-1, call.layout.size)
+        problem = take_rows(self._problem, np.ravel(self._rows))
+        problem = problem._replace(x0=Rows(points, points.dtype))
+        with call.precision.scope():
+            program, execution = _Linearisation(self._objective, name), Execution(self._backend, progress=False)
+            values = run_batch(program, problem, len(points), execution).fields[name]
+        return call.precision.output(values.reshape(batch + values.shape[1:]))
+
+
+def _snapshot(leaf: Any) -> Any:
+    """The user may reuse an array after the call; one on a disk is too large to copy."""
+    if not isinstance(leaf, Rows):
+        return np.array(leaf)
+    in_memory = type(leaf.array) is np.ndarray and not isinstance(leaf.array.base, np.memmap)
+    return Rows(leaf.array.copy(), leaf.dtype) if in_memory else leaf
+
+
+def _fit(
+    residual: Callable[..., Any], call: Call, execution: Execution, method: Any, bounds: Any, stop: Stop | None
+) -> Result:
+    precision, size = call.precision, call.layout.size
+    late = call.count is not None and not precision.traced
+    with precision.scope():
+        method = find_method(method, FITTERS, "lm")
+        region = make_region(as_box(bounds, pairs=False), call.layout, call.count, precision.dtype)
+        limits = resolve_stop(stop, precision.dtype, steps=method.default_steps(size), squares=True)
+        function, operands = call.trace(residual, _vector, "residual")
+        reverse = function.prefers_reverse(False)
+        objective = SquaresObjective(function, reverse=reverse, with_residuals=not late)
+        problem = Problem(call.x0, region, limits, operands)
+        outcome = solve(Driver(objective, method), problem, call.count, execution, traced=precision.traced)
+    if not late:
+        return to_result(outcome, call)
+    kept = jax.tree.map(_snapshot, problem._replace(x0=None))
+    patched = dataclasses.replace(objective, derivatives="patched")
+    rows = np.arange(call.count or 0)
+    return to_result(outcome, call, residuals=_LateResiduals(patched, kept, call, execution.backend, rows))
+
+
+def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto") -> Result:
+    """Find a local minimum of the sum of squares of `residual(x, *args)` from `x0`."""
+    return _fit(residual, Call(x0, args), Execution(backend), method, bounds, stop)
+
+
+def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
+    """`least_squares` for many problems; `in_axes` is that of `jax.vmap`, over `(x0, *args)`."""
+    return _fit(residual, Call(x0, args, in_axes), Execution(backend, threads, progress), method, bounds, stop)

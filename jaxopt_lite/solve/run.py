@@ -1,0 +1,54 @@
+"""Running a problem, with a second pass over the few that need a costlier treatment."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..core.problem import Problem
+from ..core.status import Status
+from ..engine.chunks import Execution, Outcome, run_batch, run_traced
+from ..engine.driver import Driver
+from ..engine.program import take_rows
+
+
+def with_objective(driver: Driver, **changes: Any) -> Driver:
+    objective: Any = driver.objective
+    return dataclasses.replace(driver, objective=dataclasses.replace(objective, **changes))
+
+
+def _patched(driver: Driver) -> Driver | None:
+    """The driver that falls back on finite differences where autodiff gives NaN."""
+    uses_autodiff = getattr(driver.objective, "derivatives", None) == "autodiff"
+    return with_objective(driver, derivatives="patched") if uses_autodiff else None
+
+
+def merge(outcome: Outcome, rows: np.ndarray, second: Outcome) -> None:
+    for name, values in outcome.fields.items():
+        values[rows] = second.fields[name]
+
+
+def solve_rows(driver: Driver, problem: Problem, count: int, execution: Execution) -> Outcome:
+    """Solve a batch now."""
+    outcome = run_batch(driver, problem, count, execution)
+    rows = np.flatnonzero(outcome.fields["status"] == Status.NONFINITE_DERIVATIVE)
+    if len(rows) and (patched := _patched(driver)):
+        merge(outcome, rows, run_batch(patched, take_rows(problem, rows), len(rows), execution))
+    return outcome
+
+
+def solve_traced(driver: Driver, problem: Problem, count: int | None, execution: Execution) -> Outcome:
+    """Solve within the caller's JAX program, which leaves no room for a second pass."""
+    return run_traced(_patched(driver) or driver, problem, count, execution)
+
+
+def solve(
+    driver: Driver, problem: Problem, count: int | None, execution: Execution, *, traced: bool
+) -> Outcome:
+    """`count` is None for a single problem, whose fields then have no batch axis."""
+    if traced:
+        return solve_traced(driver, problem, count, execution)
+    outcome = solve_rows(driver, problem, 1 if count is None else count, execution)
+    if count is None:
+        return outcome._replace(fields={name: a[0, ...] for name, a in outcome.fields.items()})
+    return outcome

@@ -1,0 +1,149 @@
+"""The user's function as a jaxpr whose constants are data.
+
+It is traced on every call and compared by structure. So a new lambda with the same body compiles
+nothing, and a changed global or closure is never answered from stale code.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from .arrays import is_tracer
+from .fingerprint import Fingerprint
+from .trace_errors import TRACE_ERRORS, explain, user_stack_level
+
+# Short integer constants are mostly indices, which are worth knowing at compile time.
+_LONGEST_INDEX_TABLE = 1024
+
+
+def _is_lifted(atom: Any, primitive: str, position: int) -> bool:
+    """0, 1, -1 and exponents stay: they simplify the program."""
+    if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":
+        return False
+    is_exponent = primitive == "pow" and position == 1
+    return not is_exponent and (atom.aval.shape != () or float(atom.val) not in (0, 1, -1))
+
+
+class Traced:
+    """`function(x, operands)`, where the operands are the lifted constants and then the arguments."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        jaxpr = closed.jaxpr
+        self._lifted = frozenset(
+            (number, position)
+            for number, eqn in enumerate(jaxpr.eqns)
+            for position, atom in enumerate(eqn.invars)
+            if _is_lifted(atom, eqn.primitive.name, position)
+        )
+        self._jaxpr = jaxpr
+        self._baked = {
+            v: np.array(c, v.aval.dtype)
+            for v, c in zip(jaxpr.constvars, closed.consts)
+            if not is_tracer(c) and _kind(v) in "biu" and v.aval.size <= _LONGEST_INDEX_TABLE
+        }
+        fingerprint = Fingerprint(jaxpr, self._lifted)
+        self.primitives = frozenset(fingerprint.primitives)
+        self.outputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.out_avals]
+        self._closed: ClosedJaxpr | None = None
+        self._key: Hashable = (fingerprint.key, fingerprint.describe(list(self._baked.values())))
+        if fingerprint.has_open_rule:
+            self._key = (self._key, self._derivative_key())
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+    def prefers_reverse(self, otherwise: bool) -> bool:
+        """A `custom_vjp` can be differentiated only backwards, a `while_loop` only forwards."""
+        return "custom_vjp_call" in self.primitives or (otherwise and "while" not in self.primitives)
+
+    def constants(self, consts: Sequence[Any]) -> list[Any]:
+        """The first operands. They are copies, since JAX ties a converted array to a precision."""
+        pairs = [(v, c) for v, c in zip(self._jaxpr.constvars, consts) if v not in self._baked]
+        for number, position in sorted(self._lifted):
+            literal: Any = self._jaxpr.eqns[number].invars[position]
+            pairs.append((literal, literal.val))
+        return [c if is_tracer(c) or _kind(v) == "?" else np.array(c, v.aval.dtype) for v, c in pairs]
+
+    def _program(self) -> ClosedJaxpr:
+        if self._closed is None:
+            jaxpr, eqns = self._jaxpr, list(self._jaxpr.eqns)
+            lifted = [v for v in jaxpr.constvars if v not in self._baked]
+            for number, position in sorted(self._lifted):
+                inputs = list(eqns[number].invars)
+                inputs[position] = variable = Var(inputs[position].aval)
+                lifted.append(variable)
+                eqns[number] = eqns[number].replace(invars=inputs)
+            x, *arguments = jaxpr.invars
+            opened: Jaxpr = jaxpr.replace(
+                constvars=list(self._baked),
+                invars=[x, *lifted, *arguments],
+                eqns=eqns,
+                debug_info=jaxpr.debug_info.with_unknown_names(),
+            )
+            self._closed = ClosedJaxpr(opened, list(self._baked.values()))
+        return self._closed
+
+    def __call__(self, x: Array, operands: Sequence[Any]) -> Any:
+        outputs = jaxpr_as_fun(self._program())(x, *operands)
+        return jnp.asarray(outputs[0]) if len(outputs) == 1 else tuple(map(jnp.asarray, outputs))
+
+    def _derivative_key(self) -> Hashable:
+        def derivative(x: Array, *operands: Any) -> Any:
+            if "custom_vjp_call" not in self.primitives:
+                return jax.jvp(lambda x: self(x, operands), (x,), (x,))
+            value, pullback = jax.vjp(lambda x: self(x, operands), x)
+            return pullback(value)
+
+        try:
+            closed = jax.make_jaxpr(derivative)(*self._program().in_avals)
+        except (ValueError, NotImplementedError):  # a function that is never differentiated
+            return None
+        fingerprint = Fingerprint(closed.jaxpr)
+        return fingerprint.key, fingerprint.describe(closed.consts)
+
+
+def _kind(variable: Any) -> str:
+    return str(getattr(variable.aval.dtype, "kind", "?"))
+
+
+def _is_stale(closed: ClosedJaxpr) -> bool:
+    """A live jit of another precision makes JAX hand out its own conversion of a NumPy array."""
+    return any(
+        not isinstance(c, jax.Array) and hasattr(c, "dtype") and c.dtype != v.aval.dtype
+        for v, c in zip(closed.jaxpr.constvars, closed.consts)
+    )
+
+
+def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced, list[Any]]:
+    """Trace `function(x, *arguments)` on shapes and types; also returns its constants."""
+
+    def once() -> ClosedJaxpr:
+        try:
+            # A fresh wrapper, since JAX would answer for a function it has seen from its cache.
+            return jax.make_jaxpr(lambda *values: function(*values))(x, *arguments)
+        except TRACE_ERRORS as error:
+            raise explain(error) from error
+
+    closed = once()
+    if _is_stale(closed):
+        jax.clear_caches()
+        closed = once()
+    narrow = (isinstance(c, jax.Array) and c.dtype == np.float32 for c in closed.consts)
+    if x.dtype == np.float64 and any(narrow):
+        warnings.warn(
+            "This float64 solve uses a float32 JAX array that the function closes over, which has "
+            "only 7 digits. Make it a NumPy array, or start from a float32 array.",
+            stacklevel=user_stack_level(),
+        )
+    traced = Traced(closed)
+    return traced, traced.constants(closed.consts)
