@@ -27,6 +27,7 @@ class Evaluation(NamedTuple):
     value: Array
     gradient: Any = None
     hessian: Any = None
+    newton: Any = None  # the model's minimum over the free variables, if known better than by H
 
 
 class Point(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 from .bounds import Region
 from .control import counter, epsilon, rarely, where
 from .differences import differences
-from .linalg import dot, symmetric
+from .linalg import symmetric
 from .method import Evaluation, Needs, Point
 from .stop import Limits
 
@@ -23,10 +23,14 @@ class Problem(NamedTuple):
     region: Region
     limits: Limits
     operands: Any  # the function's constants and arguments
+    extra: Any = None  # the data of the objective itself
 
 
 class Objective(Protocol):
     """A hashable description of what is minimised."""
+
+    def blank(self, x: Array, needs: Needs) -> Evaluation:
+        """An evaluation of the right shapes, with an infinite value."""
 
     def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
         """The evaluation at x, and how many calls of the function it took."""
@@ -46,6 +50,10 @@ class Differentiable:
     function: Callable[[Array, Any], Any]
     derivatives: str = "autodiff"
     reverse: bool = False  # autodiff's mode for first derivatives
+
+    def blank(self, x: Array, needs: Needs) -> Evaluation:
+        derivatives = (jnp.zeros(x.shape * order, x.dtype) for order in range(1, needs + 1))
+        return Evaluation(jnp.full((), jnp.inf, x.dtype), *derivatives)
 
     def with_derivative(
         self,
@@ -117,30 +125,3 @@ class ScalarObjective(Differentiable):
     def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
         fields = {"fun": self.sign * point.value}
         return fields if point.gradient is None else {**fields, "grad": self.sign * point.gradient}
-
-
-@dataclasses.dataclass(frozen=True)
-class SquaresObjective(Differentiable):
-    """Half the sum of the squares of a vector function."""
-
-    with_residuals: bool = False  # the result holds them and their Jacobian
-
-    def residuals(self, x: Array, problem: Problem) -> Array:
-        values: Array = self.function(x, problem.operands)
-        return values
-
-    def linearised(self, x: Array, problem: Problem) -> tuple[Array, Array, Array]:
-        """The residuals, their Jacobian transposed, and the number of calls."""
-        return self.with_derivative(lambda x: self.residuals(x, problem), x, problem, reverse=self.reverse)
-
-    def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
-        residuals, rows, calls = self.linearised(x, problem)
-        normal = jnp.matmul(rows, rows.T, precision="highest")
-        return Evaluation(dot(residuals, residuals) / 2, dot(rows, residuals), normal), calls
-
-    def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
-        fields = {"cost": point.value, "sse": 2 * point.value, "grad": point.gradient}
-        if self.with_residuals:
-            fields["fun"], rows, _ = self.linearised(point.x, problem)
-            fields["jac"] = rows.T
-        return fields

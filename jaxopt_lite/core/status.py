@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NONFINITE_DATA = 10
     BAD_SIGMA = 11
     TOO_FEW_POINTS = 12
+    NEGATIVE_COUNTS = 13
 
     @property
     def message(self) -> str:
@@ -56,6 +57,8 @@ _MESSAGES = {
     "the point missing.",
     Status.TOO_FEW_POINTS: "Too few points: there are fewer than free parameters. Add data, or "
     "fix some parameters.",
+    Status.NEGATIVE_COUNTS: "The data are negative, which counts cannot be. Fit the raw counts "
+    "with the background in the model, or use another loss.",
 }
 
 

@@ -16,6 +16,8 @@ from .program import Signature, Stages
 
 _CACHED_PROGRAMS = 64
 _CHUNK_BYTES = 1 << 23
+# XLA's CPU pipeline otherwise drops the barriers of `lane_axis` before it fuses.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def _power_of_two_above(number: float) -> int:
@@ -75,10 +77,15 @@ class XlaBackend:
     def __init__(self, stages: Stages) -> None:
         self._stages = stages
         self._loop = jax.jit(functools.partial(xla.run_loop, stages))
-        self._lanes = jax.jit(functools.partial(xla.run_lanes, stages), static_argnums=0)
-        largest = max(_bytes([v.aval]) for eqn in stages.step.eqns for v in eqn.outvars)
-        if jax.default_backend() == "cpu":  # a step's arrays should stay in the cache
-            self.lanes = min(max(_power_of_two_above((1 << 18) / largest), 1), 256)
+        lanes = functools.partial(xla.run_lanes, stages)
+        on_cpu = jax.default_backend() == "cpu"
+        # Only an outermost jit may have options.
+        self._inner_lanes = jax.jit(lanes, static_argnums=0)
+        self._lanes = jax.jit(lanes, static_argnums=0, compiler_options=_CPU_OPTIONS if on_cpu else None)
+        arrays = [v for jaxpr in (stages.step, stages.finish) for eqn in jaxpr.eqns for v in eqn.outvars]
+        largest = max((_bytes([v.aval]) for v in arrays), default=1)
+        if on_cpu:  # a step's arrays should stay in the cache
+            self.lanes = min(max(_power_of_two_above((1 << 18) / largest), 1), 512)
         else:
             self.lanes = min(max(_power_of_two_above((1 << 26) / largest), 1), 1 << 16)
 
@@ -93,7 +100,7 @@ class XlaBackend:
         """The outputs as part of the caller's own JAX program."""
         if count is None:
             return list(self._loop(data))
-        return list(self._lanes(min(self.lanes, count), data, np.int32(count)))
+        return list(self._inner_lanes(min(self.lanes, count), data, np.int32(count)))
 
     def solve(
         self,

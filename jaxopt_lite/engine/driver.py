@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import choose, counter, epsilon, first_status, flag, where
-from ..core.linalg import norm
+from ..core.linalg import norm, symmetric
 from ..core.method import Context, Evaluation, Method, Needs, Point
 from ..core.problem import Objective, Problem
 from ..core.status import RUNNING, Status
@@ -35,7 +35,8 @@ class Run(NamedTuple):
 
 def _usable(raw: Evaluation) -> tuple[Evaluation, Array]:
     """The evaluation as a method may see it, and whether all of it was finite."""
-    finite = jnp.isfinite(sum(jnp.sum(part) for part in jax.tree.leaves(raw)))
+    parts = raw if raw.hessian is None else raw._replace(hessian=symmetric(raw.hessian))
+    finite = jnp.isfinite(sum(jnp.sum(part) for part in jax.tree.leaves(parts)))
     cleaned = jax.tree.map(lambda part: where(finite, part, 0), raw)
     return cleaned._replace(value=where(finite, raw.value, np.inf)), finite
 
@@ -53,9 +54,7 @@ class Driver:
     def start(self, problem: Problem) -> Run:
         needs, zero = self.method.needs, jnp.zeros((), problem.x0.dtype)
         context = self._context(problem, flag(True), zero)
-        shapes = [context.x0.shape * order for order in range(1, needs + 1)]
-        blank = Evaluation(zero + np.inf, *(jnp.zeros(shape, zero.dtype) for shape in shapes))
-        start = Point(context.x0, blank)
+        start = Point(context.x0, self.objective.blank(context.x0, needs))
         state = self.method.init(start, context)
         none, running = counter(), counter(RUNNING)
         return Run(state, start, zero, zero, none, none, none, running, flag(), flag())

@@ -60,7 +60,7 @@ class Rows:
 
 def take_rows(data: Any, which: slice | np.ndarray) -> Any:
     """The data of some of the problems."""
-    return jax.tree.map(lambda a: Rows(a.read(which), a.dtype) if isinstance(a, Rows) else a, data)
+    return jax.tree.map(lambda a: Rows(a.array[which], a.dtype) if isinstance(a, Rows) else a, data)
 
 
 class Signature(NamedTuple):

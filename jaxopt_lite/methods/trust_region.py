@@ -78,6 +78,8 @@ class TrustMethod(abc.ABC):
         unit = where(scale > 0, 1 / scale, 0)
         model = Quadratic(gradient * unit, restricted(hessian * outer(unit, unit), free & (scale > 0)))
         newton = -factor(model.hessian).solve(model.gradient)
+        if point.evaluation.newton is not None:
+            newton = point.evaluation.newton * scale
         promise = -dot(model.gradient, newton) / 2
 
         rounding = (2 * eps) ** 2 * dot(curvature * point.x, curvature * point.x)

@@ -1,5 +1,6 @@
 """The intake of bounds in each of the forms that users know."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -108,7 +109,7 @@ def make_region(box: Box | None, layout: Layout, count: int | None, dtype: np.dt
     return checked_region(lower, upper, dtype)
 
 
-def checked_region(lower: Any, upper: Any, dtype: np.dtype[Any]) -> Region:
+def checked_region(lower: Any, upper: Any, dtype: np.dtype[Any], names: Sequence[str] = ()) -> Region:
     """From flat sides, each with or without a batch axis."""
     if not is_tracer(lower) and not is_tracer(upper):
         lower, upper = np.asarray(lower), np.asarray(upper)
@@ -116,7 +117,8 @@ def checked_region(lower: Any, upper: Any, dtype: np.dtype[Any]) -> Region:
         if wrong.any():
             place = tuple(np.argwhere(wrong)[0].tolist())
             low, high = (np.broadcast_to(side, wrong.shape)[place] for side in (lower, upper))
-            which = f"variable {place[-1]}" + (f" of problem {place[0]}" if len(place) > 1 else "")
+            which = names[place[-1]] if names else f"variable {place[-1]}"
+            which += (f" of problem {place[0]}" if len(place) > 1 else "")
             raise ValueError(
                 f"bounds leave no room for {which}: lower is {low} and upper is {high}. Lower "
                 "must not be above upper; use None or inf for no bound."
@@ -137,3 +139,17 @@ def _rounded_inward(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype[Any]) 
     if empty.any():
         return np.where(empty, low, inner_low), np.where(empty, high, inner_high)
     return inner_low, inner_high
+
+
+def example_from(box: Box | None) -> Any:
+    """Zeros shaped like the variables that a box is meant for."""
+    if box is None:
+        raise ValueError("multistart needs bounds, or the starts as sampler=.")
+    trees = [
+        side_array(side, 0) if _is_array_side(side) else jax.tree.map(lambda v: side_array(v, 0), side, is_leaf=_is_array_side)
+        for side in box
+    ]
+    fuller = max(trees, key=lambda tree: (jax.tree.structure(tree).num_nodes, sum(a.size + a.ndim for a in jax.tree.leaves(tree))))
+    if jax.tree.structure(trees[0]) == jax.tree.structure(trees[1]):
+        fuller = jax.tree.map(lambda a, b: a if a.size + a.ndim >= b.size + b.ndim else b, *trees)
+    return jax.tree.map(lambda a: np.zeros(a.shape), fuller)

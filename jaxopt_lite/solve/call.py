@@ -43,32 +43,33 @@ def _leaf_axes(in_axes: Any, values: tuple[Any, ...]) -> list[int | None]:
 class Call:
     """`fun(x, *args)` for one problem or for a batch."""
 
-    def __init__(self, x0: Any, args: Any, in_axes: Any = SINGLE) -> None:
+    def __init__(self, x0: Any, args: Any, in_axes: Any = SINGLE, *, name: str = "x0", deciding: list[Any] | None = None) -> None:
+        """`deciding` takes the place of the start in the choice of precision."""
         args = args if type(args) is tuple else (args,)
         starts, structure = flatten(x0)
         flat = [flatten(arg) for arg in args]
         self._structures = [structure for _, structure in flat]
         self._leaves = [leaf for leaves, _ in flat for leaf in leaves]
-        names = ["x0"] * len(starts)
+        names = [name] * len(starts)
         names += [f"args[{k}]" for k, (leaves, _) in enumerate(flat) for _ in leaves]
         everything = [*starts, *self._leaves]
         axes = [None] * len(names) if in_axes is SINGLE else _leaf_axes(in_axes, (x0, *args))
-        self.precision = Precision.of(everything)
+        self.precision = Precision.of(everything if deciding is None else deciding + self._leaves)
 
         arrays: dict[int, Any] = {}
         counts: dict[int, str] = {}
-        for k, (leaf, name, axis) in enumerate(zip(everything, names, axes)):
+        for k, (leaf, label, axis) in enumerate(zip(everything, names, axes)):
             if k >= len(starts) and not is_array_like(leaf):
                 continue
-            array = as_array(leaf, name)
+            array = as_array(leaf, label)
             if axis is not None:
                 if not -array.ndim <= axis < array.ndim:
                     raise ValueError(
-                        f"in_axes asks for axis {axis} of {name}, which has shape {array.shape}. "
+                        f"in_axes asks for axis {axis} of {label}, which has shape {array.shape}. "
                         "Use None in in_axes for what all problems share."
                     )
                 array = namespace(array).moveaxis(array, axis, 0) if axis else array
-                counts.setdefault(len(array), name)
+                counts.setdefault(len(array), label)
             arrays[k] = array
         self.count = None if in_axes is SINGLE else _common_count(counts)
 
@@ -76,7 +77,7 @@ class Call:
         first = [arrays.pop(k) for k in range(len(starts))]
         self.layout = Layout(structure, tuple(a.shape[b:] for a, b in zip(first, own)))
         if self.layout.size == 0:
-            raise ValueError(f"x0 has no variables: got {x0!r}.")
+            raise ValueError(f"{name} has no variables: got {x0!r}.")
         batch = (self.count,) if self.count is not None and any(own[: len(starts)]) else ()
         self.x0 = self._operand(self.layout.ravel(namespace(*first), first, batch), bool(batch), True)
         self._operands = {k - len(starts): self._operand(a, own[k]) for k, a in arrays.items()}

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.problem import Problem, SquaresObjective
+from ..core.losses import ROBUST, checked_loss
+from ..core.problem import Problem
 from ..core.result import Result
+from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.chunks import Execution, run_batch
 from ..engine.driver import Driver
@@ -75,18 +77,19 @@ def _snapshot(leaf: Any) -> Any:
 
 
 def _fit(
-    residual: Callable[..., Any], call: Call, execution: Execution, method: Any, bounds: Any, stop: Stop | None
+    residual: Callable[..., Any], call: Call, execution: Execution, method: Any, bounds: Any, loss: str, f_scale: float, stop: Stop | None
 ) -> Result:
     precision, size = call.precision, call.layout.size
     late = call.count is not None and not precision.traced
     with precision.scope():
+        scale = checked_loss(loss, f_scale, ("linear", *ROBUST), precision.dtype)
         method = find_method(method, FITTERS, "lm")
         region = make_region(as_box(bounds, pairs=False), call.layout, call.count, precision.dtype)
         limits = resolve_stop(stop, precision.dtype, steps=method.default_steps(size), squares=True)
         function, operands = call.trace(residual, _vector, "residual")
         reverse = function.prefers_reverse(False)
-        objective = SquaresObjective(function, reverse=reverse, with_residuals=not late)
-        problem = Problem(call.x0, region, limits, operands)
+        objective = SquaresObjective(function, reverse=reverse, loss=loss, with_residuals=not late)
+        problem = Problem(call.x0, region, limits, operands, scale)
         outcome = solve(Driver(objective, method), problem, call.count, execution, traced=precision.traced)
     if not late:
         return to_result(outcome, call)
@@ -96,11 +99,11 @@ def _fit(
     return to_result(outcome, call, residuals=_LateResiduals(patched, kept, call, execution.backend, rows))
 
 
-def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto") -> Result:
+def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, backend: str = "auto") -> Result:
     """Find a local minimum of the sum of squares of `residual(x, *args)` from `x0`."""
-    return _fit(residual, Call(x0, args), Execution(backend), method, bounds, stop)
+    return _fit(residual, Call(x0, args), Execution(backend), method, bounds, loss, f_scale, stop)
 
 
-def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
+def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
     """`least_squares` for many problems; `in_axes` is that of `jax.vmap`, over `(x0, *args)`."""
-    return _fit(residual, Call(x0, args, in_axes), Execution(backend, threads, progress), method, bounds, stop)
+    return _fit(residual, Call(x0, args, in_axes), Execution(backend, threads, progress), method, bounds, loss, f_scale, stop)

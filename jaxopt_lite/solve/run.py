@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.problem import Problem
+from ..core.squares import SquaresObjective
 from ..core.status import Status
 from ..engine.chunks import Execution, Outcome, run_batch, run_traced
 from ..engine.driver import Driver
@@ -17,10 +18,16 @@ def with_objective(driver: Driver, **changes: Any) -> Driver:
     return dataclasses.replace(driver, objective=dataclasses.replace(objective, **changes))
 
 
-def _patched(driver: Driver) -> Driver | None:
+def _patched(driver: Driver) -> Driver:
     """The driver that falls back on finite differences where autodiff gives NaN."""
     uses_autodiff = getattr(driver.objective, "derivatives", None) == "autodiff"
-    return with_objective(driver, derivatives="patched") if uses_autodiff else None
+    return with_objective(driver, derivatives="patched") if uses_autodiff else driver
+
+
+def _careful(driver: Driver) -> Driver:
+    """The driver that works without the normal equations, if it has any."""
+    has_them = isinstance(driver.objective, SquaresObjective)
+    return with_objective(driver, careful=True) if has_them else driver
 
 
 def merge(outcome: Outcome, rows: np.ndarray, second: Outcome) -> None:
@@ -31,15 +38,23 @@ def merge(outcome: Outcome, rows: np.ndarray, second: Outcome) -> None:
 def solve_rows(driver: Driver, problem: Problem, count: int, execution: Execution) -> Outcome:
     """Solve a batch now."""
     outcome = run_batch(driver, problem, count, execution)
-    rows = np.flatnonzero(outcome.fields["status"] == Status.NONFINITE_DERIVATIVE)
-    if len(rows) and (patched := _patched(driver)):
+    fields, patched = outcome.fields, _patched(driver)
+    execution = dataclasses.replace(execution, progress=execution.progress and None)
+    rows = np.flatnonzero(fields["status"] == Status.NONFINITE_DERIVATIVE)
+    if len(rows) and patched != driver:
         merge(outcome, rows, run_batch(patched, take_rows(problem, rows), len(rows), execution))
+    rows = np.flatnonzero(fields.get("doubtful", False))
+    if len(rows):
+        merge(outcome, rows, run_batch(_careful(patched), take_rows(problem, rows), len(rows), execution))
+    fields.pop("doubtful", None)
     return outcome
 
 
 def solve_traced(driver: Driver, problem: Problem, count: int | None, execution: Execution) -> Outcome:
     """Solve within the caller's JAX program, which leaves no room for a second pass."""
-    return run_traced(_patched(driver) or driver, problem, count, execution)
+    outcome = run_traced(_careful(_patched(driver)), problem, count, execution)
+    outcome.fields.pop("doubtful", None)
+    return outcome
 
 
 def solve(

@@ -29,6 +29,8 @@ class Site(NamedTuple):
         return self.eqn.params[parameter]
 
 
+# These say on which device a value lies, which changes nothing within one problem.
+_PLACEMENT = frozenset({"sharding", "out_sharding"})
 Rule = TypeVar("Rule", bound=Callable[..., Tensor | Sequence[Tensor]])
 RULES: dict[str, tuple[Callable[..., Tensor | Sequence[Tensor]], frozenset[str]]] = {}
 
@@ -40,7 +42,7 @@ def rule(*names: str, knows: str = "") -> Callable[[Rule], Rule]:
     """
 
     def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, (function, frozenset(knows.split()))))
+        RULES.update(dict.fromkeys(names, (function, _PLACEMENT.union(knows.split()))))
         return function
 
     return register

@@ -1,0 +1,127 @@
+"""The objective of least squares, by the normal equations or, where they fail, by QR."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .control import flag, where
+from .linalg import Factor, diagonal, dot, entry, factor, identity, outer, restricted
+from .losses import Terms, robust_terms
+from .method import Evaluation, Needs, Point
+from .problem import Differentiable, Problem
+from .status import Status
+
+
+class _Conditioning(NamedTuple):
+    """Thresholds for a Jacobian whose columns have length 1."""
+
+    doubtful: float  # an entry of diag((J'J)^-1) above which the normal equations are not trusted
+    ridge: float  # added below J, so that a null direction has a known, huge variance
+    singular: float  # a column nearer than this to the span of the others adds nothing
+
+
+_CONDITIONING = {4: _Conditioning(1e4, 1e-6, 1e-5), 8: _Conditioning(1e8, 1e-13, 1e-11)}
+
+
+def conditioning(like: Any) -> _Conditioning:
+    return _CONDITIONING[like.dtype.itemsize]
+
+
+def column_units(squares: Array, used: Array) -> Array:
+    """What scales each used column to length 1, from the squares of the lengths; else 0."""
+    return where(used & (squares > 0), lax.rsqrt(squares), 0)
+
+
+def orthogonalise(rows: Array, residuals: Array) -> tuple[Factor, Array]:
+    """Modified Gram-Schmidt on the columns of J with a ridge below them, given as `rows`.
+
+    Returns the factors of J'J, and the residuals' share along each orthogonalised column.
+    """
+    size = len(rows)
+    ridge = conditioning(rows).ridge * identity(rows).astype(rows.dtype)
+
+    def project(carried: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        rows, ridge, rest, ridge_rest = carried
+        top, bottom = entry(rows, k), entry(ridge, k)
+        square = dot(top, top) + dot(bottom, bottom)
+        later = lax.iota(np.int32, size) > k
+        shares = where(later, (dot(rows, top) + dot(ridge, bottom)) / square, 0)
+        share = (dot(rest, top) + dot(ridge_rest, bottom)) / square
+        rows, ridge = rows - outer(shares, top), ridge - outer(shares, bottom)
+        after = (rows, ridge, rest - share * top, ridge_rest - share * bottom)
+        return after, (Factor(shares, 1 / square, square), share)
+
+    first = (rows, ridge, residuals, jnp.zeros(size, rows.dtype))
+    factors, shares = lax.scan(project, first, lax.iota(np.int32, size))[1]
+    return factors, shares
+
+
+def normal_matrix(rows: Array, weight: Array | None = None) -> Array:
+    return jnp.matmul(rows if weight is None else rows * weight, rows.T, precision="highest")
+
+
+def scaled_inverse(normal: Array, used: Array) -> tuple[Array, Array, Array]:
+    """The inverse of J'J at a unit diagonal, the units, and whether QR must do it again."""
+    squares = diagonal(normal)
+    unit = column_units(squares, used)
+    inverse = factor(restricted(normal * outer(unit, unit), unit > 0)).inverted()
+    return inverse, unit, ~(jnp.max(diagonal(inverse)) < conditioning(normal).doubtful)
+
+
+@dataclasses.dataclass(frozen=True)
+class SquaresObjective(Differentiable):
+    """Half the loss of a vector function. `Problem.extra` is the scale of a robust loss."""
+
+    loss: str = "linear"
+    careful: bool = False  # steps come from a QR factorisation
+    with_residuals: bool = False  # the result holds them and their Jacobian
+
+    def residuals(self, x: Array, problem: Problem) -> Array:
+        values: Array = self.function(x, problem.operands)
+        return values
+
+    def terms(self, residuals: Array, problem: Problem) -> Terms:
+        return robust_terms(self.loss, residuals, problem.extra)
+
+    def linearised(self, x: Array, problem: Problem) -> tuple[Array, Array, Array]:
+        """The residuals, their Jacobian transposed, and the number of calls."""
+        return self.with_derivative(lambda x: self.residuals(x, problem), x, problem, reverse=self.reverse)
+
+    def blank(self, x: Array, needs: Needs) -> Evaluation:
+        return super().blank(x, needs)._replace(newton=jnp.zeros_like(x) if self.careful else None)
+
+    def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
+        residuals, rows, calls = self.linearised(x, problem)
+        cost, slope, weight = dot(residuals, residuals) / 2, residuals, None
+        if self.loss != "linear":
+            costs, slope, _, weight = self.terms(residuals, problem)
+            cost = jnp.sum(costs)
+        evaluation = Evaluation(cost, dot(rows, slope), normal_matrix(rows, weight))
+        if self.careful:
+            if weight is not None:
+                root = jnp.sqrt(weight)
+                rows, slope = rows * root, where(root > 0, slope / root, 0)
+            free = problem.region.allows(x, -evaluation.gradient)
+            unit = column_units(diagonal(evaluation.hessian), free)
+            factors, shares = orthogonalise(rows * unit[:, None], slope)
+            shares = where(factors.pivots > conditioning(x).singular ** 2, shares, 0)
+            evaluation = evaluation._replace(newton=-factors.backward(shares) * unit)
+        return evaluation, calls
+
+    def is_worth_redoing(self, status: Array, doubtful: Array) -> Array:
+        ended_by_itself = (status == Status.CONVERGED) | (status == Status.STALLED)
+        return flag() if self.careful else doubtful & ended_by_itself
+
+    def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
+        fields = {"cost": point.value, "sse": 2 * point.value, "grad": point.gradient}
+        free = problem.region.allows(point.x, -point.gradient)
+        fields["doubtful"] = self.is_worth_redoing(status, scaled_inverse(point.hessian, free)[2])
+        if self.with_residuals or self.loss != "linear":
+            residuals, rows, _ = self.linearised(point.x, problem)
+            fields["sse"] = dot(residuals, residuals)
+            if self.with_residuals:
+                fields.update(fun=residuals, jac=rows.T)
+        return fields

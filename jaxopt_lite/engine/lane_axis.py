@@ -1,0 +1,168 @@
+"""`vmap` with the lanes on the last axis of every array.
+
+`jax.vmap` keeps moving its axis to the front, where the innermost loop of each XLA kernel is over
+a handful of variables. With the lanes last that loop is long, and fills the vector unit or warp.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+
+class Value(NamedTuple):
+    array: Any
+    own: bool  # it has the extra last axis
+
+
+_ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
+    sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+)
+# These name the axes that they work on, counted from the front.
+_BY_AXIS = frozenset(
+    """argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rev split squeeze stack unstack""".split()
+)
+_SHORT_SUM, _SMALL_PRODUCT = 32, 256
+_MOST_REPEATED_WORK = 6
+
+
+def _bind(eqn: JaxprEqn, *arrays: Any, **changes: Any) -> list[Any]:
+    result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+class Lanes:
+    """Evaluates jaxprs on `count` problems at once."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def spread(self, value: Value, shape: Sequence[int] | None = None) -> Array:
+        """The value with the axis of the lanes, broadcast to `shape` in front of it."""
+        rank = np.ndim(value.array) - value.own
+        target = (*(np.shape(value.array)[:rank] if shape is None else shape), self.count)
+        if value.own and value.array.shape == target:
+            return value.array  # type: ignore[no-any-return]
+        return lax.broadcast_in_dim(value.array, target, (*range(rank), *[len(target) - 1] * value.own))
+
+    def run(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = closed.jaxpr
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        values.update((v, Value(c, False)) for v, c in zip(jaxpr.constvars, closed.consts))
+
+        def read(atom: Any) -> Value:
+            return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+        uses = Counter(v for eqn in jaxpr.eqns for v in eqn.invars if not isinstance(v, Literal))
+        costs: dict[Any, int] = {}
+        for eqn in jaxpr.eqns:
+            name, results = eqn.primitive.name, self._equation(eqn, [read(v) for v in eqn.invars])
+            cost = sum(costs.get(v, 0) for v in eqn.invars if not isinstance(v, Literal))
+            cost = 0 if name in ("while", "dot_general") else cost + (name in _ELEMENTWISE or name == "jit")
+            for variable, result in zip(eqn.outvars, results):
+                values[variable], costs[variable] = result, cost
+                # XLA would fuse a chain of cheap operations into every one of its readers.
+                if result.own and cost * (uses[variable] - 1) > _MOST_REPEATED_WORK:
+                    values[variable] = Value(lax.optimization_barrier(result.array), True)
+                    costs[variable] = 0
+        return [read(v) for v in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        name, params = eqn.primitive.name, eqn.params
+        if not any(value.own for value in inputs):
+            return [Value(a, False) for a in _bind(eqn, *(value.array for value in inputs))]
+        if name in ("jit", "custom_jvp_call"):
+            return self.run(params["jaxpr" if name == "jit" else "call_jaxpr"], inputs)
+        rule: Callable[..., Sequence[Any] | None] | None = getattr(self, f"_{name}", None)
+        arrays = rule(eqn, *inputs) if rule else None
+        if arrays is not None:
+            return [Value(a, True) for a in arrays]
+        if name in _ELEMENTWISE:
+            arrays = _bind(eqn, *(self.spread(v, eqn.outvars[0].aval.shape) for v in inputs))
+        elif name in _BY_AXIS:
+            arrays = _bind(eqn, *map(self.spread, inputs))
+        else:
+            axes = [-1 if value.own else None for value in inputs]
+            arrays = jax.vmap(lambda *a: _bind(eqn, *a), axes, -1)(*(v.array for v in inputs))
+        return [Value(a, True) for a in arrays]
+
+    def _broadcast_in_dim(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+        shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+        return [lax.broadcast_in_dim(x.array, (*shape, self.count), (*axes, len(shape)))]
+
+    def _reshape(self, eqn: JaxprEqn, x: Value) -> list[Any] | None:
+        plain = eqn.params["dimensions"] is None
+        return [lax.reshape(x.array, (*eqn.params["new_sizes"], self.count))] if plain else None
+
+    def _transpose(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+        return [lax.transpose(x.array, (*eqn.params["permutation"], x.array.ndim - 1))]
+
+    def _slice(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+        starts, limits, strides = (eqn.params[k] for k in ("start_indices", "limit_indices", "strides"))
+        return [lax.slice(x.array, (*starts, 0), (*limits, self.count), strides and (*strides, 1))]
+
+    def _dynamic_slice(self, eqn: JaxprEqn, x: Value, *starts: Value) -> list[Any] | None:
+        if not starts or any(start.own for start in starts):
+            return None
+        corner = [start.array for start in starts]
+        sizes = (*eqn.params["slice_sizes"], self.count)
+        zero = np.zeros((), eqn.invars[1].aval.dtype)
+        return [lax.dynamic_slice(x.array, (*corner, zero), sizes, allow_negative_indices=False)]
+
+    def _pad(self, eqn: JaxprEqn, x: Value, fill: Value) -> list[Any] | None:
+        config = (*eqn.params["padding_config"], (0, 0, 0))
+        return None if fill.own else [lax.pad(x.array, fill.array, config)]
+
+    def _dot_general(self, eqn: JaxprEqn, a: Value, b: Value) -> list[Any] | None:
+        """A small product as a sum of outer products, which is one kernel over all lanes."""
+        (summed_a, summed_b), (batch, _) = eqn.params["dimension_numbers"]
+        result = eqn.outvars[0].aval
+        plain = a.own and b.own and not batch and len(summed_a) == 1 and result.dtype.kind == "f"
+        if not plain or result.size > _SMALL_PRODUCT or not 0 < a.array.shape[summed_a[0]] <= _SHORT_SUM:
+            return None
+        x, y = lax.optimization_barrier((a.array.astype(result.dtype), b.array.astype(result.dtype)))
+        rows, columns = x.ndim - 2, y.ndim - 2
+        x = lax.expand_dims(jnp.moveaxis(x, summed_a[0], 0), range(1 + rows, 1 + rows + columns))
+        y = lax.expand_dims(jnp.moveaxis(y, summed_b[0], 0), range(1, 1 + rows))
+        return [sum(lax.index_in_dim(x, k, 0, False) * lax.index_in_dim(y, k, 0, False) for k in range(len(x)))]
+
+    def _while(self, eqn: JaxprEqn, *inputs: Value) -> list[Any] | None:
+        test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+        split, start = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
+        if test.out_avals[0].shape:
+            return None
+
+        def going(carried: Sequence[Array]) -> Array:
+            return self.spread(self.run(test, [*inputs[:split], *(Value(c, True) for c in carried)])[0])
+
+        def turn(carried: Sequence[Array]) -> list[Array]:
+            after = self.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
+            mask = going(carried)
+            return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
+
+        return lax.while_loop(lambda c: jnp.any(going(c)), turn, [self.spread(v) for v in inputs[start:]])
+
+    def _scan(self, eqn: JaxprEqn, *inputs: Value) -> list[Any]:
+        params = eqn.params
+        fixed, count = params["num_consts"], params["num_carry"]
+        rows = inputs[fixed + count :]
+
+        def turn(carried: Sequence[Array], row: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+            values = [*inputs[:fixed], *(Value(c, True) for c in carried)]
+            values += [Value(a, whole.own) for a, whole in zip(row, rows)]
+            after = [self.spread(v) for v in self.run(params["jaxpr"], values)]
+            return after[:count], after[count:]
+
+        first = [self.spread(v) for v in inputs[fixed : fixed + count]]
+        options = {key: params[key] for key in ("length", "reverse", "unroll")}
+        last, stacks = lax.scan(turn, first, [v.array for v in rows], **options)
+        return [*last, *stacks]

@@ -1,0 +1,177 @@
+"""The intake of `xdata`, `ydata` and `sigma`, as blocks of curves of one length."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..engine.program import Rows
+from ..solve.arrays import as_array, as_type, flatten, is_tracer, namespace
+from ..solve.boxes import fits
+from .objective import Observed
+
+# Groups share a block unless that would pad one to more than this many times its length.
+_MOST_PADDING, _ALWAYS_TOGETHER = 3, 16
+
+
+class Block(NamedTuple):
+    count: int
+    members: np.ndarray | None  # which curves of the batch these are; None for all, in order
+    predictors: tuple[Any, ...]
+    observed: Observed
+    ragged: bool = False  # points are known to be missing
+
+
+class Data(NamedTuple):
+    blocks: list[Block]
+    structure: Any  # of xdata
+    batch: tuple[int, ...]
+    axis: int = -1
+    groups: np.ndarray | None = None
+
+
+def flatten_predictors(xdata: Any) -> tuple[list[Any], Any]:
+    """A tuple or dict holds several predictors; a list is stacked into one array."""
+    leaves, structure = ([xdata], jax.tree.structure(0)) if type(xdata) is list else flatten(xdata)
+    return [as_array(leaf, "xdata") for leaf in leaves], structure
+
+
+def as_rows(array: Any, axis: int, dtype: np.dtype[Any]) -> Rows:
+    """The curves of an array whose points lie along `axis`."""
+    moved = namespace(array).moveaxis(array, axis, -1)
+    return Rows(moved.reshape(math.prod(moved.shape[:-1]), moved.shape[-1]), dtype)
+
+
+def _has_gaps(leaves: list[Any]) -> bool:
+    shared = (a for a in leaves if isinstance(a, np.ndarray))
+    return any(np.isnan(a).any() for a in shared)
+
+
+def _checked_y(ydata: Any, axis: Any) -> Any:
+    y = as_array(ydata, "ydata")
+    if y.ndim == 0:
+        raise ValueError(f"ydata must have shape (m,) or (..., m), but is the scalar {ydata!r}.")
+    if not isinstance(axis, int | np.integer) or not -y.ndim <= axis < y.ndim:
+        raise ValueError(f"axis must name an axis of ydata, whose shape is {y.shape}; got {axis!r}.")
+    if y.shape[axis] == 0:
+        raise ValueError(f"ydata has shape {y.shape}, with no points along axis {axis}.")
+    if y.ndim > 1 and y.shape[axis] == 1:
+        raise ValueError(
+            f"ydata has shape {y.shape}, which is one point for each curve. Pass one curve with "
+            "shape (m,), as by ydata.ravel(), or name the axis of the points with axis=."
+        )
+    return y
+
+
+def _whitening(covariance: Any, y: Any, predictors: list[Any]) -> tuple[Any, Any]:
+    """The matrix that makes the errors independent, and a sigma of 1, or NaN at missing points."""
+    xp = namespace(covariance, y, *predictors)
+    present = ~xp.isnan(y) & ~xp.isnan(xp.diagonal(covariance))
+    for x in predictors:
+        if x.shape[-1:] == y.shape:
+            present &= ~xp.isnan(x).reshape(-1, len(y)).any(axis=0)
+    kept = xp.where(present[:, None] & present, covariance, xp.eye(len(y)))
+    try:
+        if xp is np and not np.allclose(kept, kept.T, rtol=1e-5, atol=1e-7 * np.abs(kept).max()):
+            raise np.linalg.LinAlgError
+        return xp.linalg.inv(xp.linalg.cholesky(kept)), xp.where(present, 1.0, np.nan)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "sigma of shape (m, m) is a covariance matrix, and must be symmetric and positive definite."
+        ) from None
+
+
+def _checked_sigma(sigma: Any, y: Any) -> Any:
+    sigma = as_array(sigma, "sigma")
+    if not fits(sigma.shape, y.shape):
+        raise ValueError(
+            f"sigma of shape {sigma.shape} does not broadcast against ydata's shape {y.shape}. "
+            "Give it axes of length 1 where it is the same; a covariance matrix needs a single curve."
+        )
+    return sigma
+
+
+def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[Any]) -> Data:
+    y, (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
+    rows = as_rows(y, axis, dtype)
+    batch = tuple(n for a, n in enumerate(y.shape) if a != axis % y.ndim)
+    predictors = [as_rows(x, axis, dtype) if batch and x.shape == y.shape else as_type(x, dtype) for x in leaves]
+    whitening = None
+    if sigma is not None and y.ndim == 1 and np.shape(sigma) == 2 * y.shape:
+        whitening, sigma = _whitening(as_array(sigma, "sigma"), y, leaves)
+        whitening = as_type(whitening, dtype)
+    if sigma is not None:
+        sigma = _checked_sigma(sigma, y)
+        xp, sigma = namespace(sigma), sigma.reshape((1,) * (y.ndim - sigma.ndim) + sigma.shape)
+        if sigma.size == sigma.shape[axis]:
+            sigma = as_type(xp.broadcast_to(sigma.reshape(-1), rows.shape), dtype)
+        else:
+            sigma = as_rows(xp.broadcast_to(sigma, y.shape), axis, dtype)
+    ragged = _has_gaps([*predictors, sigma, None if batch else y])
+    block = Block(len(rows.array), None, tuple(predictors), Observed(rows, sigma, whitening), ragged)
+    return Data([block], structure, batch, axis)
+
+
+def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The labels in order of first appearance, and each row's place among them."""
+    if is_tracer(by):
+        raise TypeError("by decides the shapes of the work, so it cannot be traced by JAX.")
+    labels = np.asarray(by, object if isinstance(by, list | tuple) else None)
+    if labels.shape != (length,):
+        raise ValueError(
+            f"by must hold a label for each of the {length} rows of ydata, such as a column of "
+            f"the table, but has shape {labels.shape}."
+        )
+    try:
+        # Tables are mostly sorted by label, so only the first row of each run is looked up.
+        heads = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+        places: dict[Any, int] = {}
+        codes = np.array([places.setdefault(label, len(places)) for label in labels[heads].tolist()])
+        missing = any(label is None or label != label for label in places)
+    except TypeError:  # pandas' NA cannot be compared
+        missing = True
+    if missing:
+        raise ValueError("by has a missing label. Fill it in, or drop that row.")
+    groups = labels[heads[np.unique(codes, return_index=True)[1]]]
+    return groups, np.repeat(codes, np.diff(heads, append=length))
+
+
+def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]) -> Data:
+    """The columns of a long table, with a curve for each label."""
+    y, (leaves, structure) = _checked_y(ydata, 0), flatten_predictors(xdata)
+    if y.ndim != 1:
+        raise ValueError(f"With by=, ydata is one column of a table, but it has shape {y.shape}.")
+    for x in leaves:
+        if x.ndim and x.shape[-1] != len(y):
+            raise ValueError(
+                f"With by=, xdata is a column of {len(y)} rows like ydata, or a tuple of such "
+                f"columns, but it has shape {x.shape}."
+            )
+    if sigma is not None:
+        sigma = namespace(sigma).broadcast_to(_checked_sigma(sigma, y), y.shape)
+    groups, codes = _number_labels(by, len(y))
+    order, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
+    starts = np.cumsum(lengths) - lengths
+
+    def block(members: np.ndarray) -> Block:
+        own = lengths[members, None]
+        steps = np.arange(own.max())
+        picks = order[starts[members, None] + np.minimum(steps, own - 1)]
+
+        def gathered(column: Any) -> Any:
+            if column is None or column.ndim == 0:
+                return None if column is None else as_type(column, dtype)
+            return Rows(namespace(column).moveaxis(column[..., picks], -2, 0), dtype)
+
+        padded = Rows(namespace(y).where(steps < own, y[picks], np.nan), dtype)
+        observed, ragged = Observed(padded, gathered(sigma)), bool(own.min() < own.max())
+        return Block(len(members), members, tuple(map(gathered, leaves)), observed, ragged)
+
+    blocks, left = [], np.arange(len(groups))
+    while len(left):
+        longest = lengths[left].max()
+        joins = (lengths[left] * _MOST_PADDING > longest) | (longest <= _ALWAYS_TOGETHER)
+        blocks.append(block(left[joins]))
+        left = left[~joins]
+    return Data(blocks, structure, (len(groups),), groups=groups)

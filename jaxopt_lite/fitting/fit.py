@@ -1,0 +1,242 @@
+"""The result of `curve_fit`."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.solution import Solution
+from ..solve.arrays import Precision, namespace
+from . import report
+from .source import Source, predict
+from .statistics import critical_value
+
+
+class Selection(NamedTuple):
+    """Which curves of a call a `Fit` holds. Compared by identity, as part of a pytree's type."""
+
+    source: Source | None
+    rows: np.ndarray | None  # None for all, in order
+    groups: np.ndarray | None
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Selection) and all(a is b for a, b in zip(self, other))
+
+
+class Fit(Solution):
+    """Estimates and their uncertainty, for one curve or a batch. It unpacks as `(popt, pcov)`.
+
+    `r_squared`, `aic`, `bic`, prediction bands, and profile and bootstrap intervals read the
+    arrays that were fitted again, so do not change those in the meantime.
+    """
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The model's parameters, in the order of the last axis of `x`."""
+        return tuple(self._static["model"].names)
+
+    def _by_name(self, values: Any) -> dict[str, Any]:
+        return {name: values[..., k][()] for k, name in enumerate(self.names)}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates by name."""
+        return self._by_name(self.x)
+
+    @property
+    def covariance(self) -> Any:
+        """Shape (..., n, n): inf for what is not known, and 0 for what is fixed."""
+        return self._fields["covariance"]
+
+    def _errors(self) -> Any:
+        return self.covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """The standard errors by name; inf if the fit failed or the data cannot tell."""
+        return self._by_name(self._errors())
+
+    @property
+    def correlation(self) -> Any:
+        """The covariance scaled to a unit diagonal; NaN where an error is 0 or inf."""
+        errors = self._errors()
+        with np.errstate(all="ignore"):
+            return self.covariance / (errors[..., None] * errors[..., None, :])
+
+    @property
+    def sse(self) -> Any:
+        """The sum of squared residuals, each divided by its `sigma`."""
+        return self._fields["sse"]
+
+    @property
+    def dof(self) -> Any:
+        """Points less free parameters; with `shared`, those of the whole batch."""
+        return self._fields["dof"]
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """With `by`, the label of each fit."""
+        groups: np.ndarray | None = self._static["selection"].groups
+        return groups
+
+    @property
+    def at_bound(self) -> dict[str, Any]:
+        """By name, whether the estimate ended on a bound, where its error bar means less."""
+        return self._by_name(self._fields.get("at_bound", np.zeros(self.x.shape, bool)))
+
+    @property
+    def undetermined(self) -> dict[str, Any]:
+        """By name, whether the fit converged but the data cannot determine the parameter."""
+        has_scale = (self.dof > 0) | self._static["knows_variance"]
+        return self._by_name((self._errors() == np.inf) & (self.success & has_scale)[..., None])
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try, with any parameter that is undetermined or on a bound."""
+        return "\n".join([super().message, *report.notes(self)])
+
+    def _source(self, need: str) -> tuple[Source, np.ndarray]:
+        source, rows, _ = self._static["selection"]
+        if source is not None:
+            rows = np.arange(len(source.x)) if rows is None else rows.reshape(-1)
+        if source is None or len(rows) != np.size(self.status):
+            raise ValueError(
+                f"{need} needs the fitted data, which a Fit keeps only if it comes straight from "
+                "curve_fit or at(), outside of jax.jit."
+            )
+        return source, rows
+
+    def _like_x(self, values: np.ndarray) -> Any:
+        values = np.asarray(values, self.x.dtype)
+        return Precision.of([self.x]).output(values)
+
+    def _statistic(self, name: str) -> Any:
+        if name in self._fields:
+            return self._fields[name]
+        source, rows = self._source("This statistic")
+        return self._like_x(source.summary[name][rows].reshape(np.shape(self.status)))
+
+    @property
+    def r_squared(self) -> Any:
+        """1 - sse / (the same sum about the weighted mean)."""
+        with np.errstate(all="ignore"):
+            return 1 - self.sse / self._statistic("total_squares")
+
+    @property
+    def aic(self) -> Any:
+        """-2 log L + 2 k, where k counts an estimated variance too; NaN with a robust loss."""
+        return self._statistic("aic")
+
+    @property
+    def bic(self) -> Any:
+        """-2 log L + k log(points)."""
+        return self._statistic("bic")
+
+    def _critical(self, level: float) -> Any:
+        return self._like_x(critical_value(level, np.asarray(self.dof), self._static["knows_variance"]))
+
+    def intervals(
+        self, level: float = 0.95, method: str = "t", *, resamples: int | None = None, seed: Any = None
+    ) -> dict[str, tuple[Any, Any]]:
+        """A confidence interval `(low, high)` for each parameter.
+
+        Args:
+            level: the share of such intervals that should cover the truth.
+            method: "t" is the estimate plus or minus a multiple of its error. "profile" follows
+                the likelihood, which suits lopsided errors. "bootstrap" refits simulated curves.
+            resamples: how many curves the bootstrap simulates for each; 999 by default.
+            seed: the bootstrap's seed; 0 by default.
+        """
+        if method not in ("t", "profile", "bootstrap"):
+            raise ValueError(f"method must be 't', 'profile' or 'bootstrap'; got {method!r}.")
+        if method != "bootstrap" and (resamples is not None or seed is not None):
+            raise ValueError("resamples and seed belong to method='bootstrap'.")
+        reach = self._critical(level)[..., None] * self._errors()
+        low, high = self.x - reach, self.x + reach
+        if method != "t":
+            source, rows = self._source(f"A {method} interval")
+            if method == "profile":
+                found = source.profile(rows, level)
+            else:
+                found = source.bootstrap(rows, level, 999 if resamples is None else resamples, 0 if seed is None else seed)
+            ends = np.stack([low, high])
+            free = [self.names.index(name) for name in self._static["model"].free]
+            ends[..., free] = found.reshape(2, *np.shape(self.status), len(free))
+            low, high = map(self._like_x, ends)
+        return dict(zip(self.names, zip(self._by_name(low).values(), self._by_name(high).values())))
+
+    def _predicted(self, xdata: Any, covariance: Any) -> dict[str, Any]:
+        return predict(self._static["model"], self.x, covariance, xdata, self._static["axis"])
+
+    def predict(self, xdata: Any) -> Any:
+        """The model at `xdata`, which all fits share unless it has the batch's axes too."""
+        return self._predicted(xdata, None)["values"]
+
+    def band(
+        self, xdata: Any, level: float = 0.95, kind: str = "confidence", *, sigma: Any = None
+    ) -> tuple[Any, Any]:
+        """Pointwise `(low, high)` for the curve ("confidence") or a new point ("prediction").
+
+        The prediction band of a weighted fit needs the `sigma` of the new points.
+        """
+        if kind not in ("confidence", "prediction"):
+            raise ValueError(f"kind must be 'confidence' or 'prediction'; got {kind!r}.")
+        if (sigma is not None) != (kind == "prediction" and self._static["weighted"]):
+            raise ValueError("Give sigma for the prediction band of a fit with sigma, and only there.")
+        predicted = self._predicted(xdata, self.covariance)
+        values, variance = predicted["values"], predicted["variance"]
+
+        def each(of_fit: Any) -> Any:
+            extra = values.ndim - of_fit.ndim
+            axes = (self._static["axis"],) if extra == 1 and of_fit.ndim else range(of_fit.ndim, values.ndim)
+            return namespace(of_fit).expand_dims(of_fit, tuple(axes))
+
+        if kind == "prediction":
+            noise = each(self._statistic("variance")) * (1 if sigma is None else np.square(sigma))
+            variance = variance + (values if self._static["loss"] == "poisson" else noise)
+        reach = each(self._critical(level)) * variance**0.5
+        return values - reach, values + reach
+
+    def _position(self, key: Any) -> Any:
+        labels = [] if self.groups is None else self.groups.tolist()
+        if not labels or np.ndim(key) or isinstance(key, slice | jax.core.Tracer):
+            return key
+        key = key.item() if isinstance(key, np.generic) else key
+        if key in labels:
+            return labels.index(key)
+        # Where some integers are labels, the others must not quietly be positions.
+        if isinstance(key, int) and (key < 0 or set(labels).isdisjoint(range(len(labels)))):
+            return key
+        raise KeyError(f"{key!r} is not a label of fit.groups. For the i-th fit use fit.at(fit.groups[i]).")
+
+    def at(self, key: Any) -> "Fit":
+        """One fit of a batch by its label or index, or those of a slice, mask or index array."""
+        index, shape = self._position(key), np.shape(self.status)
+        fields, (source, rows, groups) = self._fields_at(index), self._static["selection"]
+        if isinstance(index, jax.core.Tracer):
+            source = groups = None
+        if source is not None:
+            rows = np.asarray((np.arange(len(source.x)).reshape(shape) if rows is None else rows)[index])
+        groups = groups[index] if groups is not None and np.ndim(fields["status"]) else None
+        same_rank = np.ndim(fields["status"]) == len(shape)
+        axis = self._static["axis"] if same_rank or self._static["axis"] == 0 else -1
+        return Fit(fields, **{**self._static, "selection": Selection(source, rows, groups), "axis": axis})
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.covariance))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if not isinstance(index, slice) and index not in (0, 1, -1, -2):
+            raise IndexError("A Fit indexes as (popt, pcov). For one fit of a batch use fit.at(i).")
+        return (self.x, self.covariance)[index]
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"Fit({self._fields})"
+        if np.ndim(self.status):
+            return report.of_batch(self, self._batch_heading("fits"))
+        return report.of_curve(self, self._static["model"].free)

@@ -1,0 +1,142 @@
+"""The intake of a model's parameters: names, starts, bounds, and which are fixed or shared."""
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.bounds import Box, Region
+from ..engine.program import Rows
+from ..solve.arrays import as_array, as_type, namespace
+from ..solve.boxes import as_box, checked_region, fits, side_array
+
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+def _names(model: Callable[..., Any], p0: Any, mentioned: set[str], fixed: int) -> tuple[str, ...]:
+    """As in SciPy, trailing parameters with defaults keep them unless `p0` reaches them."""
+    try:
+        declared = list(inspect.signature(model).parameters.values())
+    except ValueError:
+        declared = [inspect.Parameter("params", inspect.Parameter.VAR_POSITIONAL)]
+    named = [p for p in declared if p.kind in _POSITIONAL][1:]
+    open_ended = any(p.kind is p.VAR_POSITIONAL for p in declared)
+    names, required = [p.name for p in named], sum(p.default is p.empty for p in named)
+    if p0 is None:
+        count = len(names)
+        if open_ended and not names:
+            raise ValueError("The model takes *params, so give p0 to say how many there are.")
+    elif isinstance(p0, Mapping):
+        count = max([required, *(k + 1 for k, name in enumerate(names) if name in mentioned)])
+        count += open_ended * len(mentioned - set(names))
+    else:
+        count = p0.shape[-1]
+        count += fixed * (count < required and count + fixed >= required)
+        if count < required or (count > len(names) and not open_ended):
+            raise ValueError(
+                f"p0 has {p0.shape[-1]} values along its last axis, but the model has "
+                f"{len(names)} parameters: {', '.join(names)}."
+            )
+    if count == 0:
+        raise ValueError("The model has no parameters. Write it as model(x, a, b, ...).")
+    return (*names[:count], *(f"p{k}" for k in range(count - len(names))))
+
+
+def check_names(given: Iterable[Any], names: Sequence[str], argument: str) -> None:
+    for name in given:
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, 1)
+            raise ValueError(
+                f"{argument} names {name!r}, but the model's parameters are {', '.join(names)}."
+                + (f" Did you mean {close[0]!r}?" if close else "")
+            )
+
+
+def _box_by_name(bounds: Mapping[str, Any]) -> Box:
+    for name, pair in bounds.items():
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a pair (low, high); got {pair!r}.")
+    return Box(*({name: pair[side] for name, pair in bounds.items()} for side in (0, 1)))
+
+
+class Parameters:
+    """The parameters of a model. The solver sees only those in `free`, in the same order."""
+
+    def __init__(self, model: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, shared: Any) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a function model(x, a, b, ...); got {model!r}.")
+        if fixed is not None and not isinstance(fixed, Mapping):
+            raise TypeError(f"fixed must be a dict of name to value; got {fixed!r}.")
+        self._fixed = {name: as_array(value, "fixed") for name, value in (fixed or {}).items()}
+        shared = [shared] if isinstance(shared, str) else list(() if shared is None else shared)
+        self._box = _box_by_name(bounds) if isinstance(bounds, Mapping) else as_box(bounds, pairs=False)
+        if p0 is not None and not isinstance(p0, Mapping):
+            p0 = as_array(p0, "p0")
+            p0 = p0.reshape(1) if p0.ndim == 0 else p0
+        self._p0 = p0
+        mentions = {"fixed": list(self._fixed), "shared": shared}
+        mentions["p0"] = list(p0) if isinstance(p0, Mapping) else []
+        mentions["bounds"] = [n for side in self._box or () if isinstance(side, Mapping) for n in side]
+        self.names = _names(model, p0, {n for group in mentions.values() for n in group}, len(self._fixed))
+        for argument, given in mentions.items():
+            check_names(given, self.names, argument)
+        self.free = tuple(name for name in self.names if name not in self._fixed)
+        if not self.free:
+            raise ValueError("Every parameter is fixed, so there is nothing to fit.")
+        if both := set(shared) & set(self._fixed):
+            raise ValueError(f"{both.pop()!r} is both fixed and shared; choose one.")
+        self.shared = tuple(k for k, name in enumerate(self.free) if name in shared)
+
+    @property
+    def start_batch(self) -> tuple[int, ...]:
+        """The batch axes of an array `p0`."""
+        return () if self._p0 is None or isinstance(self._p0, Mapping) else self._p0.shape[:-1]
+
+    def _of_free(self, values: Any, default: float, batch: tuple[int, ...], argument: str) -> Any:
+        """An array (n,) or (count, n) over the free parameters, from an array or a dict."""
+        size = len(self.free)
+        if isinstance(values, Mapping):
+            columns = [_checked(values.get(n), default, batch, f"{argument}[{n!r}]") for n in self.free]
+            xp = namespace(*columns)
+            array = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+        else:
+            array = side_array(values, default)
+            if array.shape[-1:] == (len(self.names),) and self._fixed:
+                array = array[..., np.array([self.names.index(name) for name in self.free])]
+            if not fits(array.shape, (*batch, size)):
+                raise ValueError(
+                    f"{argument} of shape {array.shape} does not broadcast against "
+                    f"{(*batch, len(self.names))}: the batch, then {', '.join(self.names)}."
+                )
+        xp = namespace(array)
+        if math.prod(array.shape[:-1]) == 1:
+            return xp.broadcast_to(array.reshape(-1), (size,))
+        return xp.broadcast_to(array, (*batch, size)).reshape(-1, size)
+
+    def starts(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Rows:
+        start = self._of_free(self._p0, 1.0, batch, "p0")
+        return Rows(namespace(start).broadcast_to(start, (math.prod(batch), len(self.free))), dtype)
+
+    def region(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Region:
+        if self._box is None:
+            return Region(None, None)
+        sides = (self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf)))
+        return checked_region(*sides, dtype=dtype, names=self.free)
+
+    def fixed(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
+        """The values of the fixed parameters, in the model's order."""
+        values = [_checked(self._fixed[n], np.nan, batch, f"fixed[{n!r}]") for n in self.names if n in self._fixed]
+        return tuple(
+            Rows(namespace(v).broadcast_to(v, batch).reshape(-1), dtype) if v.ndim else as_type(v, dtype)
+            for v in values
+        )
+
+
+def _checked(value: Any, default: float, batch: tuple[int, ...], name: str) -> Any:
+    array = as_array(default if value is None else value, name)
+    if not fits(array.shape, batch):
+        raise ValueError(f"{name} must be a number or broadcast against the batch {batch}, but has shape {array.shape}.")
+    return array

@@ -1,0 +1,57 @@
+"""A `Fit` as text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+
+def notes(fit: Fit) -> list[str]:
+    """What a reader must know about the error bars, even though the fit converged."""
+
+    def listed(flags: dict[str, np.ndarray]) -> str:
+        counts = {name: np.count_nonzero(flag) for name, flag in flags.items()}
+        batched = np.ndim(fit.status) > 0
+        return ", ".join(f"{name} (in {n:,})" if batched else name for name, n in counts.items() if n)
+
+    found = []
+    if names := listed(fit.undetermined):
+        found.append(f"The data cannot determine {names}; fix one of them, or simplify the model.")
+    if names := listed(fit.at_bound):
+        found.append(f"On a bound, where an error bar is only a guide: {names}.")
+    if np.any((fit.dof == 0) & fit.success & np.isinf(fit.covariance).any(axis=(-2, -1))):
+        found.append("With as many parameters as points the noise is unknown, so errors are inf.")
+    return found
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return [
+        "  ".join(["", name.ljust(widths[0]), *(c.rjust(w) for c, w in zip(cells, widths[1:]))]).rstrip()
+        for name, *cells in rows
+    ]
+
+
+def of_curve(fit: Fit, free: Sequence[str]) -> str:
+    rows = [["", "estimate", "stderr", "95% interval"]]
+    for name, (low, high) in fit.intervals().items():
+        spread = [f"{fit.stderr[name]:.4g}", f"{low:.6g} to {high:.6g}"]
+        rows.append([name, f"{fit.params[name]:.8g}", *(spread if name in free else ["fixed", ""])])
+    totals = f"  SSE {fit.sse:.8g} on {fit.dof} degrees of freedom, {fit.nit} steps ({fit.backend})"
+    return "\n".join([fit.message, *_table(rows), totals])
+
+
+def of_batch(fit: Fit, heading: str) -> str:
+    good = np.asarray(fit.success)
+    rows = [["", "5%", "median", "95%", "median stderr"]]
+    errors = fit.stderr
+    for name, values in fit.params.items() if good.any() else ():
+        spread = np.quantile(np.asarray(values)[good], [0.05, 0.5, 0.95])
+        error = np.quantile(np.asarray(errors[name])[good], 0.5, method="nearest")
+        rows.append([name, *(f"{value:.6g}" for value in spread), f"{error:.4g}"])
+    return "\n".join([heading, *(_table(rows) if good.any() else []), *notes(fit)])

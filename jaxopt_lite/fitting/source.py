@@ -1,0 +1,84 @@
+"""What a `Fit` remembers of its call, for what is computed only when asked for."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.bounds import Region
+from ..core.problem import Differentiable, Problem
+from ..engine.chunks import Execution, run_batch, run_traced
+from ..engine.program import Rows
+from ..solve.arrays import Precision, as_type, is_being_traced, namespace
+from .bootstrap import bootstrap_intervals
+from .curves import Curves
+from .data import as_rows, flatten_predictors
+from .model import Model
+from .profile import profile_intervals
+from .statistics import Prediction, critical_value, summarise
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """The curves of a call with their answers, flat and over the free parameters only."""
+
+    curves: Curves
+    structure: Any  # of xdata
+    x: np.ndarray
+    covariance: np.ndarray
+    dof: np.ndarray
+
+    @functools.cached_property
+    def summary(self) -> dict[str, np.ndarray]:
+        return summarise(self.curves, self.x, self.dof)
+
+    def profile(self, rows: np.ndarray, level: float) -> np.ndarray:
+        critical = critical_value(level, self.dof, self.curves.objective.knows_variance)
+        return profile_intervals(self.curves, self.x, self.covariance, critical, self.summary, rows)
+
+    def bootstrap(self, rows: np.ndarray, level: float, resamples: int, seed: Any) -> np.ndarray:
+        stderr = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+        inflation = np.sqrt(self.summary["points"] / np.maximum(self.dof, 1))
+        return bootstrap_intervals(self.curves, self.x, stderr, inflation, rows, level, resamples, seed)
+
+
+def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: int) -> dict[str, Any]:
+    """The model's values at `xdata` for parameters (..., n), and with a covariance their variance."""
+    batch, size, dtype = parameters.shape[:-1], parameters.shape[-1], parameters.dtype
+    count, traced = math.prod(batch), is_being_traced()
+    precision = Precision.of([parameters])
+    with precision.scope():
+        dtype = precision.dtype
+        leaves, structure = flatten_predictors(xdata)
+
+        def is_own(x: Any) -> bool:
+            place = axis % (len(batch) + 1)
+            return bool(batch) and x.shape[:place] + x.shape[place + 1 :] == batch and x.ndim > len(batch)
+
+        whole = Model(model.function, model.names, model.names)
+
+        def traced_model(own: bool) -> Any:
+            predictors = [as_rows(x, axis, dtype) if own and is_own(x) else as_type(x, dtype) for x in leaves]
+            return whole.trace(structure, predictors, (), dtype, None)
+
+        function, inputs = traced_model(True)
+        shape = function.outputs[0].shape
+        if not shape and any(isinstance(x, Rows) for x in inputs.predictors):
+            function, inputs = traced_model(False)  # it was a stack of predictors after all
+            shape = function.outputs[0].shape
+        spread = None if covariance is None else Rows(covariance.reshape(count, size, size), dtype)
+        points = Rows(parameters.reshape(count, size), dtype)
+        problem = Problem(points, Region(None, None), None, (*inputs.constants, *inputs.predictors), spread)  # type: ignore[arg-type]
+        program = Prediction(Differentiable(function, "patched", function.prefers_reverse(False)))
+        run = run_traced if traced else run_batch
+        fields = run(program, problem, count, Execution(progress=False)).fields
+
+    def shaped(values: Any) -> Any:
+        values = values.reshape(batch + shape)
+        moves = len(shape) == 1 and bool(batch)
+        return precision.output(namespace(values).moveaxis(values, -1, axis) if moves else values)
+
+    return dict(jax.tree.map(shaped, fields))

@@ -1,0 +1,72 @@
+"""The distinct stationary points found so far. Its size follows theirs, not that of the starts."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..core.status import Status, count_statuses
+from .kinds import Kind, find_kinds, pushed, softest_directions
+from .landscape import Ends, Landscape, join, pick
+from .merging import best_first, merge_cells, merge_neighbours, merge_valleys
+
+_MAX_PUSHES = 4
+
+
+class Catalogue:
+    def __init__(self, landscape: Landscape) -> None:
+        self._landscape = landscape
+        self.failures: Counter[Status] = Counter()
+        self._found: dict[Kind, Ends] = {}
+        self._valleys: Ends = {}
+        self.least_bad: Ends = {}  # the best of all ends, for a search in which none succeeded
+
+    @property
+    def optima(self) -> Ends:
+        """Best first, with one point for each flat valley."""
+        return best_first(join(self._found[Kind.OPTIMUM], self._valleys))
+
+    @property
+    def saddles(self) -> Ends:
+        return self._found[Kind.SADDLE]
+
+    def add(self, ends: Ends) -> None:
+        hits = np.ones(len(ends["x"]), np.int64)
+        for _ in range(_MAX_PUSHES):
+            saddles = self._file({**ends, "hits": hits, "kind": np.zeros(len(hits), np.int8)})
+            if not len(saddles["x"]):
+                return
+            directions, _ = softest_directions(self._landscape, saddles)
+            ends = self._landscape.solve(pushed(self._landscape, saddles["x"], directions))
+            # The starts go half to each side, or all to the only side that leads down.
+            values = np.tile(saddles["value"], 2)
+            down = ((ends["value"] < values) & ~self._landscape.are_level(values, ends["value"])).reshape(2, -1)
+            along = np.where(down[0] == down[1], (saddles["hits"] + 1) // 2, saddles["hits"] * down[0])
+            hits = np.concatenate([along, saddles["hits"] - along])
+            ends, hits = pick(ends, hits > 0), hits[hits > 0]
+        self.failures[Status.SADDLE] += int(hits.sum())
+
+    def _file(self, ends: Ends) -> Ends:
+        """Enter new end points, and return those that are saddles."""
+        landscape = self._landscape
+        if not self._found:
+            self._found = dict.fromkeys((Kind.OPTIMUM, Kind.FLAT, Kind.SADDLE), pick(ends, slice(0)))
+            self._valleys = self.least_bad = pick(ends, slice(0))
+        lowest = np.argmin(np.where(np.isnan(ends["value"]), np.inf, ends["value"]))
+        self.least_bad = pick(best_first(join(self.least_bad, pick(ends, [lowest]))), slice(1))
+        stationary = (ends["status"] == Status.CONVERGED) | (ends["status"] == Status.SADDLE)
+        if not stationary.all():
+            self.failures.update(count_statuses(np.repeat(ends["status"][~stationary], ends["hits"][~stationary])))
+            ends = pick(ends, stationary)
+
+        ends = merge_cells(landscape, join(self._found[Kind.OPTIMUM], ends))
+        new = np.flatnonzero(ends["kind"] == Kind.UNKNOWN)
+        if len(new):
+            kinds = find_kinds(landscape, pick(ends, new))
+            ends["kind"][new] = np.where(ends["status"][new] == Status.SADDLE, Kind.SADDLE, kinds)
+        optima, flat, saddles = (pick(ends, ends["kind"] == kind) for kind in self._found)
+        self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima)
+        if len(flat["x"]):
+            self._found[Kind.FLAT], self._valleys = merge_valleys(landscape, join(self._found[Kind.FLAT], flat))
+        if len(saddles["x"]):
+            self._found[Kind.SADDLE] = merge_neighbours(landscape, merge_cells(landscape, join(self.saddles, saddles)))
+        return saddles

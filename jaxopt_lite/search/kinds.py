@@ -1,0 +1,65 @@
+"""Telling minima from saddles and flat valleys."""
+
+import enum
+
+import numpy as np
+
+from .landscape import Ends, Landscape, pick
+
+PUSH = 0.01  # of the box
+_HESSIAN_ENTRIES = 1 << 22
+
+
+class Kind(enum.IntEnum):
+    UNKNOWN = 0
+    SADDLE = 1
+    FLAT = 2
+    OPTIMUM = 3
+
+
+def softest_directions(landscape: Landscape, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
+    """The free direction of least curvature at each point, and its sign: 0 where it is unclear."""
+    count, size = ends["x"].shape
+    directions, signs = np.zeros((count, size)), np.zeros(count, int)
+    block = max(1, _HESSIAN_ENTRIES // size**2)
+    for first in range(0, count, block):
+        rows = slice(first, first + block)
+        hessian, free = landscape.curvature(pick(ends, rows))
+        hessian = hessian * (free[:, None] & free[:, :, None])
+        largest = np.abs(hessian).sum(axis=2).max(axis=1)
+        scale = np.maximum(largest, landscape.spread) + np.finfo(float).tiny
+        hessian[:, np.arange(size), np.arange(size)] += 2 * scale[:, None] * ~free
+        values, vectors = np.linalg.eigh(hessian)
+        signs[rows] = np.sign(values[:, 0]) * (np.abs(values[:, 0]) > landscape.eps**0.33 * scale)
+        oblique = free * np.cos(1 + 2.4 * np.arange(size))
+        chosen = np.where(largest[:, None] > 0, vectors[:, :, 0], oblique)
+        directions[rows] = chosen / np.maximum(np.abs(chosen).max(axis=1, keepdims=True), 1e-300)
+    return directions, signs
+
+
+def pushed(landscape: Landscape, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The points moved along their directions, and then all of them moved against."""
+    step = PUSH * directions * landscape.space.widths(x)
+    return np.asarray(np.clip(np.concatenate([x + step, x - step]), *landscape.problem.region))
+
+
+def find_kinds(landscape: Landscape, ends: Ends) -> np.ndarray:
+    """By the Hessian where it is clear, and otherwise by where a search goes after a push."""
+    directions, signs = softest_directions(landscape, ends)
+    kinds = np.where(signs < 0, Kind.SADDLE, Kind.OPTIMUM).astype(np.int8)
+    # Negative curvature that points out of the box proves nothing.
+    unclear = np.flatnonzero((signs == 0) | (signs < 0) & landscape.is_on_edge(ends))
+    if len(unclear):
+        twice = np.tile(unclear, 2)
+        x, values = ends["x"][twice], ends["value"][twice]
+        after = landscape.solve(pushed(landscape, ends["x"][unclear], directions[unclear]))
+        moved = np.abs(landscape.space.to_unit(after["x"]) - landscape.space.to_unit(x)).max(axis=1)
+        level = landscape.are_level(values, after["value"])
+        # The search may wander far, so the way that it took is judged near the point.
+        toward = x + (after["x"] - x) * (PUSH / np.maximum(moved, PUSH))[:, None]
+        ridge = landscape.has_ridge(x, toward) & (signs[twice] == 0)
+        fell = ~level & (after["value"] < values) & ~ridge & (moved > 0.5 * PUSH)
+        stayed = level & (moved > 0.2 * PUSH) & (moved < 5 * PUSH)
+        fell, stayed = (flags.reshape(2, -1).any(axis=0) for flags in (fell, stayed))
+        kinds[unclear] = np.select([fell, stayed], [Kind.SADDLE, Kind.FLAT], Kind.OPTIMUM)
+    return kinds

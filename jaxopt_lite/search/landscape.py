@@ -1,0 +1,129 @@
+"""The function of a search, and the questions that a search asks of it, a batch at a time."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.method import Needs
+from ..core.problem import Problem, ScalarObjective
+from ..engine.chunks import Execution, Outcome, run_batch
+from ..engine.driver import Driver
+from ..engine.program import Once, Program, Rows
+from ..solve.run import solve_rows
+from .samplers import Space
+
+Ends = dict[str, np.ndarray]  # the fields of some local searches, with a row for each
+
+# A minimum's own basin shows close to it, and a ridge between two equal ones about halfway.
+_FRACTIONS = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.382, 0.707])
+
+
+def pick(ends: Ends, rows: Any) -> Ends:
+    return {name: values[rows] for name, values in ends.items()}
+
+
+def join(*groups: Ends) -> Ends:
+    return {name: np.concatenate([ends[name] for ends in groups]) for name in groups[0]}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Segment(Once):
+    """Values along the way from `x0` to `extra`."""
+
+    objective: ScalarObjective
+
+    def compute(self, problem: Problem) -> dict[str, Array]:
+        def value(fraction: Array) -> Array:
+            x = problem.x0 + fraction * (problem.extra - problem.x0)
+            return self.objective.value(problem.region.clip(x), problem)
+
+        fractions = jnp.asarray(np.r_[0, _FRACTIONS], problem.x0.dtype)
+        return {"values": jax.lax.scan(lambda _, f: (None, value(f)), None, fractions)[1]}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Curvature(Once):
+    objective: ScalarObjective
+
+    def compute(self, problem: Problem) -> dict[str, Array]:
+        evaluation, _ = self.objective.evaluate(problem.x0, problem, Needs.HESSIAN)
+        return {"gradient": evaluation.gradient, "hessian": evaluation.hessian}
+
+
+class Landscape:
+    """Values are those of the function that is minimised, whatever the user's sign."""
+
+    def __init__(self, driver: Driver, problem: Problem, execution: Execution, space: Space) -> None:
+        assert isinstance(driver.objective, ScalarObjective)
+        self.driver, self.problem, self.space = driver, problem, space
+        self.objective, self.execution = driver.objective, execution
+        self.dtype = problem.x0.dtype
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.spread = 1.0  # how far typical values lie above the best
+        self.latest: Outcome
+
+    def _run(self, program: Program, x: np.ndarray, extra: Any = None) -> Ends:
+        problem = self.problem._replace(x0=Rows(x, self.dtype), extra=extra)
+        return run_batch(program, problem, len(x), self._quietly).fields
+
+    @property
+    def _quietly(self) -> Execution:
+        return dataclasses.replace(self.execution, progress=False)
+
+    def solve(self, starts: np.ndarray, *, shown: bool = False) -> Ends:
+        problem = self.problem._replace(x0=Rows(starts, self.dtype))
+        self.latest = solve_rows(self.driver, problem, len(starts), self.execution if shown else self._quietly)
+        return {**self.latest.fields, "value": self.objective.sign * self.latest.fields["fun"]}
+
+    def _along(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return self._run(_Segment(self.objective), start, Rows(end, self.dtype))["values"]
+
+    def measure_spread(self, starts: np.ndarray, best: float) -> None:
+        values = self._along(starts, starts)[:, 0]
+        above = values[np.isfinite(values) & (values > best)]
+        self.spread = float(np.quantile(above, 0.25) - best) if len(above) else 0.0
+
+    def noise(self, values: np.ndarray) -> np.ndarray:
+        """A value near 0 may be the difference of large terms, but a wide box does not say so."""
+        return np.asarray(32 * self.eps * (np.abs(values) + min(self.spread, self.eps**-0.15)))
+
+    def are_level(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Whether two converged values are the same, as far as a local search can tell."""
+        ftol = float(self.problem.limits.ftol)
+        return np.asarray(np.abs(a - b) <= self.eps**-0.2 * self.noise(a) + 10 * ftol * np.abs(a))
+
+    def has_ridge(self, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
+        """Whether f rises on the way from each worse point to its better one."""
+        if not len(worse):
+            return np.zeros(0, bool)
+        values = self._along(worse, better)
+        with np.errstate(invalid="ignore"):
+            changes = values[:, 1:] - values[:, :1]
+        rise = changes.max(axis=1)
+        # Rounding moves f by a few equal quanta, where a real ridge grows with the distance.
+        quantum = np.where(changes == 0, np.inf, np.abs(changes)).min(axis=1)
+        rounding = (rise <= 32 * quantum) & (rise <= 1e3 * self.eps * self.spread)
+        return np.asarray(~(rise <= self.noise(values[:, 0])) & ~rounding)
+
+    def curvature(self, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessians in the unit cube (zero if unknown), and which variables no bound holds."""
+        x, size = ends["x"], ends["x"].shape[1]
+        widths = self.space.widths(x)
+        if self.driver.method.needs == Needs.VALUE:
+            return np.zeros((len(x), size, size)), widths > 0
+        found = self._run(_Curvature(self.objective), x)
+        with np.errstate(all="ignore"):
+            hessian = found["hessian"] * widths[:, None] * widths[:, :, None]
+        hessian[~np.isfinite(hessian).all(axis=(1, 2))] = 0
+        lower, upper = self.problem.region
+        slope, slight = found["gradient"] * widths, self.eps**0.5 * self.spread
+        held = (x <= lower) & (slope > slight) | (x >= upper) & (slope < -slight)
+        return hessian, ~held & (widths > 0)
+
+    def is_on_edge(self, ends: Ends) -> np.ndarray:
+        lower, upper = self.problem.region
+        return np.asarray((((ends["x"] <= lower) | (ends["x"] >= upper)) & (lower < upper)).any(axis=1))

@@ -1,0 +1,78 @@
+"""The result of `multistart`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.result import Result
+from ..core.status import Status, describe_counts
+
+_SHOWN = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Minima:
+    """The distinct optima of a search, best first.
+
+    Attributes:
+        x: the optima, with shape (k, n).
+        fun: their values.
+        hits: how many starts ended at each.
+        kind: "minimum", "maximum", or "flat" for one point of a valley of equal optima.
+        best: the local search that ended at the best optimum or, if none did, the best failure.
+        saddles: the saddles on which starts ended before they were pushed off, shape (s, n).
+        saddle_fun: their values.
+        n_starts: how many starts were made.
+        failures: how many of them failed, by `Status`.
+        unseen: the estimated share of the box that leads to an optimum not yet found.
+        stopped: why the search ended: "unseen", "n_starts", "max_starts" or "no_gain".
+    """
+
+    x: Any
+    fun: Any
+    hits: Any
+    kind: np.ndarray
+    best: Result
+    saddles: Any
+    saddle_fun: Any
+    n_starts: int
+    failures: dict[Status, int]
+    unseen: float
+    stopped: str
+
+    @property
+    def failed(self) -> int:
+        """How many starts ended at no optimum."""
+        return sum(self.failures.values())
+
+    @property
+    def backend(self) -> str:
+        """Where the local searches ran: "native" or "xla"."""
+        return self.best.backend
+
+    @property
+    def backend_reason(self) -> str:
+        """Why they ran there."""
+        return self.best.backend_reason
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{len(self):,} {'optimum' if len(self) == 1 else 'optima'} from {self.n_starts:,} starts "
+            f"({self.backend}); stopped by {self.stopped}, unseen {self.unseen:.2g}"
+        ]
+        with np.printoptions(precision=6, threshold=10, suppress=False):
+            for k in range(min(len(self), _SHOWN)):
+                x = jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), self.x)
+                lines.append(f"  {self.kind[k]:<7} {self.fun[k]:>16.9g} {self.hits[k]:>9,} hits  at {x}")
+        if len(self) > _SHOWN:
+            lines.append(f"  and {len(self) - _SHOWN:,} more")
+        if len(self.saddle_fun):
+            lines.append(f"  saddles: {len(self.saddle_fun):,}")
+        if self.failed:
+            lines.append(f"  failed: {describe_counts(self.failures)}")
+        return "\n".join(lines)

@@ -1,0 +1,60 @@
+"""Where a search starts."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SAMPLERS = ("sobol", "latin-hypercube", "uniform", "log-uniform")
+
+
+def checked_seed(seed: Any) -> np.random.Generator:
+    if not (seed is None or isinstance(seed, np.random.Generator)) and not (
+        isinstance(seed, numbers.Integral) and int(seed) >= 0
+    ):
+        raise ValueError(f"seed must be a whole number, at least 0; got {seed!r}.")
+    return np.random.default_rng(seed)
+
+
+def unit_points(sampler: str, size: int, seed: Any) -> Callable[[int], np.ndarray]:
+    """A function that draws the next so many points of the unit cube."""
+    random = checked_seed(seed)
+    if sampler == "uniform":
+        return lambda count: random.random((count, size))
+    from scipy.stats import qmc
+
+    if sampler == "latin-hypercube":
+        return qmc.LatinHypercube(size, rng=random).random  # type: ignore[no-any-return]
+    sobol = qmc.Sobol(size, rng=random)
+    # SciPy warns if the very first draw is not a power of two, and any prefix suits us.
+    return lambda count: np.concatenate([sobol.random(1), sobol.random(count - 1)])
+
+
+class Space(NamedTuple):
+    """The box as a unit cube, so that nothing in a search depends on the units of x."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    logarithmic: np.ndarray  # for each variable
+
+    def _warped(self, x: np.ndarray) -> np.ndarray:
+        if not self.logarithmic.any():
+            return np.asarray(x, float)
+        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, x, 1.0)), x)
+
+    @property
+    def _extent(self) -> np.ndarray:
+        return np.asarray(self._warped(self.upper) - self._warped(self.lower))
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray((self._warped(x) - self._warped(self.lower)) / np.where(self._extent > 0, self._extent, 1))
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        x = self._warped(self.lower) + unit * self._extent
+        x[..., self.logarithmic] = np.exp(x[..., self.logarithmic])
+        return np.asarray(x)
+
+    def widths(self, x: np.ndarray) -> np.ndarray:
+        """How far x moves for a unit step in the cube."""
+        return np.asarray(self._extent * np.where(self.logarithmic, x, 1))

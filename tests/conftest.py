@@ -1,0 +1,33 @@
+import json
+from pathlib import Path
+
+import pytest
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(params=["native", "xla"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not DATA.is_dir():
+        pytest.skip("the reference data are not part of the project, and are not beside it")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def real_references(data_folder):
+    return json.loads((data_folder / "real" / "reference.json").read_text())
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows by one for each program that is traced in order to be compiled."""
+    from jaxopt_lite.engine.program import Stages
+
+    seen, trace = [], Stages.trace
+    monkeypatch.setattr(Stages, "trace", lambda signature: seen.append(signature) or trace(signature))
+    return seen
