@@ -1,15 +1,36 @@
 """Very many small optimization problems at once. Use as `import jaxopt_lite as jl`."""
 
 from .core.bounds import Box
+from .core.constraints import Constraint
+from .core.history import History
 from .core.result import Result
 from .core.status import Status
 from .core.stop import Stop
-from .solve.least_squares import least_squares, least_squares_batch
-from .solve.minimize import maximize, maximize_batch, minimize, minimize_batch
 from .fitting.curve_fit import curve_fit
 from .fitting.fit import Fit
+from .methods.constrained.sequential import AugmentedLagrangian, InverseBarrier, LogBarrier, Penalty
+from .methods.constrained.sqp import SQP
+from .methods.direct.grid import Grid
+from .methods.direct.lines import Coordinate, Powell
+from .methods.direct.random import RandomSearch
+from .methods.direct.simplex import NelderMead, Spendley
+from .methods.gradient import ConjugateGradient, SteepestDescent
+from .methods.least_squares import GaussNewton, LevenbergMarquardt
+from .methods.limited_memory import LBFGS, OneStepBFGS
+from .methods.newton import Marquardt, Newton
+from .methods.quasi_newton import BFGS, DFP, SR1
+from .methods.scalar.sections import Exhaustive, Fibonacci
+from .methods.searches.armijo import Armijo
+from .methods.searches.exact import Exact
+from .methods.searches.simple import FixedStep, QuadraticStep
+from .methods.searches.two_sided import Fletcher, Goldstein
+from .methods.searches.wolfe import Wolfe
+from .methods.trust_region import CauchyPoint, Dogleg, TrustRegion
 from .search.minima import Minima
 from .search.multistart import multistart
-from .methods.quasi_newton import BFGS
-from .methods.least_squares import LevenbergMarquardt
-from .methods.searches.wolfe import Wolfe
+from .solve.classify import Classification, classify
+from .solve.least_squares import least_squares, least_squares_batch
+from .solve.minimize import maximize, maximize_batch, minimize, minimize_batch
+from .solve.scalar import minimize_scalar, minimize_scalar_batch
+
+__all__ = ['Armijo', 'AugmentedLagrangian', 'BFGS', 'Box', 'CauchyPoint', 'Classification', 'ConjugateGradient', 'Constraint', 'Coordinate', 'DFP', 'Dogleg', 'Exact', 'Exhaustive', 'Fibonacci', 'Fit', 'FixedStep', 'Fletcher', 'GaussNewton', 'Goldstein', 'Grid', 'History', 'InverseBarrier', 'LBFGS', 'LevenbergMarquardt', 'LogBarrier', 'Marquardt', 'Minima', 'NelderMead', 'Newton', 'OneStepBFGS', 'Penalty', 'Powell', 'QuadraticStep', 'RandomSearch', 'Result', 'SQP', 'SR1', 'Spendley', 'Status', 'SteepestDescent', 'Stop', 'TrustRegion', 'Wolfe', 'classify', 'curve_fit', 'least_squares', 'least_squares_batch', 'maximize', 'maximize_batch', 'minimize', 'minimize_batch', 'minimize_scalar', 'minimize_scalar_batch', 'multistart']

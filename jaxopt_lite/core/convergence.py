@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .control import epsilon, where
-from .linalg import diagonal
+from .linalg import diagonal, dot
 from .method import Context, Point
 
 
@@ -18,10 +18,15 @@ def value_floor(context: Context) -> Array:
     return epsilon(context.span) ** 2 * jnp.minimum(context.span, 1)
 
 
+def typical(context: Context) -> Array:
+    """The size of a variable that is near 0: that of its start, or at most 1."""
+    start = jnp.abs(context.x0)
+    return where((start > 0) & (start < 1), start, 1)
+
+
 def resolution(x: Array, tolerance: Array | float, context: Context) -> Array:
     """The change in each variable that counts as none."""
-    start = jnp.abs(context.x0)
-    floor = epsilon(x) * where((start > 0) & (start < 1), start, 1)
+    floor = epsilon(x) * typical(context)
     return tolerance * jnp.abs(x) + where(jnp.abs(x) <= floor, floor, 0)
 
 
@@ -30,9 +35,14 @@ def step_is_small(x: Array, step: Array, context: Context) -> Array:
     return (xtol > 0) & jnp.all(jnp.abs(step) <= resolution(x, xtol, context))
 
 
+def gain_tolerance(value: Array, context: Context) -> Array:
+    """The change in f that counts as none."""
+    return context.limits.ftol * jnp.abs(value) + value_floor(context)
+
+
 def gain_is_small(value: Array, gain: Array, context: Context, floor: Array | float = 0) -> Array:
-    ftol = context.limits.ftol
-    return (ftol > 0) & (jnp.abs(gain) <= ftol * jnp.abs(value) + value_floor(context) + floor)
+    small: Array = jnp.abs(gain) <= gain_tolerance(value, context) + floor
+    return small & (context.limits.ftol > 0)
 
 
 def sensitivity(x: Array, gradient: Array) -> Array:
@@ -52,7 +62,35 @@ def gradient_is_small(point: Point, gradient: Array, tolerance: Array, context: 
 def is_at_rest(point: Point, gradient: Array, context: Context) -> Array:
     """Whether a point from which no step succeeds is stationary, as far as arithmetic can tell."""
     size = jnp.minimum(jnp.abs(point.value), context.span) + jnp.minimum(context.span, 1)
-    return sensitivity(point.x, gradient) <= epsilon(gradient) ** 0.3 * size
+    reach = jnp.maximum(jnp.abs(point.x), typical(context))
+    return jnp.max(jnp.abs(gradient) * reach) <= epsilon(gradient) ** 0.3 * size
+
+
+def is_borne_out(point: Point, gradient: Array, context: Context) -> Array:
+    """Whether the gradient alone, with no model, suggests that little is left to gain."""
+    limits, value = context.limits, jnp.abs(point.value)
+    level = jnp.maximum(30 * jnp.sqrt(limits.ftol), 100 * limits.xtol)
+    slight = sensitivity(point.x, gradient) <= level * jnp.minimum(value, context.span)
+    # Near a minimum of zero the gradient is large beside f: a tiny step would use up all of f.
+    reach = 100 * limits.xtol * dot(jnp.abs(gradient), jnp.abs(point.x))
+    return slight | (value <= reach + value_floor(context))
+
+
+def noise(point: Point) -> Array:
+    """The rounding error of f; with a Hessian, also that of terms as large as x makes them."""
+    value = jnp.abs(point.value)
+    if point.hessian is None:
+        return 8 * epsilon(value) * value
+    return 4 * epsilon(value) * (value + jnp.sqrt(_term_size(point)) * jnp.sqrt(value))
+
+
+def rounding_gain(point: Point) -> Array:
+    """What the rounding of x alone adds to f at a minimum."""
+    return (2 * epsilon(point.x)) ** 2 * _term_size(point)
+
+
+def _term_size(point: Point) -> Array:
+    return dot(jnp.abs(diagonal(point.hessian)) * point.x, point.x)
 
 
 def any_relative_test(context: Context) -> Array:

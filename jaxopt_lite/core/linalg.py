@@ -134,3 +134,23 @@ def factor(matrix: Array, *, bound: Array | None = None) -> Factor:
     definite = Factor(jnp.triu(root, 1) / diagonal(root)[:, None], 1 / pivots, pivots)
     chosen: Factor = lax.cond(jnp.all(pivots > floors), lambda: definite, by_elimination)
     return chosen
+
+
+def solve_pivoted(matrix: Array, b: Array) -> Array:
+    """Gauss-Jordan elimination with row pivoting, for a matrix that may be indefinite."""
+    size = len(b)
+    if size > _LAPACK:
+        solution: Array = jnp.linalg.solve(matrix, b)
+        return solution
+
+    def eliminate(carried: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, used = carried
+        column = entry(rows.T, k)
+        chosen = lax.argmax(where(used, -1, jnp.abs(column)), 0, np.int32)
+        pivot, here = entry(column, chosen), lax.iota(np.int32, size) == chosen
+        row = entry(rows, chosen) * where(pivot == 0, 0, 1 / pivot)
+        return (where(here[:, None], row, rows - outer(column, row)), used | here), chosen
+
+    first = (jnp.concatenate([matrix, b[:, None]], axis=1), jnp.zeros(size, bool))
+    (rows, _), order = lax.scan(eliminate, first, lax.iota(np.int32, size))
+    return rows[:, -1][order]

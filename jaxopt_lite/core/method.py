@@ -28,6 +28,8 @@ class Evaluation(NamedTuple):
     gradient: Any = None
     hessian: Any = None
     newton: Any = None  # the model's minimum over the free variables, if known better than by H
+    constraints: Any = None  # with them, `hessian` is that of the Lagrangian
+    jacobian: Any = None  # of the constraints
 
 
 class Point(NamedTuple):
@@ -57,6 +59,10 @@ class Context(NamedTuple):
     x0: Array
     first: Array  # this is the evaluation of the start
     span: Array  # how far any finite value so far has been from the start's
+    squares: bool = False  # the Hessian is J'J, which has no negative curvature
+    sides: Any = None  # of the constraints
+    hints: Any = None  # further points that the user gave with the start
+    function: Any = None  # for a foreign optimizer that insists on calling it
 
 
 class Report(NamedTuple):

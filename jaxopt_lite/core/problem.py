@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,16 @@ class Problem(NamedTuple):
     limits: Limits
     operands: Any  # the function's constants and arguments
     extra: Any = None  # the data of the objective itself
+    sides: Any = None  # of the constraints
+    hints: Any = None  # further points that the user gave with the start
 
 
 class Objective(Protocol):
     """A hashable description of what is minimised."""
+
+    @property
+    def squares(self) -> bool:
+        """Whether it is a sum of squares."""
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         """An evaluation of the right shapes, with an infinite value."""
@@ -50,6 +56,13 @@ class Differentiable:
     function: Callable[[Array, Any], Any]
     derivatives: str = "autodiff"
     reverse: bool = False  # autodiff's mode for first derivatives
+    forward: bool = True  # whether forward mode is possible at all
+
+    squares = False
+
+    def patched(self) -> Self:
+        """With finite differences as a fallback, if autodiff is used."""
+        return dataclasses.replace(self, derivatives="patched") if self.derivatives == "autodiff" else self
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         derivatives = (jnp.zeros(x.shape * order, x.dtype) for order in range(1, needs + 1))
@@ -103,23 +116,32 @@ class ScalarObjective(Differentiable):
         value: Array = self.function(x, problem.operands)
         return value if self.sign > 0 else -value
 
+    def hessian(self, value: Callable[[Array], Array], x: Array, problem: Problem) -> tuple[Array, Array]:
+        """The Hessian of a scalar function, and the number of gradients that it took."""
+
+        def slope(x: Array) -> Array:
+            return self.with_derivative(value, x, problem, reverse=self.reverse)[1]
+
+        if self.derivatives == "patched":
+            plain, differenced = (dataclasses.replace(self, derivatives=d) for d in ("autodiff", "central"))
+            exact, one = plain.hessian(value, x, problem)
+            broken = jnp.isfinite(value(x)) & ~jnp.all(jnp.isfinite(exact))
+            patch, calls = rarely(broken, lambda: differenced.hessian(value, x, problem), (exact, one))
+            return where(jnp.isfinite(exact), exact, patch), calls
+        error = {"forward": epsilon(x) ** (1 / 2), "central": epsilon(x) ** (2 / 3)}.get(self.derivatives)
+        _, hessian, gradients = self.with_derivative(slope, x, problem, precision=error)
+        return symmetric(hessian) if error is None else (hessian + hessian.T) / 2, gradients
+
     def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
         def value(x: Array) -> Array:
             return self.value(x, problem)
 
         if needs == Needs.VALUE:
             return Evaluation(value(x)), counter(1)
-        exact = self.derivatives in ("autodiff", "patched")
         at, gradient, calls = self.with_derivative(value, x, problem, reverse=self.reverse)
         if needs == Needs.GRADIENT:
             return Evaluation(at, gradient), calls
-
-        def slope(x: Array) -> Array:
-            return self.with_derivative(value, x, problem, reverse=self.reverse)[1]
-
-        error = None if exact else epsilon(x) ** (1 / 2 if self.derivatives == "forward" else 2 / 3)
-        _, hessian, gradients = self.with_derivative(slope, x, problem, precision=error)
-        hessian = symmetric(hessian) if exact else (hessian + hessian.T) / 2
+        hessian, gradients = self.hessian(value, x, problem)
         return Evaluation(at, gradient, hessian), calls * gradients
 
     def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .history import History
 from .solution import Solution
 
 
@@ -15,9 +16,9 @@ class Result(Solution):
         compute = self._static.get("residuals")
         return self._fields[name] if compute is None else compute(name, self.x)
 
-    def _squares_field(self, name: str) -> Any:
+    def _special(self, name: str, owner: str) -> Any:
         if name not in self._fields:
-            raise AttributeError(f"Only a result of least_squares has '{name}'.")
+            raise AttributeError(f"Only a result {owner} has '{name}'.")
         return self._fields[name]
 
     @property
@@ -38,18 +39,41 @@ class Result(Solution):
     @property
     def cost(self) -> Any:
         """From least squares: half the loss."""
-        return self._squares_field("cost")
+        return self._special("cost", "of least_squares")
 
     @property
     def sse(self) -> Any:
         """From least squares: the plain sum of squares."""
-        return self._squares_field("sse")
+        return self._special("sse", "of least_squares")
+
+    @property
+    def violation(self) -> Any:
+        """With constraints: the largest amount by which one is broken at `x`."""
+        return self._special("violation", "with constraints")
+
+    @property
+    def multipliers(self) -> list[Any]:
+        """An array for each constraint, such that f + sum(multiplier * constraint) is stationary."""
+        return list(self._special("multipliers", "with constraints"))
+
+    @property
+    def bound_multipliers(self) -> Any:
+        """With constraints: those of the bounds, shaped like `x` and signed like `multipliers`."""
+        return self._special("bound_multipliers", "with constraints")
+
+    @property
+    def history(self) -> History | None:
+        """The accepted points, if the call asked for them."""
+        history: History | None = self._fields.get("history")
+        return history
 
     def at(self, index: Any) -> "Result":
         """One problem of a batch, or those of a slice, mask or array of indices."""
         fields, static = self._fields_at(index), dict(self._static)
         if static.get("residuals") is not None:
             static["residuals"] = static["residuals"].at(index)
+        if "history" in fields and self._is_concrete():
+            fields["history"] = fields["history"].trimmed(fields["nit"])
         return Result(fields, **static)
 
     def __repr__(self) -> str:
@@ -66,5 +90,7 @@ class Result(Solution):
         with np.printoptions(threshold=20, precision=8):
             x = jax.tree.map(np.asarray, self.x)
             rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
+            if "violation" in self._fields:
+                rows["violation"] = f"{self.violation:.3g}"
             lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
         return "\n".join([f"{self.message} ({self.backend})", *lines])

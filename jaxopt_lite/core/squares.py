@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import flag, where
+from .control import epsilon, flag, where
 from .linalg import Factor, diagonal, dot, entry, factor, identity, outer, restricted
 from .losses import Terms, robust_terms
 from .method import Evaluation, Needs, Point
@@ -71,6 +71,23 @@ def scaled_inverse(normal: Array, used: Array) -> tuple[Array, Array, Array]:
     return inverse, unit, ~(jnp.max(diagonal(inverse)) < conditioning(normal).doubtful)
 
 
+def vetted(point: Point, status: Array, problem: Problem) -> Array:
+    """FLAT in place of a success that only means the model has stopped responding."""
+    x, region, start = point.x, problem.region, problem.region.clip(problem.x0)
+    free, squares = region.allows(x, -point.gradient), diagonal(point.hessian)
+    silent = free & (squares == 0)
+    deaf = jnp.any(silent) & jnp.all(silent == free) & jnp.all(x == start)
+    lost = silent & (x != start) & (x != 0)
+    # On its way to infinity a parameter would still help, if only it had any effect.
+    faint = squares * x * x <= epsilon(x) ** 0.75 * point.value
+    wanted = point.gradient**2 > epsilon(x) ** 0.33 * squares * point.value
+    lost |= free & faint & wanted & (jnp.abs(x) > 2 * jnp.abs(start)) & (start != 0)
+    # An amplitude of zero on its bound silences other parameters, and is a true answer.
+    held = jnp.any(~free & (point.gradient != 0) & (x == 0))
+    flat = (deaf | jnp.any(lost)) & ~held & (point.value > 0)
+    return where(flat & ((status == Status.CONVERGED) | (status == Status.STALLED)), int(Status.FLAT), status)
+
+
 @dataclasses.dataclass(frozen=True)
 class SquaresObjective(Differentiable):
     """Half the loss of a vector function. `Problem.extra` is the scale of a robust loss."""
@@ -78,6 +95,8 @@ class SquaresObjective(Differentiable):
     loss: str = "linear"
     careful: bool = False  # steps come from a QR factorisation
     with_residuals: bool = False  # the result holds them and their Jacobian
+
+    squares = True
 
     def residuals(self, x: Array, problem: Problem) -> Array:
         values: Array = self.function(x, problem.operands)
@@ -118,6 +137,7 @@ class SquaresObjective(Differentiable):
     def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
         fields = {"cost": point.value, "sse": 2 * point.value, "grad": point.gradient}
         free = problem.region.allows(point.x, -point.gradient)
+        fields["status"] = status = vetted(point, status, problem)
         fields["doubtful"] = self.is_worth_redoing(status, scaled_inverse(point.hessian, free)[2])
         if self.with_residuals or self.loss != "linear":
             residuals, rows, _ = self.linearised(point.x, problem)

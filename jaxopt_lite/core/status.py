@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     BAD_SIGMA = 11
     TOO_FEW_POINTS = 12
     NEGATIVE_COUNTS = 13
+    INFEASIBLE = 14
+    INFEASIBLE_START = 15
 
     @property
     def message(self) -> str:
@@ -59,6 +61,10 @@ _MESSAGES = {
     "fix some parameters.",
     Status.NEGATIVE_COUNTS: "The data are negative, which counts cannot be. Fit the raw counts "
     "with the background in the model, or use another loss.",
+    Status.INFEASIBLE: "Infeasible: no point was found that meets the constraints, and x is the "
+    "one of least violation. Check them for a contradiction, or try other starts.",
+    Status.INFEASIBLE_START: "A barrier needs a strictly feasible start, and this start is "
+    "infeasible or on the boundary. Start inside, or use method='sqp'.",
 }
 
 

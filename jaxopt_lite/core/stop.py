@@ -28,21 +28,33 @@ class Stop:
         ftol: the decrease expected of d is at most `ftol * |f|` or, where f is 0 at the minimum,
             below rounding. Default 1e-15 (1e-13 for least squares), or 1e-7 in float32.
         gatol: the 2-norm of g is at most `gatol`. It depends on units, and is off by default.
+        ctol: with constraints, success also needs each violation to be at most `ctol` times the
+            size of the constraint's terms, `|c| + sum |x_i dc/dx_i|`. Default 1e-8, or 1e-5 in
+            float32.
         max_steps: the most accepted steps. The default grows with the number of variables.
         max_evals: the most evaluations; the one that reaches it is completed.
+        three_part: `(e1, e2, e3)` for the rule of Edgar, Himmelblau and Lasdon, which wants all
+            of `|f+ - f| < e1 (1 + |f|)`, `|x+ - x| < e2 (1 + |x|)` and, where there is a gradient,
+            `|g| < e3`. The other tolerances are then off unless they are given.
 
-    All are data: changing one compiles nothing.
+    All are data: changing one compiles nothing, except that `max_steps` sizes a history.
     """
 
     gtol: float | None = None
     xtol: float | None = None
     ftol: float | None = None
     gatol: float | None = None
+    ctol: float | None = None
     max_steps: int | None = None
     max_evals: int | None = None
+    three_part: tuple[float, float, float] | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        parts = self.three_part
+        if parts is not None and np.shape(parts) != (3,):
+            raise ValueError(f"Stop(three_part=...) must be three numbers; got {parts!r}.")
+        single = [(name, value) for name, value in vars(self).items() if name != "three_part"]
+        for name, value in single + [("three_part", part) for part in (() if parts is None else parts)]:
             if value is None or isinstance(value, jax.core.Tracer):
                 continue
             whole, least = name.startswith("max_"), int(name == "max_evals")
@@ -60,8 +72,10 @@ class Limits(NamedTuple):
     xtol: Any
     ftol: Any
     gatol: Any
+    ctol: Any
     max_steps: Any
     max_evals: Any
+    three_part: Any
 
 
 def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = False) -> Limits:
@@ -69,7 +83,9 @@ def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = F
     stop = Stop() if stop is None else stop
     if not isinstance(stop, Stop):
         raise TypeError(f"stop must be a jl.Stop, such as jl.Stop(max_steps=100); got {stop!r}.")
-    if dtype == np.float32:
+    if stop.three_part is not None:
+        defaults = (0.0, 0.0, 0.0, 0.0)
+    elif dtype == np.float32:
         defaults = (1e-7, 1e-6, 1e-7, 0.0)
     else:
         defaults = (1e-13, 1e-12, 1e-13, 0.0) if squares else (1e-13, 1e-10, 1e-15, 0.0)
@@ -80,8 +96,11 @@ def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = F
         return np.asarray(min(default if value is None else value, _MOST), kind)
 
     given = (stop.gtol, stop.xtol, stop.ftol, stop.gatol)
+    gtol, xtol, ftol, gatol = (filled(value, default, dtype) for value, default in zip(given, defaults))
     return Limits(
-        *(filled(value, default, dtype) for value, default in zip(given, defaults)),
+        gtol, xtol, ftol, gatol,
+        filled(stop.ctol, 1e-5 if dtype == np.float32 else 1e-8, dtype),
         filled(stop.max_steps, steps, np.int32),
         filled(stop.max_evals, _MOST, np.int32),
-    )  # type: ignore[call-arg]
+        None if stop.three_part is None else np.asarray(stop.three_part, dtype),
+    )

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from . import xla
 from .program import Signature, Stages
@@ -30,6 +31,12 @@ def _bytes(avals: Sequence[Any]) -> int:
 
 def _row_bytes(stages: Stages) -> int:
     return _bytes([a for a, batched in zip(stages.start.in_avals, stages.batched) if batched])
+
+
+def _has_callback(jaxpr: Jaxpr) -> bool:
+    return any(
+        "callback" in eqn.primitive.name or any(map(_has_callback, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
+    )
 
 
 class Backend(Protocol):
@@ -76,6 +83,8 @@ class XlaBackend:
 
     def __init__(self, stages: Stages) -> None:
         self._stages = stages
+        # A callback may not be batched, and must not be called for idle lanes.
+        self._calls_back = _has_callback(stages.step.jaxpr)
         self._loop = jax.jit(functools.partial(xla.run_loop, stages))
         lanes = functools.partial(xla.run_lanes, stages)
         on_cpu = jax.default_backend() == "cpu"
@@ -91,7 +100,7 @@ class XlaBackend:
 
     def chunk_size(self, count: int, threads: int) -> int:
         """One of a few sizes, since each is compiled."""
-        if count == 1:
+        if count == 1 or self._calls_back:
             return 1
         wanted = 32 if count <= 32 else _power_of_two_above(count / threads)
         return min(max(wanted, min(32, self.lanes)), 64 * self.lanes)
@@ -100,6 +109,9 @@ class XlaBackend:
         """The outputs as part of the caller's own JAX program."""
         if count is None:
             return list(self._loop(data))
+        if self._calls_back:
+            own = {k: a for k, a in enumerate(data) if self._stages.batched[k]}
+            return list(jax.lax.map(lambda row: self._loop([row.get(k, a) for k, a in enumerate(data)]), own))
         return list(self._inner_lanes(min(self.lanes, count), data, np.int32(count)))
 
     def solve(

@@ -14,6 +14,8 @@ from ..engine.chunks import Execution, Outcome
 from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
 from ..solve.arrays import Precision, flatten, namespace
+from ..solve.assembly import check_differentiable
+from ..solve.scipy_options import read_derivatives, read_options
 from ..solve.names import FITTERS, find_method
 from .curves import Curves, Part
 from .data import Data, from_arrays, from_table
@@ -50,6 +52,7 @@ def curve_fit(
     backend: str = "auto",
     threads: int | None = None,
     progress: bool | None = None,
+    **scipy: Any,
 ) -> Fit:
     """Fit `model(x, *params)`, written for one curve, to each curve of `ydata`.
 
@@ -76,6 +79,7 @@ def curve_fit(
         backend: "auto", "native" or "xla".
         threads: how many to use; all cores by default.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
+        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `maxfev` and `max_nfev`.
     """
     execution = Execution(backend, threads, progress)
     precision = Precision.of(flatten((xdata, ydata, sigma, p0, ()))[0])
@@ -85,7 +89,8 @@ def curve_fit(
         raise ValueError("loss='poisson' takes the errors from the counts; do not give sigma.")
     if by is not None and axis not in (-1, 0):
         raise ValueError("With by=, the data are columns, so axis has no meaning.")
-    dtype = precision.dtype
+    stop, jac = read_options(stop, scipy, squares=True)
+    (derivatives, jac), dtype = read_derivatives("autodiff", jac), precision.dtype
     with precision.scope():
         parameters = Parameters(model, p0, bounds, fixed, shared)
         if parameters.shared and precision.traced:
@@ -97,15 +102,17 @@ def curve_fit(
             data = _for_each_start(from_arrays(xdata, ydata, sigma, axis, dtype), parameters.start_batch)
         else:
             data = from_table(xdata, ydata, sigma, by, dtype)
-        named = Model(model, parameters.names, parameters.free)
+        named = Model(model, parameters.names, parameters.free, jac, derivatives)
         held = parameters.fixed(data.batch, dtype)
         whole = (parameters.starts(data.batch, dtype), parameters.region(data.batch, dtype), held)
         parts = []
         for block in data.blocks:
             x0, region, values = whole if block.members is None else take_rows(whole, block.members)
             function, inputs = named.trace(data.structure, block.predictors, values, dtype, *block.observed.y.shape)
+            check_differentiable(function, method, derivatives)
             objective = CurveObjective(
                 function,
+                derivatives,
                 reverse=function.prefers_reverse(False),
                 loss=loss,
                 masked=block.ragged,

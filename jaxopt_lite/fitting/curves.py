@@ -147,7 +147,7 @@ class Curves:
 
     def run(self, part: Part, program: Callable[[CurveObjective], Program]) -> Outcome:
         """Run a program without iterations on one part."""
-        objective = dataclasses.replace(part.objective, masked=True, derivatives="patched")
+        objective = dataclasses.replace(part.objective, masked=True).patched()
         run = run_traced if self.precision.traced else run_batch
         with self.precision.scope():
             return run(program(objective), part.problem, part.count, self.quiet().execution)

@@ -11,6 +11,8 @@ from jax import Array
 
 from ..engine.program import Rows
 from ..solve.call import real_output
+from ..solve.given_derivatives import with_jacobian
+from ..solve.numpy_calls import accepting_numpy
 from ..solve.trace_errors import UntraceableError
 from ..solve.tracing import Traced, trace
 from .objective import Inputs
@@ -26,6 +28,8 @@ class Model:
     function: Callable[..., Any]
     names: tuple[str, ...]
     free: tuple[str, ...]
+    jac: Any = None
+    derivatives: str = "autodiff"
 
     def trace(
         self,
@@ -40,7 +44,12 @@ class Model:
         def flat_model(x: Array, *values: Array) -> Array:
             free, held = iter(jnp.unstack(x)), iter(values)
             parameters = [next(free if name in self.free else held) for name in self.names]
-            result = self.function(structure.unflatten(held), *parameters)
+            xdata = structure.unflatten(held)
+            if self.jac is None:
+                result = accepting_numpy(self.function)(xdata, *parameters)
+            else:
+                function, jac = (lambda p, xdata, f=f: f(xdata, *p) for f in (self.function, self.jac))
+                result = with_jacobian(function, jac)(jnp.stack(parameters), xdata)
             return _curve(real_output(result, "The model", "an array"), points).astype(dtype)
 
         shapes = [jax.ShapeDtypeStruct(a.shape, dtype) for a in (*fixed, *predictors)]

@@ -20,6 +20,7 @@ from ..core.squares import (
     normal_matrix,
     orthogonalise,
     scaled_inverse,
+    vetted,
 )
 from ..core.status import Status
 
@@ -96,10 +97,12 @@ class CurveObjective(SquaresObjective):
     def standardised(self, values: Array, problem: Problem) -> Array:
         """Differences from the data in units of their errors, and 0 where a point is missing."""
         sigma, whitening = problem.extra.sigma, problem.extra.whitening
+        if sigma is not None and self.masked:
+            sigma = where(self.present(problem), sigma, 1)
+        # Masked before any product, since 0 times NaN would reach a reverse-mode derivative.
+        values = where(self.present(problem), values, 0) if self.masked else values
         if sigma is not None:
             values = values * where(sigma > 0, 1 / sigma, np.nan)
-        if self.masked:
-            values = where(self.present(problem), values, 0)
         return values if whitening is None else jnp.matmul(whitening, values, precision="highest")
 
     def residuals(self, x: Array, problem: Problem) -> Array:
@@ -128,14 +131,14 @@ class CurveObjective(SquaresObjective):
         return first_status(*cases, (too_few, Status.TOO_FEW_POINTS))
 
     def evaluate(self, x: Array, problem: Problem, needs: Needs) -> tuple[Evaluation, Array]:
-        (value, gradient, hessian, newton), calls = super().evaluate(x, problem, needs)
+        (value, gradient, hessian, newton, *_), calls = super().evaluate(x, problem, needs)
         if problem.extra.others is not None:
             centre, slope, curvature = problem.extra.others
             change = dot(curvature, x - centre)
             value += dot(slope + change / 2, x - centre)
             gradient, hessian = gradient + slope + change, hessian + curvature
         value = where(self._data_status(problem) < 0, value, np.nan)
-        return Evaluation(value, gradient, hessian, newton), calls
+        return Evaluation(value, gradient, hessian, newton, *_), calls
 
     def moments(self, residuals: Array, problem: Problem) -> Moments:
         present = self.present(problem)
@@ -168,6 +171,7 @@ class CurveObjective(SquaresObjective):
         return xp.where((dof > 0) & (bend > 0), huber, np.inf)
 
     def conclude(self, point: Point, status: Array, problem: Problem) -> dict[str, Array]:
+        status = vetted(point, status, problem)
         unfit = status == Status.NONFINITE_VALUE
         if self.masked:
             reason = self._data_status(problem)
@@ -189,13 +193,15 @@ class CurveObjective(SquaresObjective):
 
         if self.careful:
             unit = column_units(diagonal(normal), varied)
-            inverse = orthogonalise(rows * unit[:, None], residuals)[0].inverted()
+            factors, _ = orthogonalise(rows * unit[:, None], residuals)
+            inverse, counted = factors.inverted(), factors.pivots > conditioning(unit).singular ** 2
             known, doubtful = diagonal(inverse) < conditioning(unit).singular ** -2, flag()
         else:
             inverse, unit, doubtful = scaled_inverse(normal, varied)
-            known = unit > 0
+            known = counted = unit > 0
         inverse = inverse * outer(unit, unit)
-        dof = moments.points - jnp.sum(varied, dtype=sse.dtype)
+        # Only what the data determine uses up a degree of freedom.
+        dof = moments.points - jnp.sum(where(status == Status.CONVERGED, counted, varied), dtype=sse.dtype)
         if self.shared:
             fields = self._for_shared(point, problem, normal, inverse, moments)
         else:

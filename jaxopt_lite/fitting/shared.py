@@ -126,7 +126,7 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     varied = total.lower < total.upper
     varied[:, shared] = moving
 
-    dof = fields["dof"][members].sum() - moving.sum()
+    dof = fields["dof"][members].sum() - np.sum(~null)
     if dof < 0:
         fields["status"][members], known[:] = Status.TOO_FEW_POINTS, False
     variance = curves.objective.variance(np, Moments(*fields["moments"][members].sum(axis=0)), dof)

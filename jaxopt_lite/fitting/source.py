@@ -58,7 +58,7 @@ def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: in
             place = axis % (len(batch) + 1)
             return bool(batch) and x.shape[:place] + x.shape[place + 1 :] == batch and x.ndim > len(batch)
 
-        whole = Model(model.function, model.names, model.names)
+        whole = dataclasses.replace(model, free=model.names)
 
         def traced_model(own: bool) -> Any:
             predictors = [as_rows(x, axis, dtype) if own and is_own(x) else as_type(x, dtype) for x in leaves]
@@ -72,7 +72,7 @@ def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: in
         spread = None if covariance is None else Rows(covariance.reshape(count, size, size), dtype)
         points = Rows(parameters.reshape(count, size), dtype)
         problem = Problem(points, Region(None, None), None, (*inputs.constants, *inputs.predictors), spread)  # type: ignore[arg-type]
-        program = Prediction(Differentiable(function, "patched", function.prefers_reverse(False)))
+        program = Prediction(Differentiable(function, model.derivatives, function.prefers_reverse(False)).patched())
         run = run_traced if traced else run_batch
         fields = run(program, problem, count, Execution(progress=False)).fields
 

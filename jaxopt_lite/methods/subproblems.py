@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..core.control import counter, flag, where
-from ..core.linalg import diagonal_matrix, dot, factor, norm
+from ..core.bounds import Region
+from ..core.control import counter, flag, tiny, where
+from ..core.linalg import diagonal, diagonal_matrix, dot, factor, norm
 
 _MAX_FACTORS = 30
 
@@ -46,3 +48,77 @@ def levenberg_step(model: Quadratic, radius: Array) -> Array:
     least = jnp.maximum(norm(model.gradient) / radius - model.largest_eigenvalue, 0)
     first = (flag(True), least, model.gradient, counter())
     return lax.while_loop(lambda carried: carried[0], improve, first)[2]
+
+
+def cauchy_step(model: Quadratic, radius: Array) -> Array:
+    """The model's minimum along -g within the radius."""
+    size = norm(model.gradient)
+    unit = where(size > 0, -model.gradient / size, 0)
+    curvature = dot(dot(model.hessian, unit), unit)
+    return unit * where(curvature * radius > size, size / curvature, radius)
+
+
+def _to_edge(start: Array, unit: Array, radius: Array) -> Array:
+    """The point at which the ray from `start` along `unit` leaves the radius."""
+    along, left = dot(start, unit) / radius, jnp.maximum(1 - (norm(start) / radius) ** 2, 0)
+    return start + unit * radius * (jnp.sqrt(along * along + left) - along)
+
+
+def _better(model: Quadratic, step: Array, otherwise: Array) -> Array:
+    return where(model.decrease(step) > model.decrease(otherwise), step, otherwise)
+
+
+def dogleg_step(model: Quadratic, radius: Array) -> Array:
+    """From the Cauchy point toward Newton's, with H made definite if it is not."""
+    cauchy = cauchy_step(model, radius)
+    newton = -factor(model.hessian, bound=element_bound(model.hessian)).solve(model.gradient)
+    leg = (newton - cauchy) / jnp.max(jnp.abs(newton - cauchy))
+    return _better(model, where(norm(newton) <= radius, newton, _to_edge(cauchy, leg / norm(leg), radius)), cauchy)
+
+
+def element_bound(hessian: Array) -> Array:
+    """Gill and Murray's bound, which leaves a definite matrix alone."""
+    largest = jnp.max(jnp.abs(hessian)) / len(hessian)
+    return jnp.maximum(jnp.max(jnp.abs(diagonal(hessian))), largest) + tiny(hessian)
+
+
+def exact_step(model: Quadratic, radius: Array, lean: Array) -> Array:
+    """At least 95% of the best decrease, whatever the curvature (after More and Sorensen).
+
+    Where the gradient has no part along the most negative curvature, as on a saddle, inverse
+    iteration finds that direction; `lean` then decides its sign.
+    """
+
+    def improve(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, best, damping, low, high, soft, count = carried
+        damped = model.damped(damping)
+        factors = factor(damped)
+        definite = jnp.all(factors.pivots > 0)
+        step, softer = -factors.solve(model.gradient), factors.solve(soft)
+        length = norm(step)
+        soft = where(definite & (norm(softer) < np.inf), softer / norm(softer), soft)
+        inside = definite & (length < radius)
+        extended = _to_edge(step, where(dot(step, soft) < 0, -soft, soft), radius)
+        candidate = where(inside, _better(model, extended, step), step * (radius / length))
+        best = where(definite, _better(model, candidate, best), best)
+        # By duality no step within the radius can gain more than this.
+        most = (damping * radius * radius - dot(model.gradient, step)) / 2
+        done = definite & (model.decrease(best) >= 0.95 * most)
+
+        low = where(inside, jnp.maximum(low, damping - dot(dot(damped, soft), soft)), damping)
+        high = where(inside, damping, high)
+        newton = damping + (length / radius - 1) / factors.inverse_form(step / length)
+        guess = where(inside, low + 0.1 * (high - low), jnp.maximum(jnp.sqrt(low * high), low + 0.01 * (high - low)))
+        damping = where(definite & (newton > low) & (newton < high), newton, guess)
+        return ~done & (count < _MAX_FACTORS) & (high > low), best, damping, low, high, soft, count + 1
+
+    pull, largest = norm(model.gradient) / radius, model.largest_eigenvalue
+    low = jnp.maximum(jnp.maximum(pull - largest, -jnp.min(diagonal(model.hessian))), 0)
+    first = (flag(True), cauchy_step(model, radius), low, low, pull + 1.01 * largest, lean / norm(lean), counter())
+    return lax.while_loop(lambda carried: carried[0], improve, first)[1]
+
+
+def leaning(x: Array, free: Array, region: Region) -> Array:
+    """An oblique direction into the box, for when either sign of a step would do."""
+    weights = 1 / jnp.sqrt(1 + 1.618 * lax.iota(x.dtype, len(x)))
+    return where(free, where(region.allows(x, weights), weights, -weights), 0)

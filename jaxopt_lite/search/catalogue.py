@@ -51,8 +51,9 @@ class Catalogue:
         if not self._found:
             self._found = dict.fromkeys((Kind.OPTIMUM, Kind.FLAT, Kind.SADDLE), pick(ends, slice(0)))
             self._valleys = self.least_bad = pick(ends, slice(0))
-        lowest = np.argmin(np.where(np.isnan(ends["value"]), np.inf, ends["value"]))
-        self.least_bad = pick(best_first(join(self.least_bad, pick(ends, [lowest]))), slice(1))
+        if not len(self.optima["x"]):
+            known = join(self.least_bad, ends)
+            self.least_bad = pick(known, np.lexsort([known["value"], known.get("violation", known["value"])])[:1])
         stationary = (ends["status"] == Status.CONVERGED) | (ends["status"] == Status.SADDLE)
         if not stationary.all():
             self.failures.update(count_statuses(np.repeat(ends["status"][~stationary], ends["hits"][~stationary])))

@@ -58,6 +58,7 @@ def find_kinds(landscape: Landscape, ends: Ends) -> np.ndarray:
         # The search may wander far, so the way that it took is judged near the point.
         toward = x + (after["x"] - x) * (PUSH / np.maximum(moved, PUSH))[:, None]
         ridge = landscape.has_ridge(x, toward) & (signs[twice] == 0)
+        after["value"] = np.where(landscape.constrained & (after["status"] != 0), np.inf, after["value"])
         fell = ~level & (after["value"] < values) & ~ridge & (moved > 0.5 * PUSH)
         stayed = level & (moved > 0.2 * PUSH) & (moved < 5 * PUSH)
         fell, stayed = (flags.reshape(2, -1).any(axis=0) for flags in (fell, stayed))

@@ -64,6 +64,7 @@ class Landscape:
         self.dtype = problem.x0.dtype
         self.eps = float(np.finfo(self.dtype).eps)
         self.spread = 1.0  # how far typical values lie above the best
+        self.constrained = problem.sides is not None
         self.latest: Outcome
 
     def _run(self, program: Program, x: np.ndarray, extra: Any = None) -> Ends:
@@ -93,13 +94,17 @@ class Landscape:
 
     def are_level(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether two converged values are the same, as far as a local search can tell."""
-        ftol = float(self.problem.limits.ftol)
+        limits = self.problem.limits
+        ftol = float(limits.ftol + self.constrained * limits.ctol)
         return np.asarray(np.abs(a - b) <= self.eps**-0.2 * self.noise(a) + 10 * ftol * np.abs(a))
 
     def has_ridge(self, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
         """Whether f rises on the way from each worse point to its better one."""
         if not len(worse):
             return np.zeros(0, bool)
+        if self.constrained:  # a straight way may leave the feasible set, and then proves nothing
+            gap = np.abs(self.space.to_unit(worse) - self.space.to_unit(better)).max(axis=1)
+            return np.asarray(gap > self.eps**0.3)
         values = self._along(worse, better)
         with np.errstate(invalid="ignore"):
             changes = values[:, 1:] - values[:, :1]
@@ -113,7 +118,7 @@ class Landscape:
         """The Hessians in the unit cube (zero if unknown), and which variables no bound holds."""
         x, size = ends["x"], ends["x"].shape[1]
         widths = self.space.widths(x)
-        if self.driver.method.needs == Needs.VALUE:
+        if self.driver.method.needs == Needs.VALUE or self.constrained:
             return np.zeros((len(x), size, size)), widths > 0
         found = self._run(_Curvature(self.objective), x)
         with np.errstate(all="ignore"):

@@ -14,7 +14,8 @@ from ..engine.chunks import Execution
 from ..solve.arrays import flatten, is_being_traced
 from ..solve.boxes import as_box, example_from
 from ..solve.call import Call
-from ..solve.minimize import prepare, to_result
+from ..solve.minimize import prepare
+from ..solve.assembly import to_result
 from .catalogue import Catalogue
 from .kinds import Kind
 from .landscape import Ends, Landscape, pick
@@ -34,11 +35,13 @@ def multistart(
     *,
     maximize: bool = False,
     method: Any = None,
+    constraints: Any = (),
     sampler: Any = "sobol",
     seed: int = 0,
     hopping: bool = False,
     max_starts: int | None = None,
     stop: Stop | None = None,
+    derivatives: str = "autodiff",
     backend: str = "auto",
     threads: int | None = None,
     progress: bool | None = None,
@@ -53,7 +56,8 @@ def multistart(
             leads to an unseen optimum is estimated to be under 0.001.
         args: further arguments of `fun`, the same for all starts.
         maximize: look for maxima instead.
-        method: the local method, as in `minimize`.
+        method: the local method, as in `minimize`; by default "bfgs", or "sqp" with constraints.
+        constraints: as in `minimize`. Only feasible points are listed.
         sampler: "sobol", "latin-hypercube", "uniform", "log-uniform" (for the variables whose
             lower bound is positive), or an array with a start in each row.
         seed: fixes the result, whatever the number of threads.
@@ -62,6 +66,7 @@ def multistart(
             without a gain.
         max_starts: the cap on starts when `n_starts` is None; 131,072 by default.
         stop: tolerances and limits of each local search.
+        derivatives: "autodiff", "forward" or "central".
         backend: "auto", "native" or "xla".
         threads: how many to use; all cores by default.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
@@ -80,7 +85,7 @@ def multistart(
             raise ValueError(f"sampler holds {len(given)} starts, so leave out n_starts and max_starts.")
         n_starts = len(given)
     with call.precision.scope():
-        driver, problem = prepare(fun, call, -1 if maximize else 1, method=method, bounds=box or Box(), stop=stop)
+        driver, problem, shapes = prepare(fun, call, -1 if maximize else 1, method=method, bounds=box or Box(), constraints=constraints, stop=stop, derivatives=derivatives, cheap=True)
         space = _space(*problem.region, given, sampler)
         landscape = Landscape(driver, problem, execution, space)
         draw = _drawing(given, sampler, space, random)
@@ -88,7 +93,7 @@ def multistart(
         first = len(given) if given is not None and hopping else first
         search = _Search(landscape, n_starts or max_starts or _DEFAULT_CAP)
         stopped = search.run(draw, first, random if hopping else None, adaptive=n_starts is None)
-    return _minima(search, call, stopped, "maximum" if maximize else "minimum")
+    return _minima(search, call, shapes, stopped, "maximum" if maximize else "minimum")
 
 
 def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | None]:
@@ -183,7 +188,7 @@ def _unseen(optima: int, ends: int) -> float:
     return 1.0 if ends < optima + 2 else optima * (optima + 1) / (ends * (ends - 1))
 
 
-def _minima(search: _Search, call: Call, stopped: str, word: str) -> Minima:
+def _minima(search: _Search, call: Call, shapes: Any, stopped: str, word: str) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
     optima, saddles = catalogue.optima, catalogue.saddles
     best = pick(optima if len(optima["x"]) else catalogue.least_bad, 0)
@@ -198,7 +203,7 @@ def _minima(search: _Search, call: Call, stopped: str, word: str) -> Minima:
         fun=output(optima["fun"]),
         hits=output(optima["hits"]),
         kind=np.where(optima["kind"] == Kind.FLAT, "flat", word),
-        best=to_result(latest._replace(fields={name: best[name] for name in latest.fields}), call),
+        best=to_result(latest._replace(fields={name: best[name] for name in latest.fields}), call, shapes),
         saddles=points(saddles),
         saddle_fun=output(saddles["fun"]),
         n_starts=search.made,

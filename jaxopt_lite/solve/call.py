@@ -12,7 +12,6 @@ from jax import Array
 from ..core.layout import Layout
 from ..engine.program import Rows
 from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
-from .trace_errors import UntraceableError
 from .tracing import Traced, trace
 
 SINGLE: Any = object()  # in place of `in_axes`: the call is not a batch
@@ -96,23 +95,19 @@ class Call:
                 dtype = jax.dtypes.canonicalize_dtype(dtype)
         return Rows(array, dtype) if batched else as_type(array, dtype)
 
-    def trace(
-        self, fun: Callable[..., Any], check: Callable[[Any], Array], name: str = "fun"
-    ) -> tuple[Traced, tuple[Any, ...]]:
-        """`check(fun(x, *args))` as a function of the flat x, and its operands."""
-        if not callable(fun):
-            raise TypeError(f"{name} must be a function; got {fun!r}.")
+    def trace(self, fun: Callable[..., Array]) -> tuple[Traced, tuple[Any, ...]]:
+        """`fun(x, *args)` as a function of the flat x, and its operands."""
         try:
-            return self._trace(fun, check, self._operands)
-        except (UntraceableError, TypeError):
+            return self._trace(fun, self._operands)
+        except (TypeError, IndexError):
             # A Python integer or boolean may be meant as a length, a count or a switch.
             rest = {k: a for k, a in self._operands.items() if type(self._leaves[k]) not in (int, bool)}
             if len(rest) == len(self._operands):
                 raise
-        return self._trace(fun, check, rest)
+        return self._trace(fun, rest)
 
     def _trace(
-        self, fun: Callable[..., Any], check: Callable[[Any], Array], operands: dict[int, Any]
+        self, fun: Callable[..., Array], operands: dict[int, Any]
     ) -> tuple[Traced, tuple[Any, ...]]:
         dtype = self.precision.dtype
 
@@ -120,7 +115,7 @@ class Call:
             given = dict(zip(operands, values))
             leaves = (given.get(k, leaf) for k, leaf in enumerate(self._leaves))
             args = [s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in self._structures]
-            return check(fun(self.layout.unravel(x), *args)).astype(dtype)
+            return fun(self.layout.unravel(x), *args).astype(dtype)
 
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands.values()]
         traced, constants = trace(flat_function, jax.ShapeDtypeStruct(self.x0.shape, dtype), *shapes)

@@ -15,11 +15,13 @@ from ..core.result import Result
 from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.chunks import Execution, run_batch
-from ..engine.driver import Driver
 from ..engine.program import Once, Rows, take_rows
 from .boxes import as_box, make_region
 from .call import Call, real_output
-from .minimize import to_result
+from .assembly import check_differentiable, make_driver, to_result
+from .given_derivatives import with_jacobian
+from .numpy_calls import accepting_numpy
+from .scipy_options import read_derivatives, read_options
 from .names import FITTERS, find_method
 from .run import solve
 
@@ -77,33 +79,50 @@ def _snapshot(leaf: Any) -> Any:
 
 
 def _fit(
-    residual: Callable[..., Any], call: Call, execution: Execution, method: Any, bounds: Any, loss: str, f_scale: float, stop: Stop | None
+    residual: Callable[..., Any], call: Call, execution: Execution, *, method: Any, bounds: Any, loss: str, f_scale: float, stop: Stop | None, derivatives: str, history: bool, **scipy: Any
 ) -> Result:
+    if not callable(residual):
+        raise TypeError(f"residual must be a function; got {residual!r}.")
     precision, size = call.precision, call.layout.size
     late = call.count is not None and not precision.traced
+    stop, jac = read_options(stop, scipy, squares=True)
+    derivatives, jac = read_derivatives(derivatives, jac)
     with precision.scope():
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST), precision.dtype)
         method = find_method(method, FITTERS, "lm")
         region = make_region(as_box(bounds, pairs=False), call.layout, call.count, precision.dtype)
         limits = resolve_stop(stop, precision.dtype, steps=method.default_steps(size), squares=True)
-        function, operands = call.trace(residual, _vector, "residual")
-        reverse = function.prefers_reverse(False)
-        objective = SquaresObjective(function, reverse=reverse, loss=loss, with_residuals=not late)
+        function, operands = call.trace(lambda *given: _vector(accepting_numpy(with_jacobian(residual, jac))(*given)))
+        check_differentiable(function, method, derivatives)
+        objective = SquaresObjective(function, derivatives, function.prefers_reverse(False), loss=loss, with_residuals=not late)
         problem = Problem(call.x0, region, limits, operands, scale)
-        outcome = solve(Driver(objective, method), problem, call.count, execution, traced=precision.traced)
+        driver = make_driver(objective, method, limits, call, history)
+        outcome = solve(driver, problem, call.count, execution, traced=precision.traced)
     if not late:
         return to_result(outcome, call)
     kept = jax.tree.map(_snapshot, problem._replace(x0=None))
-    patched = dataclasses.replace(objective, derivatives="patched")
     rows = np.arange(call.count or 0)
-    return to_result(outcome, call, residuals=_LateResiduals(patched, kept, call, execution.backend, rows))
+    return to_result(outcome, call, residuals=_LateResiduals(objective.patched(), kept, call, execution.backend, rows))
 
 
-def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, backend: str = "auto") -> Result:
-    """Find a local minimum of the sum of squares of `residual(x, *args)` from `x0`."""
-    return _fit(residual, Call(x0, args), Execution(backend), method, bounds, loss, f_scale, stop)
+def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+    """Find a local minimum of the sum of squares of `residual(x, *args)`. Others as `minimize`.
+
+    Args:
+        residual: returns an array, or a pytree of arrays.
+        method: "lm" by default; "dogleg" or "gauss-newton".
+        bounds: `Box(lower, upper)`, SciPy's `Bounds`, or the pair `(lower, upper)`.
+        loss: "linear" or, against outliers, "huber", "soft_l1" or "cauchy", as SciPy defines them.
+        f_scale: the residual at which a robust loss sets in.
+        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol` and `max_nfev`.
+    """
+    return _fit(residual, Call(x0, args), Execution(backend), method=method, bounds=bounds, loss=loss, f_scale=f_scale, stop=stop, derivatives=derivatives, history=history, **scipy)
 
 
-def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
-    """`least_squares` for many problems; `in_axes` is that of `jax.vmap`, over `(x0, *args)`."""
-    return _fit(residual, Call(x0, args, in_axes), Execution(backend, threads, progress), method, bounds, loss, f_scale, stop)
+def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+    """`least_squares` for many problems, with the options of `minimize_batch`.
+
+    `Result.fun` and `Result.jac` are computed when they are asked for.
+    """
+    execution = Execution(backend, threads, progress)
+    return _fit(residual, Call(x0, args, in_axes), execution, method=method, bounds=bounds, loss=loss, f_scale=f_scale, stop=stop, derivatives=derivatives, history=history, **scipy)

@@ -3,21 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..core.constraints import ConstrainedObjective, Sides
 from ..core.problem import Problem, ScalarObjective
 from ..core.result import Result
 from ..core.stop import Stop, resolve_stop
-from ..engine.chunks import Execution, Outcome
-from ..engine.driver import Driver
+from ..engine.chunks import Execution
+from .arrays import is_tracer
+from .assembly import Task, check_differentiable, make_driver, to_result
 from .boxes import as_box, make_region
 from .call import Call, real_output
-from .names import MINIMIZERS, find_method
+from .constraint_forms import as_constraints, make_sides
+from .given_derivatives import with_jacobian
+from .names import find_minimizer
+from .numpy_calls import accepting_numpy
 from .run import solve
+from .scipy_options import read_derivatives, read_options
 
 
-def _scalar(value: Any) -> Array:
+def scalar_output(value: Any) -> Array:
     array = real_output(value, "fun", "a scalar")
     if array.size != 1:
         raise ValueError(
@@ -28,62 +35,99 @@ def _scalar(value: Any) -> Array:
 
 
 def prepare(
-    fun: Callable[..., Any], call: Call, sign: int, method: Any, bounds: Any, stop: Stop | None
-) -> tuple[Driver, Problem]:
+    fun: Callable[..., Any],
+    call: Call,
+    sign: int,
+    *,
+    method: Any,
+    bounds: Any,
+    constraints: Any,
+    stop: Stop | None,
+    derivatives: str,
+    history: bool = False,
+    cheap: bool = False,
+    **scipy: Any,
+) -> Task:
     """Check a call and build its problem, inside the scope of its precision."""
-    dtype, size = call.precision.dtype, call.layout.size
-    method = find_method(method, MINIMIZERS, "bfgs")
+    if not callable(fun):
+        raise TypeError(f"fun must be a function; got {fun!r}.")
+    dtype, listed, shapes = call.precision.dtype, as_constraints(constraints), []
+    stop, jac = read_options(stop, scipy, squares=False)
+    derivatives, jac = read_derivatives(derivatives, jac)
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
-    limits = resolve_stop(stop, dtype, steps=method.default_steps(size))
-    function, operands = call.trace(fun, _scalar)
-    objective = ScalarObjective(function, sign=sign, reverse=function.prefers_reverse(True))
-    return Driver(objective, method), Problem(call.x0, region, limits, operands)
+
+    def everything(*given: Any) -> Array:
+        value = scalar_output(accepting_numpy(with_jacobian(fun, jac))(*given))
+        parts = [real_output(accepting_numpy(c.fun)(*given), "A constraint", "an array") for c in listed]
+        shapes[:] = [part.shape for part in parts]
+        return jnp.concatenate([part.reshape(-1) for part in (value, *parts)]) if parts else value
+
+    function, operands = call.trace(everything)
+    method = find_minimizer(method, call.layout, function, constrained=bool(listed), cheap=cheap or derivatives != "autodiff")
+    if hasattr(method, "weigh") and not listed:
+        method = find_minimizer(getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap)
+    check_differentiable(function, method, derivatives)
+    limits = resolve_stop(stop, dtype, steps=method.default_steps(call.layout.size))
+    modes = (function, derivatives, function.prefers_reverse(True), "custom_vjp_call" not in function.primitives)
+    objective, sides = ScalarObjective(*modes, sign=sign), None
+    if listed:
+        sides = make_sides(listed, shapes, dtype)
+        _check_barrier(method, sides)
+        objective = ConstrainedObjective(*modes, sign=sign, count=len(sides.lower))
+    problem = Problem(call.x0, region, limits, operands, sides=sides)
+    return Task(make_driver(objective, method, limits, call, history), problem, shapes)
 
 
-def to_result(outcome: Outcome, call: Call, **static: Any) -> Result:
-    fields = dict(outcome.fields)
-    for name in ("x", "grad"):
-        if name in fields:
-            fields[name] = call.layout.unravel(fields[name])
-    fields = jax.tree.map(call.precision.output, fields)
-    return Result(fields, backend=outcome.backend, reason=outcome.reason, **static)
+def _check_barrier(method: Any, sides: Sides) -> None:
+    if getattr(method, "stays_inside", False) and not any(map(is_tracer, sides)) and np.any(np.equal(*map(np.asarray, sides))):
+        raise ValueError("A barrier cannot take an equality constraint. Use 'sqp' or 'augmented-lagrangian'.")
 
 
 def _optimize(fun: Callable[..., Any], call: Call, sign: int, execution: Execution, **options: Any) -> Result:
     with call.precision.scope():
-        driver, problem = prepare(fun, call, sign, **options)
-        outcome = solve(driver, problem, call.count, execution, traced=call.precision.traced)
-    return to_result(outcome, call)
+        task = prepare(fun, call, sign, **options)
+        outcome = solve(task.driver, task.problem, call.count, execution, traced=call.precision.traced)
+    return to_result(outcome, call, task.constraint_shapes)
 
 
-def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    *,
-    method: Any = None,
-    bounds: Any = None,
-    stop: Stop | None = None,
-    backend: str = "auto",
-) -> Result:
-    """Find a local minimum of `fun(x, *args)` from `x0`."""
-    options = {"method": method, "bounds": bounds, "stop": stop}
-    return _optimize(fun, Call(x0, args), 1, Execution(backend), **options)
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+    """Find a local minimum of `fun(x, *args)`. It works under `jax.jit`, `vmap` and `grad`.
+
+    Args:
+        fun: returns a scalar. It is written with `jax.numpy` or NumPy.
+        x0: the start, an array or a pytree. A start outside the bounds is moved into them.
+        args: further arguments of `fun`; anything but a tuple is one argument.
+        method: a name, a method object or an Optax optimizer. By default "sqp" with constraints;
+            else "trust-region" up to 50 variables, "bfgs" up to 200 and "lbfgs" beyond.
+        bounds: `Box(lower, upper)`, SciPy's `Bounds`, or a `(low, high)` pair for each variable.
+        constraints: a list of `Constraint`, or of SciPy's constraint objects and dicts.
+        stop: tolerances and limits.
+        derivatives: "autodiff", or finite differences: "forward" or "central".
+        history: keep the accepted points in `Result.history`.
+        backend: "auto", "native" or "xla".
+        **scipy: SciPy's `jac`, `tol` and `options`.
+    """
+    return _optimize(fun, Call(x0, args), 1, Execution(backend), method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
 
 
-def maximize(fun: Callable[..., Any], x0: Any, args: Any = (), *, backend: str = "auto", method: Any = None, bounds: Any = None, stop: Stop | None = None) -> Result:
+def maximize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
     """As `minimize`, for a maximum. `Result.fun` keeps the function's own sign."""
-    options = {"method": method, "bounds": bounds, "stop": stop}
-    return _optimize(fun, Call(x0, args), -1, Execution(backend), **options)
+    return _optimize(fun, Call(x0, args), -1, Execution(backend), method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
 
 
-def minimize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
-    """`minimize` for many problems; `in_axes` is that of `jax.vmap`, over `(x0, *args)`."""
-    options = {"method": method, "bounds": bounds, "stop": stop}
-    return _optimize(fun, Call(x0, args, in_axes), 1, Execution(backend, threads, progress), **options)
+def minimize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+    """`minimize` for many problems at once.
+
+    Args:
+        in_axes: as in `jax.vmap`, over `(x0, *args)`: the batch axis of each, or None if shared.
+        threads: how many to use; all cores by default.
+        progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
+    """
+    execution = Execution(backend, threads, progress)
+    return _optimize(fun, Call(x0, args, in_axes), 1, execution, method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
 
 
-def maximize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, stop: Stop | None = None, backend: str = "auto", threads: int | None = None, progress: bool | None = None) -> Result:
-    """`maximize` for many problems; `in_axes` is that of `jax.vmap`, over `(x0, *args)`."""
-    options = {"method": method, "bounds": bounds, "stop": stop}
-    return _optimize(fun, Call(x0, args, in_axes), -1, Execution(backend, threads, progress), **options)
+def maximize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+    """As `minimize_batch`, for maxima."""
+    execution = Execution(backend, threads, progress)
+    return _optimize(fun, Call(x0, args, in_axes), -1, execution, method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)

@@ -8,9 +8,10 @@ import numpy as np
 from ..core.problem import Problem
 from ..core.squares import SquaresObjective
 from ..core.status import Status
-from ..engine.chunks import Execution, Outcome, run_batch, run_traced
+from ..engine.chunks import Execution, Outcome, run_batch
 from ..engine.driver import Driver
 from ..engine.program import take_rows
+from .implicit import run_differentiably
 
 
 def with_objective(driver: Driver, **changes: Any) -> Driver:
@@ -20,8 +21,8 @@ def with_objective(driver: Driver, **changes: Any) -> Driver:
 
 def _patched(driver: Driver) -> Driver:
     """The driver that falls back on finite differences where autodiff gives NaN."""
-    uses_autodiff = getattr(driver.objective, "derivatives", None) == "autodiff"
-    return with_objective(driver, derivatives="patched") if uses_autodiff else driver
+    objective: Any = driver.objective
+    return dataclasses.replace(driver, objective=objective.patched())
 
 
 def _careful(driver: Driver) -> Driver:
@@ -52,7 +53,7 @@ def solve_rows(driver: Driver, problem: Problem, count: int, execution: Executio
 
 def solve_traced(driver: Driver, problem: Problem, count: int | None, execution: Execution) -> Outcome:
     """Solve within the caller's JAX program, which leaves no room for a second pass."""
-    outcome = run_traced(_careful(_patched(driver)), problem, count, execution)
+    outcome = run_differentiably(_careful(_patched(driver)), driver.objective, problem, count, execution)
     outcome.fields.pop("doubtful", None)
     return outcome
 

@@ -8,6 +8,8 @@ import traceback
 import jax
 import numpy as np
 
+from .numpy_calls import NoCounterpartError
+
 _ADVICE: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: "A Python `if`, `while`, `and`, `or`, `min` or `max` "
     "needs a value that is not known yet. Use jnp.where(condition, a, b), `&`, `|`, jnp.minimum "
@@ -21,6 +23,7 @@ _ADVICE: dict[type[Exception], str] = {
     jax.errors.ConcretizationTypeError: "`math` functions, float() and int() need a value that is "
     "not known yet. Use jax.numpy in their place, such as jnp.exp for math.exp.",
 }
+_ADVICE[NoCounterpartError] = "Write it with jax.numpy, or wrap it in jax.pure_callback and use finite differences."
 TRACE_ERRORS = tuple(_ADVICE)
 
 
@@ -41,7 +44,10 @@ def _is_users(filename: str) -> bool:
 
 
 def explain(error: Exception) -> UntraceableError:
-    advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
+    # NumPy wraps the error of writing a traced value into one of its arrays.
+    fallback = _ADVICE[jax.errors.TracerArrayConversionError]
+    advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), fallback)
+    advice = f"{error} {advice}" if isinstance(error, NoCounterpartError) else advice
     frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
     place = ""
     if frames:

@@ -133,6 +133,10 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             return jax.make_jaxpr(lambda *values: function(*values))(x, *arguments)
         except TRACE_ERRORS as error:
             raise explain(error) from error
+        except ValueError as error:
+            if isinstance(error.__cause__, TRACE_ERRORS):
+                raise explain(error) from error
+            raise
 
     closed = once()
     if _is_stale(closed):

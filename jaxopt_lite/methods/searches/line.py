@@ -3,13 +3,16 @@
 Along the line, p(a) = f(x + a s) for the step length a, and the slope is p'(a).
 """
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ...core.control import where
 from ...core.method import Needs
+
+MAX_TRIALS = 60
 
 
 class Sample(NamedTuple):
@@ -23,6 +26,7 @@ class Line(NamedTuple):
     origin: Sample
     noise: Array  # values closer than this cannot be told apart
     resolution: Array  # lengths closer than this give the same point
+    natural: Array  # the length at which the step is as large as x
 
     def falls_enough(self, sample: Sample, share: float) -> Array:
         """Armijo's test. Where f is lost in rounding, the slope of a parabola stands in for it."""
@@ -38,14 +42,22 @@ class Verdict(NamedTuple):
     length: Array  # otherwise, the next to try
 
 
-class Search(Protocol):
-    @property
-    def needs(self) -> Needs: ...
+class Search(abc.ABC):
+    needs = Needs.GRADIENT
+    unconditional = False  # it takes its step whether or not f falls
 
-    def start(self, line: Line, guess: Array) -> tuple[Any, Array]:
+    @abc.abstractmethod
+    def start(self, line: Line) -> tuple[Any, Array]:
         """The state of a new search, and its first length."""
 
+    @abc.abstractmethod
     def advance(self, state: Any, line: Line, sample: Sample) -> tuple[Any, Verdict]: ...
+
+
+def parabola_minimum(a: Sample, b: Sample) -> Array:
+    """The minimum of the parabola through a's value and slope and b's value."""
+    width = b.length - a.length
+    return a.length - a.slope * width * (width / (2 * (b.value - a.value - a.slope * width)))
 
 
 def cubic_minimum(a: Sample, b: Sample) -> Array:

@@ -12,10 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...core.control import choose, counter, flag, where
-from ...core.method import Needs
-from .line import Line, Sample, Verdict, cubic_minimum, secant_root
-
-_MAX_TRIALS = 60
+from .line import MAX_TRIALS, Line, Sample, Search, Verdict, cubic_minimum, parabola_minimum, secant_root
 
 
 class WolfeState(NamedTuple):
@@ -26,21 +23,19 @@ class WolfeState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Wolfe:
+class Wolfe(Search):
     """A strong Wolfe line search; a `curvature` of 0.9 is loose and 0.1 fairly exact."""
 
     decrease: float = 1e-4
     curvature: float = 0.9
 
-    needs = Needs.GRADIENT
-
     def __post_init__(self) -> None:
         if not 0 < self.decrease < self.curvature < 1:
             raise ValueError(f"Wolfe needs 0 < decrease < curvature < 1; got {self}.")
 
-    def start(self, line: Line, guess: Array) -> tuple[WolfeState, Array]:
-        high = line.origin._replace(length=jnp.full_like(guess, np.inf))
-        return WolfeState(line.origin, high, counter(), flag()), guess
+    def start(self, line: Line) -> tuple[WolfeState, Array]:
+        high = line.origin._replace(length=jnp.full_like(line.noise, np.inf))
+        return WolfeState(line.origin, high, counter(), flag()), jnp.ones_like(line.noise)
 
     def advance(self, state: WolfeState, line: Line, sample: Sample) -> tuple[WolfeState, Verdict]:
         good = line.falls_enough(sample, self.decrease) & (sample.value <= state.low.value + line.noise)
@@ -56,13 +51,15 @@ class Wolfe:
         width = high.length - low.length
         share = (guess - low.length) / width
         # After a huge rise a cubic retreats only threefold, so a parabola has its say as well.
-        parabola = -low.slope * width / (2 * (high.value - low.value - low.slope * width))
-        steep = ~blurred & (parabola < 0.01)
+        steep = ~blurred & ((parabola_minimum(low, high) - low.length) / width < 0.01)
         share = where(steep, 0.1, where(jnp.isfinite(share), jnp.clip(share, 0.02, 0.9), 0.5))
         further = where(guess > low.length, jnp.clip(guess, 1.5 * low.length, 20 * low.length), 4 * low.length)
+        # An absurd first trial, as along a nearly flat direction, is not worth many more.
+        absurd = steep & (low.length == 0) & (high.length > 1e3 * line.natural) & (state.count > 1)
+        share = where(absurd, jnp.sqrt(line.natural / high.length), share)
         length = where(bracketed, low.length + share * width, further)
 
-        spent = (jnp.abs(width) <= line.resolution) | (state.count >= _MAX_TRIALS)
+        spent = (jnp.abs(width) <= line.resolution) | (state.count >= MAX_TRIALS)
         gained = low.value < line.origin.value
         accepted = good & (level | state.last | spent & gained)
         failed = ~accepted & (state.last | spent & ~gained)

@@ -1,0 +1,1 @@
+"""Methods for nonlinear constraints. Their states also have `multipliers`."""

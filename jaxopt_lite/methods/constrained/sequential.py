@@ -1,0 +1,237 @@
+"""Sequential unconstrained minimisation: minimise f + P by an inner method, raise r, and repeat.
+
+With v the violation of a constraint and s its slack:
+penalty: P = r sum v^2. Any start will do, and the iterates are infeasible.
+log and inverse barriers: P = -(1/r) sum log s and (1/r) sum 1/s. Every iterate is feasible.
+augmented Lagrangian: the penalty, shifted by estimates of the multipliers, so that r stays finite.
+
+Choose them over SQP where iterates must stay feasible, or with an inner method that needs no
+derivatives. One step is one whole inner solve.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core import convergence
+from ...core.constraints import Sides, is_feasible, lagrangian_gradient, violation
+from ...core.control import choose, counter, epsilon, first_status, flag, where
+from ...core.linalg import diagonal_matrix, dot, factor, symmetric
+from ...core.method import Context, Evaluation, Needs, Point, Report
+from ...core.status import RUNNING, Status
+from ..named import MINIMIZERS
+
+_ASTRAY = 1e10
+
+
+class Terms(NamedTuple):
+    """P for each constraint, with its first two derivatives by the constraint's value."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+class Round(NamedTuple):
+    """One subproblem, in units in which f changes by `size` and the constraints by `scales`."""
+
+    weight: Array  # r
+    estimates: Array  # of the multipliers, for the augmented Lagrangian
+    size: Array
+    scales: Array
+
+
+class SequenceState(NamedTuple):
+    trial: Array
+    point: Point
+    multipliers: Array
+    inner: Any
+    round: Round
+    between: Array  # the trial is where the inner method ended
+    inner_status: Array
+    steps: Array
+    origin: Array  # the inner method's first value
+    span: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sequential(abc.ABC):
+    inner: Any = "trust-region"
+    weight: float | None = None
+    growth: float = 10.0
+
+    stays_inside = False
+
+    def __post_init__(self) -> None:
+        inner = MINIMIZERS.get(self.inner.lower()) if isinstance(self.inner, str) else self.inner
+        if not hasattr(inner, "default_steps") or hasattr(inner, "weigh"):
+            raise ValueError(f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got {self.inner!r}.")
+        object.__setattr__(self, "inner", inner)
+        if not (self.weight is None or self.weight > 0) or not self.growth >= 1:
+            raise ValueError(f"weight must be positive or None, and growth at least 1; got {self}.")
+
+    @property
+    def needs(self) -> Needs:
+        needs: Needs = self.inner.needs
+        return needs
+
+    def default_steps(self, size: int) -> int:
+        return 200
+
+    @abc.abstractmethod
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms: ...
+
+    def _must_grow(self, before: Array, now: Array) -> Array:
+        """Whether r is raised, given the violation after the last two rounds."""
+        return flag(True)
+
+    def _scaled_terms(self, round: Round, values: Array, context: Context) -> Terms:
+        scales, size = round.scales, round.size
+        sides = Sides(context.sides.lower / scales, context.sides.upper / scales)
+        terms = self._terms(values / scales, sides, round.weight, round.estimates * scales / size)
+        return Terms(size * terms.value, size * terms.slope / scales, size * terms.curvature / scales**2)
+
+    def weigh(self, state: SequenceState, constraints: Array, context: Context) -> Array:
+        slope = self._scaled_terms(state.round, constraints, context).slope
+        return where(jnp.isfinite(slope) & ~context.first, slope, 0)
+
+    def _merit(self, round: Round, evaluation: Evaluation, context: Context) -> Evaluation:
+        terms, jacobian = self._scaled_terms(round, evaluation.constraints, context), evaluation.jacobian
+        value, gradient, hessian = evaluation.value + jnp.sum(terms.value), None, None
+        finite = jnp.isfinite(value + jnp.sum(terms.slope + terms.curvature))
+        if jacobian is not None:
+            gradient = where(finite, lagrangian_gradient(evaluation, terms.slope), 0)
+        if evaluation.hessian is not None:
+            hessian = where(finite, evaluation.hessian + dot((jacobian.T * terms.curvature)[:, None], jacobian.T), 0)
+        return Evaluation(where(finite, value, np.inf), gradient, hessian)
+
+    def init(self, start: Point, context: Context) -> SequenceState:
+        zeros, zero = start.evaluation.constraints, jnp.zeros_like(start.value)
+        inner = self.inner.init(Point(start.x, Evaluation(*start.evaluation[:3])), context)
+        round = Round(zero + (self.weight or 1), zeros, zero + 1, zeros + 1)
+        return SequenceState(start.x, start, zeros, inner, round, flag(True), counter(), counter(), zero, zero)
+
+    def step(self, state: SequenceState, evaluation: Evaluation, context: Context) -> tuple[SequenceState, Report]:
+        begins, tried = state.between, Point(state.trial, evaluation)
+        point = choose(begins & (context.first | (evaluation.value < np.inf)), tried, state.point)
+        values, reach = point.evaluation.constraints, jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        estimates = self._scaled_terms(state.round, values, context).slope
+        before, now = (violation(p.evaluation.constraints, context.sides) for p in (state.point, point))
+        grows = self._must_grow(before, now) | (state.inner_status == Status.UNBOUNDED)
+        raised = state.round._replace(weight=state.round.weight * where(grows, self.growth, jnp.ones_like(now)), estimates=estimates)
+        round = choose(context.first, self._first_round(state.round, point, reach, context), choose(begins, raised, state.round))
+
+        merit = self._merit(round, evaluation, context)
+        origin = where(begins, merit.value, state.origin)
+        span = jnp.maximum(state.span, where(merit.value < np.inf, jnp.abs(merit.value - origin), 0))
+        own = context._replace(first=begins, span=span)
+        fresh = self.inner.init(Point(state.trial, merit._replace(value=jnp.full_like(origin, np.inf))), own)
+        inner, report = self.inner.step(choose(begins, fresh, state.inner), merit, own)
+        steps = where(begins, 0, state.steps + report.accepted)
+        # Too weak a penalty may leave the subproblem unbounded; the round is then void.
+        astray = jnp.any(jnp.abs(inner.point.x) > _ASTRAY * jnp.maximum(reach, 1)) & ~is_feasible(tried, context)
+        inner_status = first_status((astray, Status.UNBOUNDED), (report.status != RUNNING, report.status), (steps >= self.inner.default_steps(len(reach)), Status.MAX_STEPS))
+        ended = inner_status != RUNNING
+
+        multipliers, solved = _judged(point, estimates, state.inner_status, reach, context)
+        spent = (round.weight > epsilon(now) ** (-2.5 if self.stays_inside else -1.2)) & begins
+        status = first_status(
+            (context.first & (merit.value == np.inf), Status.INFEASIBLE_START),
+            (begins & ~context.first & solved, Status.CONVERGED),
+            (spent, where(is_feasible(point, context), counter(Status.STALLED), int(Status.INFEASIBLE))),
+        )
+        trial = where(ended, where(astray, point.x, inner.point.x), inner.trial)
+        multipliers = where(begins & ~context.first, where(solved, multipliers, estimates), state.multipliers)
+        return SequenceState(trial, point, multipliers, inner, round, ended, inner_status, steps, origin, span), Report(begins, status)
+
+    def _first_round(self, round: Round, point: Point, reach: Array, context: Context) -> Round:
+        if self.weight is not None:
+            return round
+        size, scales = jnp.abs(point.value), jnp.abs(point.evaluation.constraints)
+        if point.gradient is not None:
+            size, scales = dot(jnp.abs(point.gradient), reach), dot(jnp.abs(point.evaluation.jacobian), reach)
+        return round._replace(weight=round.weight * 10, size=where(size > 0, size, 1), scales=where(scales > 0, scales, 1))
+
+
+def _judged(point: Point, estimates: Array, inner_status: Array, reach: Array, context: Context) -> tuple[Array, Array]:
+    """The multipliers at the end of a round, and whether the point solves the whole problem."""
+    values, jacobian, sides = point.evaluation.constraints, point.evaluation.jacobian, context.sides
+    slack = where(estimates == 0, 0, values - where(estimates > 0, sides.upper, sides.lower))
+    size = jnp.abs(point.value) + jnp.minimum(context.span, 1)
+    tight = is_feasible(point, context) & (dot(jnp.abs(estimates), jnp.abs(slack)) <= context.limits.ctol * size)
+    if jacobian is None:
+        return estimates, tight & (inner_status == Status.CONVERGED)
+    # A steep P magnifies every error in x, so the multipliers are fitted to the gradient instead.
+    free = context.region.allows(point.x, -lagrangian_gradient(point.evaluation, estimates)) & ~context.region.touches(point.x)
+    near = (jnp.abs(slack) <= 1e-5 * dot(jnp.abs(jacobian), reach)) & ((estimates != 0) | (sides.lower == sides.upper))
+    rows, estimates = where(near[:, None] & free, jacobian * reach, 0), where(near, estimates, 0)
+    squares = dot(rows, rows)
+    gram = symmetric(dot(rows[:, None], rows)) + diagonal_matrix(epsilon(reach) ** 0.7 * squares + (squares == 0))
+    fitted = estimates - factor(gram).solve(dot(rows, lagrangian_gradient(point.evaluation, estimates) * reach))
+    fitted = where((fitted * estimates > 0) | (sides.lower == sides.upper), fitted, 0)
+    residual = lagrangian_gradient(point.evaluation, fitted)
+    residual = where(context.region.allows(point.x, -residual), residual, 0)
+    balanced = jnp.max(jnp.abs(residual) * reach) <= epsilon(reach) ** 0.33 * jnp.max(jnp.abs(point.gradient) * reach)
+    return fitted, tight & (balanced | (inner_status == Status.CONVERGED) & convergence.is_at_rest(point, residual, context))
+
+
+class Penalty(Sequential):
+    """The method `"penalty"`.
+
+    Args:
+        inner: the unconstrained method, by name or as an object.
+        weight: the first r, in the problem's own units. By default f and the constraints are
+            scaled by their gradients at the start.
+        growth: the factor by which r is raised.
+    """
+
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
+        excess = sides.excess(values)
+        return Terms(weight * excess**2, 2 * weight * excess, 2 * weight * _binds(excess, sides))
+
+
+class AugmentedLagrangian(Sequential):
+    """The method `"augmented-lagrangian"`. Options as `Penalty`; r grows only while it must."""
+
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
+        excess = sides.excess(values + estimates / weight)
+        return Terms(weight * excess**2 / 2, weight * excess, weight * _binds(excess, sides))
+
+    def _must_grow(self, before: Array, now: Array) -> Array:
+        return now > before / 4
+
+
+def _binds(excess: Array, sides: Sides) -> Array:
+    return ((excess != 0) | (sides.lower == sides.upper)).astype(excess.dtype)
+
+
+class _Barrier(Sequential):
+    stays_inside = True
+
+    @abc.abstractmethod
+    def _of_slack(self, slack: Array) -> Terms: ...
+
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
+        def one_side(slack: Array) -> Terms:
+            return Terms(*(where(slack < np.inf, where(slack > 0, part, np.inf), 0) / weight for part in self._of_slack(slack)))
+
+        below, above = one_side(values - sides.lower), one_side(sides.upper - values)
+        return Terms(below.value + above.value, below.slope - above.slope, below.curvature + above.curvature)
+
+
+class LogBarrier(_Barrier):
+    """The method `"log-barrier"`, for inequalities and a strictly feasible start. Options as `Penalty`."""
+
+    def _of_slack(self, slack: Array) -> Terms:
+        return Terms(-jnp.log(slack), -1 / slack, 1 / slack**2)
+
+
+class InverseBarrier(_Barrier):
+    """The method `"inverse-barrier"`, for inequalities and a strictly feasible start. Options as `Penalty`."""
+
+    def _of_slack(self, slack: Array) -> Terms:
+        return Terms(1 / slack, -1 / slack**2, 2 / slack**3)

@@ -1,0 +1,85 @@
+"""Grid designs: evaluate a pattern around the centre, move to its best point, or else halve it.
+
+The three-level design has 3^n - 1 points, the two-level one 2^n, and the hexagon 6 (n = 2). Choose
+them for two or three variables and a rough function.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.control import choose, counter, where
+from ...core.method import Context, Point
+from .restarts import DirectSearch, Fineness, Progress, check_size, first_sizes
+
+_MOST_POINTS = 100_000
+
+
+class Pattern(NamedTuple):
+    centre: Point
+    sizes: Array
+    index: Array
+    highest: Array
+    moves: Array  # since the last change of size
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Grid(DirectSearch):
+    """The method `"grid"`.
+
+    Args:
+        design: "three-level", "two-level" or "hexagon".
+        size: the first distance to the pattern's points; by default a tenth of the start.
+        grow: double the pattern after three moves in a row, so that far minima are reached.
+    """
+
+    design: str = "three-level"
+    size: float | None = None
+    grow: bool = True
+
+    def __post_init__(self) -> None:
+        check_size(self.size)
+        if self.design not in ("three-level", "two-level", "hexagon"):
+            raise ValueError(f"design must be 'three-level', 'two-level' or 'hexagon'; got {self.design!r}.")
+
+    def _count(self, size: int) -> int:
+        if self.design == "hexagon":
+            if size != 2:
+                raise ValueError(f"The hexagon design needs 2 variables, not {size}.")
+            return 6
+        levels = 3 if self.design == "three-level" else 2
+        if size * np.log(levels) > np.log(_MOST_POINTS):
+            raise ValueError(
+                f"A {self.design} grid in {size} variables has {levels}^{size} points for each step, "
+                f"and the limit is {_MOST_POINTS:,}. Use method='powell' or 'nelder-mead'."
+            )
+        return int(levels**size) - (levels == 3)
+
+    def _offset(self, index: Array, like: Array) -> Array:
+        self._count(len(like))
+        if self.design == "hexagon":
+            angles = np.arange(6) * np.pi / 3
+            return jnp.asarray(np.stack([np.cos(angles), np.sin(angles).round(15)], 1), like.dtype)[index]
+        if self.design == "two-level":
+            return (2 * ((index >> np.arange(len(like), dtype=np.int32)) & 1) - 1).astype(like.dtype)
+        digits = (index + 1) // 3 ** np.arange(len(like), dtype=np.int32) % 3
+        return where(digits == 2, -1, digits).astype(like.dtype)
+
+    def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Pattern, Array]:
+        sizes = first_sizes(self.size, sizes, context)
+        return Pattern(point, sizes, counter(), point.value, counter()), point.x + sizes * self._offset(counter(), sizes)
+
+    def _advance(self, pattern: Pattern, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+        best, highest = choose(tried.value < best.value, tried, best), jnp.maximum(pattern.highest, tried.value)
+        ended = pattern.index + 1 == self._count(len(tried.x))
+        moved = best.value < pattern.centre.value
+        grows = moved & (pattern.moves >= 2) & self.grow
+        sizes = pattern.sizes * where(moved, where(grows, 2, jnp.ones_like(highest)), 0.5)
+        following = Pattern(best, sizes, counter(), best.value, where(moved & ~grows, pattern.moves + 1, 0))
+        settled = ended & ~moved & (jnp.all(pattern.sizes <= fine.x) | (highest - best.value <= fine.value))
+        pattern = choose(ended, following, pattern._replace(index=pattern.index + 1, highest=highest))
+        trial = pattern.centre.x + pattern.sizes * self._offset(pattern.index, sizes)
+        return Progress(pattern, trial, ended & moved, settled)

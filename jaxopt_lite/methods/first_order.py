@@ -1,0 +1,76 @@
+"""Any Optax optimizer as a method: x+ = x + update(g), clipped to the bounds.
+
+Choose one to train many small networks at once, and polish its answers with another method.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import convergence
+from ..core.control import choose, first_status, where
+from ..core.layout import Layout
+from ..core.method import Context, Evaluation, Needs, Point, Report
+from ..core.status import Status
+
+
+class OptaxState(NamedTuple):
+    trial: Array
+    point: Point
+    inner: Any
+
+
+def is_optax(method: Any) -> bool:
+    return isinstance(method, tuple) and all(callable(getattr(method, name, None)) for name in ("init", "update"))
+
+
+@dataclasses.dataclass(frozen=True)
+class OptaxMethod:
+    """The optimizer sees the user's own pytree, so masks and per-layer rules work."""
+
+    optimizer: Any
+    layout: Layout
+
+    needs = Needs.GRADIENT
+
+    def default_steps(self, size: int) -> int:
+        return 10_000
+
+    def _flat(self, tree: Any) -> Array:
+        flat: Array = self.layout.ravel(jnp, jax.tree.leaves(tree), ())
+        return flat
+
+    def init(self, start: Point, context: Context) -> OptaxState:
+        inner = jax.tree.map(jnp.asarray, self.optimizer.init(self.layout.unravel(start.x)))
+        return OptaxState(start.x, start, inner)
+
+    def step(self, state: OptaxState, evaluation: Evaluation, context: Context) -> tuple[OptaxState, Report]:
+        import optax
+
+        accepted, region = evaluation.value < np.inf, context.region
+        point = choose(accepted, Point(state.trial, evaluation), state.point)
+        gradient = where(region.allows(point.x, -point.gradient), point.gradient, 0)
+        slopes = self.layout.unravel(gradient)
+        updates, inner = optax.with_extra_args_support(self.optimizer).update(
+            slopes,
+            state.inner,
+            self.layout.unravel(point.x),
+            value=point.value,
+            grad=slopes,
+            value_fn=lambda tree: context.function(self._flat(tree)),
+        )
+        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.inner)
+        # Outside the function's domain, the step is halved and the optimizer learns nothing.
+        step = where(accepted, self._flat(updates).astype(gradient.dtype), (state.trial - point.x) / 2)
+        short = convergence.step_is_small(point.x, step, context)
+        short |= convergence.gain_is_small(point.value, state.point.value - point.value, context)
+        converged = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
+        converged |= accepted & short & convergence.is_borne_out(point, gradient, context)
+        trial = region.clip(point.x + step)
+        lost = ~jnp.all(jnp.isfinite(trial)) | ~accepted & jnp.all((trial == point.x) | (trial == state.trial))
+        status = first_status((converged, Status.CONVERGED), (lost, Status.STALLED))
+        return OptaxState(trial, point, choose(accepted, inner, state.inner)), Report(accepted, status)

@@ -1,0 +1,109 @@
+"""Methods for one variable that keep f' < 0 at the low end of the interval and f' > 0 at the high.
+
+Bisection takes the middle, the secant method the zero of the line through the slopes, the cubic
+method the minimum of a cubic, and Newton x - f'/f''. They find x to full precision, where values
+alone give half of the digits. Choose Newton's or the cubic for a smooth function.
+"""
+
+import abc
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.control import choose, flag, where
+from ...core.method import Needs
+from ..searches.line import Sample, cubic_minimum, secant_root
+from .interval import Interval, ScalarMethod, Tolerance, is_open
+
+
+def _falls_rightward(sample: Sample) -> Array:
+    on_hilltop = False if sample.curvature is None else (sample.slope == 0) & (sample.curvature < 0)
+    return (sample.slope < 0) | on_hilltop
+
+
+class _Slopes(ScalarMethod):
+    needs = Needs.GRADIENT
+    needs_both_ends = True
+
+    @abc.abstractmethod
+    def _inside(self, interval: Interval) -> Array: ...
+
+    def _blank_memory(self, sample: Sample) -> Sample:
+        """The lowest point so far."""
+        return sample
+
+    def begin(self, sample: Sample, low: object, high: object, stride: Array) -> Interval:
+        interval, falls = super().begin(sample, low, high, stride), _falls_rightward(sample)
+        return interval._replace(low=choose(falls, sample, interval.low), high=choose(falls, interval.high, sample))
+
+    def answer(self, interval: Interval) -> Sample:
+        lowest: Sample = interval.memory
+        return lowest
+
+    def _absorb(self, interval: Interval, sample: Sample, noise: Array) -> Interval:
+        lowest: Sample = interval.memory
+        # Beyond a hill the slope may point away, and the minimum is still on this side of it.
+        higher = ~(sample.value <= lowest.value + noise)
+        is_low = where(higher, sample.length < lowest.length, _falls_rightward(sample))
+        within = (sample.length >= interval.low.length) & (sample.length <= interval.high.length)
+        low = choose(is_low & within, sample, interval.low)
+        high = choose(~is_low & within, sample, interval.high)
+        stride = where(interval.stride != 0, 2 * jnp.abs(sample.length - interval.best.length), 0)
+        latest = choose((sample.value < np.inf) & within, sample, interval.best)
+        return interval._replace(low=low, best=latest, high=high, stride=stride, memory=choose(higher | ~within, lowest, sample))
+
+    def _is_close(self, interval: Interval, tolerance: Tolerance) -> Array:
+        return flag()
+
+    def propose(self, interval: Interval, tolerance: Tolerance) -> tuple[Interval, Array, Array]:
+        low, high, best = interval.low, interval.high, self.answer(interval)
+        width, falls = high.length - low.length, _falls_rightward(best)
+        guess, unbracketed = self._inside(interval), is_open(low) | is_open(high)
+        usable = (guess >= low.length) & (guess <= high.length) & (interval.lopsided < 3)
+        usable &= ~(unbracketed & self.needs_both_ends)
+        reach = where(interval.stride != 0, jnp.abs(interval.stride), np.inf)
+        outward = jnp.clip(best.length + where(falls, reach, -reach), low.length, high.length)
+        length = where(usable, guess, where(unbracketed, outward, low.length + width / 2))
+        length = where(unbracketed, length, jnp.clip(length, low.length + tolerance.length, high.length - tolerance.length))
+        done = (width <= 2 * tolerance.length) | (best.slope == 0) & ~falls
+        done |= (jnp.abs(best.slope) * width <= tolerance.value) & (best.slope != 0) | self._is_close(interval, tolerance)
+        return interval, length, done
+
+
+@dataclasses.dataclass(frozen=True)
+class Bisection(_Slopes):
+    def _inside(self, interval: Interval) -> Array:
+        return (interval.low.length + interval.high.length) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Secant(_Slopes):
+    def _inside(self, interval: Interval) -> Array:
+        finite = jnp.maximum(interval.low.value, interval.high.value) < np.inf
+        return where(finite, secant_root(interval.low, interval.high), np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cubic(_Slopes):
+    def _inside(self, interval: Interval) -> Array:
+        low, high = interval.low, interval.high
+        # Once the values agree to many digits, only the slopes still tell where the minimum is.
+        blurred = jnp.abs(high.value - low.value) <= 1e4 * np.finfo(low.value.dtype).eps * jnp.abs(low.value)
+        return where(blurred & (high.value < np.inf), secant_root(low, high), cubic_minimum(low, high))
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonRaphson(_Slopes):
+    needs = Needs.HESSIAN
+    needs_both_ends = False
+
+    def _inside(self, interval: Interval) -> Array:
+        best = self.answer(interval)
+        return where(best.curvature > 0, best.length - best.slope / best.curvature, np.nan)
+
+    def _is_close(self, interval: Interval, tolerance: Tolerance) -> Array:
+        best = self.answer(interval)
+        step = jnp.abs(best.slope / best.curvature)
+        return (best.curvature > 0) & ((step <= tolerance.length) | (jnp.abs(best.slope) * step <= tolerance.value))

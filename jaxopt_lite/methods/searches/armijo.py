@@ -1,0 +1,47 @@
+"""Armijo's search: retreat from a = 1 until p(a) <= p(0) + decrease a p'(0).
+
+It never lengthens a step, so choose it for directions whose natural length is 1, such as Newton's.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.control import where
+from .line import Line, Sample, Search, Verdict, parabola_minimum
+
+
+@dataclasses.dataclass(frozen=True)
+class Armijo(Search):
+    """Backtracking by "cubic" interpolation (after a first parabola), "quadratic" or "halving"."""
+
+    decrease: float = 1e-4
+    backtracking: str = "cubic"
+
+    def __post_init__(self) -> None:
+        if not 0 < self.decrease < 1 or self.backtracking not in ("cubic", "quadratic", "halving"):
+            raise ValueError(
+                f"Armijo needs 0 < decrease < 1 and 'cubic', 'quadratic' or 'halving'; got {self}."
+            )
+
+    def start(self, line: Line) -> tuple[Sample, Array]:
+        return line.origin, jnp.ones_like(line.noise)
+
+    def advance(self, state: Sample, line: Line, sample: Sample) -> tuple[Sample, Verdict]:
+        """The state is the trial before this one."""
+        length, guess = sample.length, parabola_minimum(line.origin, sample)
+        if self.backtracking == "cubic":
+            guess = where((state.length > 0) & jnp.isfinite(state.value), _cubic(line.origin, sample, state), guess)
+        guess = where(jnp.isnan(guess), length / 2, jnp.clip(guess, length / 10, length / 2))
+        falls, following = line.falls_enough(sample, self.decrease), length / 2 if self.backtracking == "halving" else guess
+        return sample, Verdict(falls, ~(length > line.resolution), following)
+
+
+def _cubic(origin: Sample, a: Sample, b: Sample) -> Array:
+    """The minimum of the cubic through the origin's value and slope and two more values."""
+    near, far = ((s.value - origin.value - origin.slope * s.length) / s.length**2 for s in (a, b))
+    third = (near - far) / (a.length - b.length)
+    second = near - third * a.length
+    root = jnp.sqrt(second * second - 3 * third * origin.slope)
+    return where(second > 0, -origin.slope / (second + root), (root - second) / (3 * third))

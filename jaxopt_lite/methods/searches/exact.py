@@ -1,0 +1,61 @@
+"""An exact search: the first minimum along the line, by a method for one variable.
+
+It costs many evaluations. Choose it to reproduce a textbook, or where directions must stay
+conjugate.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.control import counter, epsilon, flag, where
+from ...core.method import Needs
+from ..scalar import SCALAR_METHODS
+from ..scalar.interval import Interval, ScalarMethod, Tolerance
+from .line import Line, Sample, Search, Verdict
+
+_MAX_TRIALS = 400
+
+
+class ExactState(NamedTuple):
+    interval: Interval
+    count: Array
+    last: Array  # the search is over, and returns to the best length
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact(Search):
+    """A line search by `method`, which is any method of `minimize_scalar`."""
+
+    method: Any = "cubic"
+
+    def __post_init__(self) -> None:
+        method = SCALAR_METHODS.get(self.method, self.method)
+        if not isinstance(method, ScalarMethod):
+            raise ValueError(f"Exact needs one of {', '.join(SCALAR_METHODS)}; got {self.method!r}.")
+        object.__setattr__(self, "method", method)
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        needs: Needs = self.method.needs
+        return needs
+
+    def start(self, line: Line) -> tuple[ExactState, Array]:
+        stride, origin = jnp.minimum(line.natural, 1) / 64, line.origin
+        interval = self.method.begin(origin, origin.length, np.inf, stride)
+        return ExactState(interval, counter(), flag()), stride
+
+    def advance(self, state: ExactState, line: Line, sample: Sample) -> tuple[ExactState, Verdict]:
+        interval = self.method.absorb(state.interval, sample, line.noise)
+        best = self.method.answer(interval)
+        close = epsilon(line.noise) ** 0.8 * best.length + line.resolution
+        level = line.noise if self.needs == Needs.VALUE else jnp.zeros_like(line.noise)
+        interval, length, done = self.method.propose(interval, Tolerance(close, level))
+        done |= state.count >= _MAX_TRIALS
+        falls = (sample.length > 0) & (sample.value <= line.origin.value + line.noise)
+        accepted = falls & (state.last | done & (best.length == sample.length))
+        failed = state.last | done & (best.length == 0)
+        return ExactState(interval, state.count + 1, done), Verdict(accepted, failed, where(done, best.length, length))

@@ -1,0 +1,56 @@
+"""Searches that decide on their first trial, as long as it stays in the function's domain."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.control import flag, where
+from ...core.method import Needs
+from .line import Line, Sample, Search, Verdict
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedStep(Search):
+    """Always x + length s, for the plain direction s. It is halved only where f is not finite."""
+
+    length: float = 1.0
+
+    unconditional = True
+
+    def __post_init__(self) -> None:
+        if not 0 < self.length < np.inf:
+            raise ValueError(f"FixedStep needs a positive length; got {self.length!r}.")
+
+    def start(self, line: Line) -> tuple[None, Array]:
+        return None, jnp.full_like(line.noise, self.length)
+
+    def advance(self, state: None, line: Line, sample: Sample) -> tuple[None, Verdict]:
+        return None, Verdict(sample.value < np.inf, ~(sample.length > line.resolution), sample.length / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class QuadraticStep(Search):
+    """a = -g's / (s'Hs), which is exact on a quadratic. Elsewhere it is halved until f falls."""
+
+    needs = Needs.HESSIAN
+
+    def start(self, line: Line) -> tuple[None, Array]:
+        origin = line.origin
+        return None, where(origin.curvature > 0, -origin.slope / origin.curvature, line.natural)
+
+    def advance(self, state: None, line: Line, sample: Sample) -> tuple[None, Verdict]:
+        falls = line.falls_enough(sample, 1e-4)
+        return None, Verdict(falls, ~(sample.length > line.resolution), sample.length / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class SingleTrial(Search):
+    """Take the whole step if f falls, and otherwise leave it to the method to find another."""
+
+    def start(self, line: Line) -> tuple[None, Array]:
+        return None, jnp.ones_like(line.noise)
+
+    def advance(self, state: None, line: Line, sample: Sample) -> tuple[None, Verdict]:
+        return None, Verdict(line.falls_enough(sample, 0), flag(True), sample.length)

@@ -1,0 +1,178 @@
+"""The skeleton of every trust-region method.
+
+Minimise a quadratic model of f within a radius, in variables scaled by the model's diagonal.
+Accept the step if f falls, and widen or narrow the radius by how well the model predicted it.
+Variables that the gradient presses against a bound stay out of the model.
+"""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core import convergence
+from ..core.control import choose, counter, epsilon, first_status, flag, where
+from ..core.linalg import diagonal, dot, factor, norm, outer, restricted, symmetric
+from ..core.method import Context, Evaluation, Needs, Point, Report
+from ..core.status import Status
+from .curvature import is_clearly_indefinite
+from .subproblems import Quadratic, leaning
+
+import os
+SLOPE=float(os.environ.get("SLOPE",1))
+DECAY = float(os.environ.get("DECAY", 0.5)); R0 = float(os.environ.get("R0", 1)); GROW = float(os.environ.get("GROW", 4))
+
+
+class TrustState(NamedTuple):
+    trial: Array
+    point: Point
+    scale: Array  # D: the radius bounds |D d|
+    radius: Array
+    length: Array  # |D d| of the trial
+    predicted: Array  # the decrease that the model expects of the trial
+    promise: Array  # the decrease that it expects of its own minimum
+    whole: Array  # the trial is that minimum
+    narrowed: Array  # the last step whose effect could be measured narrowed the radius
+
+
+class TrustMethod(abc.ABC):
+    """A subclass gives the step within the radius."""
+
+    needs = Needs.HESSIAN
+    takes_newton = True  # the model's own minimum is the step whenever it is within reach
+    leaves_saddles = False
+
+    @property
+    def _shape(self) -> tuple[float | None, bool]:
+        """The first radius if the user set it, and whether the variables are scaled."""
+        return None, True
+
+    def default_steps(self, size: int) -> int:
+        return 1000 + 200 * size
+
+    @abc.abstractmethod
+    def _step_within(self, model: Quadratic, radius: Array, lean: Array) -> Array: ...
+
+    def init(self, start: Point, context: Context) -> TrustState:
+        zero, scale = jnp.zeros_like(start.value), jnp.zeros_like(start.x)
+        return TrustState(start.x, start, scale, zero, zero, zero, zero, flag(), flag())
+
+    def step(
+        self, state: TrustState, evaluation: Evaluation, context: Context
+    ) -> tuple[TrustState, Report]:
+        first, region = context.first, context.region
+        gain, noise = state.point.value - evaluation.value, convergence.noise(state.point)
+        # Below the rounding error of f a step cannot be judged, but the gradient still guides it.
+        blind = (jnp.abs(state.predicted) <= noise) & (jnp.abs(gain) <= noise)
+        accepted = first | blind | (gain > 1e-4 * jnp.abs(state.predicted))
+        point = choose(accepted, Point(state.trial, evaluation), state.point)
+        scale = self._scale(point, where(accepted, DECAY * state.scale, state.scale), context)
+
+        ratio = gain / jnp.abs(state.predicted)
+        poor = ~first & ~blind & ~(ratio > 0.25)
+        growth = where(ratio > 0.75, 2 * state.length, 0)
+        growth = where(blind | (jnp.abs(ratio - 1) < 0.02), GROW * state.length, growth)
+        radius = where(poor, state.length / 4, jnp.maximum(state.radius, growth))
+        radius = where(first, self._first_radius(point.x, scale, context), radius)
+
+        free = region.allows(point.x, -point.gradient)
+        gradient, unit = where(free, point.gradient, 0), where(scale > 0, 1 / scale, 0)
+        free &= scale > 0
+        model = Quadratic(gradient * unit, restricted(symmetric(point.hessian) * outer(unit, unit), free))
+        factors = factor(model.hessian)
+        newton = -factors.solve(model.gradient) if evaluation.newton is None else point.evaluation.newton * scale
+        promise = -dot(model.gradient, newton) / 2
+        slack = epsilon(gain) ** 0.6 * jnp.abs(diagonal(model.hessian))
+        convex = flag(True) if context.squares else jnp.all(factors.pivots >= -slack)
+
+        moved = jnp.abs(state.trial - state.point.x)
+        negligible = jnp.all(moved <= convergence.resolution(point.x, 4 * epsilon(gain), context))
+        no_better = where(state.whole, promise >= 0.95 * state.promise, state.narrowed)
+        stuck = ~first & (blind & no_better | ~accepted & (negligible | ~(radius > 0)))
+        status = self._status(point, gradient, newton * unit, promise, convex, stuck, context)
+
+        whole = convex & (norm(newton) <= radius) & self.takes_newton
+        if region.bounded:
+            whole &= jnp.all(region.clip(point.x + newton * unit) == point.x + newton * unit)
+        lean = leaning(point.x, free, region)
+        step = self._restricted_step(~whole & (status < 0), model, newton, radius, point.x, unit, lean, context)
+        predicted = where(whole, promise, model.decrease(step))
+        narrowed = where(blind, state.narrowed, poor)
+        trial = region.move(point.x, step * unit)
+        trial = where(jnp.all(jnp.isfinite(trial)), trial, point.x)
+        state = TrustState(trial, point, scale, radius, norm(step), predicted, promise, whole, narrowed)
+        return state, Report(accepted, status)
+
+    def _scale(self, point: Point, remembered: Array, context: Context) -> Array:
+        if not self._shape[1]:
+            return jnp.ones_like(point.x)
+        squares = jnp.abs(diagonal(point.hessian))
+        if not context.squares:
+            # Without curvature, as on a slope or an inflection, a variable's size limits its step.
+            reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+            squares = jnp.maximum(squares, SLOPE * jnp.abs(point.gradient) / reach)
+            squares = where(squares > 0, squares, jnp.max(jnp.abs(point.hessian), axis=1))
+        return jnp.maximum(jnp.sqrt(squares), remembered)
+
+    def _first_radius(self, x: Array, scale: Array, context: Context) -> Array | float:
+        extent = R0 * norm(scale * x)
+        return self._shape[0] or where(extent > 0, extent, np.inf if context.squares else norm(scale))
+
+    def _status(
+        self, point: Point, gradient: Array, newton: Array, promise: Array, convex: Array, stuck: Array, context: Context
+    ) -> Array:
+        root_eps = epsilon(promise) ** 0.5
+        stationary = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
+        converged = convex & (
+            stationary
+            | convergence.gain_is_small(point.value, promise, context, convergence.rounding_gain(point))
+            | convergence.step_is_small(point.x, newton, context)
+        )
+        nearly = promise <= root_eps * jnp.abs(point.value) + 100 * convergence.noise(point)
+        nearly |= jnp.all(jnp.abs(newton) <= root_eps * jnp.abs(point.x))
+        at_rest = convex & nearly | convergence.is_at_rest(point, gradient, context)
+        trapped = flag()
+        if not (self.leaves_saddles or context.squares):
+            trapped = is_clearly_indefinite(point, context)
+        return first_status(
+            (trapped & (stationary | stuck & at_rest), Status.SADDLE),
+            (converged | stuck & at_rest & convergence.any_relative_test(context), Status.CONVERGED),
+            (stuck, Status.STALLED),
+        )
+
+    def _restricted_step(
+        self,
+        needed: Array,
+        model: Quadratic,
+        newton: Array,
+        radius: Array,
+        x: Array,
+        unit: Array,
+        lean: Array,
+        context: Context,
+    ) -> Array:
+        """Where `needed`, the step within the radius and the box; elsewhere Newton's.
+
+        Variables that cross a bound are pinned to it and the others are solved for again, so
+        that a minimum on a bound is reached as fast as one inside.
+        """
+        region = context.region
+
+        def attempt(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, best, pinned, offset, count = carried
+            if not region.bounded:
+                return flag(), self._step_within(model, radius, lean), pinned, offset, count
+            gradient = where(pinned, 0, model.gradient + dot(model.hessian, offset))
+            rest = Quadratic(gradient, restricted(model.hessian, ~pinned))
+            step = where(pinned, offset, self._step_within(rest, radius, lean))
+            room = region.room(x, step * unit)
+            crossed = ~pinned & (room < 1)
+            step = where(crossed, room * step, step)
+            best = where((count == 0) | (model.decrease(step) > model.decrease(best)), step, best)
+            pinned |= crossed
+            return jnp.any(crossed) & (count < 3), best, pinned, where(pinned, step, 0), count + 1
+
+        first = (needed, newton, jnp.zeros(x.shape, bool), jnp.zeros_like(x), counter())
+        return lax.while_loop(lambda carried: carried[0], attempt, first)[1]

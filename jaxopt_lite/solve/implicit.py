@@ -1,0 +1,102 @@
+"""Derivatives of a solution, by the implicit function theorem and not through the iterations.
+
+At a solution some equations F(z, data) = 0 hold, where z is x and the multipliers: the gradient of
+the Lagrangian vanishes for free variables, and active bounds and constraints are met. So
+dz = -(dF/dz)^-1 (dF/ddata) ddata. The other fields are functions of z and the data.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.constraints import ConstrainedObjective, lagrangian_gradient
+from ..core.control import epsilon, where
+from ..core.method import Needs, Point
+from ..core.problem import Problem
+from ..engine.chunks import Execution, Outcome, run_traced
+from ..engine.driver import Driver
+from ..engine.program import Rows
+
+_DENSE_SIZE = 2000
+Fields = dict[str, Array]
+
+
+def run_differentiably(driver: Driver, objective: Any, problem: Problem, count: int | None, execution: Execution) -> Outcome:
+    """Run `driver` in the caller's JAX program; `objective` is the plain form of its own."""
+    leaves, structure = jax.tree.flatten(problem)
+    axes = [0 if isinstance(leaf, Rows) else None for leaf in leaves]
+    arrays = [jnp.asarray(leaf.array, leaf.dtype) if isinstance(leaf, Rows) else jnp.asarray(leaf) for leaf in leaves]
+    seen: list[Outcome] = []
+
+    @jax.custom_jvp
+    def solve(arrays: list[Array]) -> Fields:
+        marked = [a if axis is None else Rows(a, a.dtype) for a, axis in zip(arrays, axes)]
+        seen.append(run_traced(driver, structure.unflatten(marked), count, execution))
+        return seen[-1].fields
+
+    @solve.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
+        fields = solve(*primals)
+        moving = {k: t for k, t in enumerate(tangents[0]) if jnp.issubdtype(t.dtype, jnp.floating)}
+
+        def of_one(fields: Fields, arrays: list[Array], changes: dict[int, Array]) -> Fields:
+            def rebuilt(values: dict[int, Array]) -> Problem:
+                return structure.unflatten([values.get(k, a) for k, a in enumerate(arrays)])  # type: ignore[no-any-return]
+
+            return _changes(objective, fields, rebuilt, {k: arrays[k] for k in changes}, changes)
+
+        each = of_one if count is None else jax.vmap(of_one, (0, axes, {k: axes[k] for k in moving}))
+        found = each(fields, primals[0], moving)
+        return fields, {name: found.get(name, _unchanged(value)) for name, value in fields.items()}
+
+    fields = solve(arrays)
+    return seen[0]._replace(fields=fields)
+
+
+def _unchanged(value: Array) -> Any:
+    inexact = jnp.issubdtype(value.dtype, jnp.floating)
+    return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _changes(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
+    """The tangents of one problem's fields."""
+    constrained, size, problem = isinstance(objective, ConstrainedObjective), len(fields["x"]), rebuilt(data)
+    z = jnp.concatenate([fields["x"], objective.sign * fields["multipliers"]]) if constrained else fields["x"]
+    lower, upper = problem.region.sides(fields["x"])
+    on_lower, on_upper, multipliers = fields["x"] <= lower, fields["x"] >= upper, z[size:]
+
+    def equations(z: Array, data: Any) -> Array:
+        x, problem = z[:size], rebuilt(data)
+        evaluation, _ = objective.evaluate(x, problem, Needs.GRADIENT)
+        gradient = lagrangian_gradient(evaluation, z[size:]) if constrained else evaluation.gradient
+        lower, upper = problem.region.sides(x)
+        own = where(on_lower, x - lower, where(on_upper, x - upper, gradient))
+        if not constrained:
+            return own
+        lower, upper = problem.sides
+        active = (multipliers != 0) | (lower == upper)
+        gap = evaluation.constraints - where(multipliers < 0, lower, upper)
+        return jnp.concatenate([own, where(active, gap, z[size:])])
+
+    push = jax.jvp(lambda data: equations(z, data), (data,), (change,))[1]
+    failure = where(fields["status"] == 0, 1, jnp.full((), np.nan, z.dtype))
+    if len(z) <= _DENSE_SIZE:
+        matrix = jax.jacfwd(equations)(z, data)
+        # Redundant constraints make the multipliers ambiguous, but not x.
+        slack = epsilon(z) * jnp.max(jnp.abs(matrix), axis=1) * (np.arange(len(z)) >= size)
+        moved = -jnp.linalg.solve(matrix - jnp.diag(slack), push) * failure
+    else:
+        _, product = jax.linearize(lambda z: equations(z, data), z)
+        moved = -jax.scipy.sparse.linalg.bicgstab(product, push, tol=epsilon(z) ** 0.7)[0] * failure
+
+    def concluded(z: Array, data: Any) -> Fields:
+        x, problem = z[:size], rebuilt(data)
+        point = Point(x, objective.evaluate(x, problem, Needs.GRADIENT)[0])
+        found = objective.conclude(point, fields["status"], problem)
+        found |= objective.conclude_with(point, z[size:], problem) if constrained else {}
+        return {"x": x, **{name: v for name, v in found.items() if name in fields and v.dtype == x.dtype}}
+
+    return dict(jax.jvp(concluded, (z, data), (moved, change))[1])

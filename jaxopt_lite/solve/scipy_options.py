@@ -1,0 +1,66 @@
+"""SciPy's keywords: each means the same here, or is refused by name."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..core.stop import Stop
+
+_LIMITS = {"maxiter": "max_steps", "maxfev": "max_evals", "maxfun": "max_evals", "max_nfev": "max_evals"}
+# Values that ask for what we do anyway.
+_AS_WE_DO: dict[str, tuple[Any, ...]] = {
+    "disp": (False,), "verbose": (0,), "full_output": (False,), "check_finite": (False,),
+    "nan_policy": ("omit",), "x_scale": ("jac",), "adaptive": (True,),
+}  # fmt: skip
+_INSTEAD = {
+    "hess": "Leave it out: autodiff gives the Hessian.",
+    "hessp": "Leave it out: autodiff gives the Hessian.",
+    "callback": "Use history=True.",
+    "return_all": "Use history=True.",
+    "disp": "Print the result.",
+    "verbose": "Print the result.",
+    "full_output": "The result holds it all.",
+    "x_scale": "Leave it out: variables are always scaled by the Jacobian.",
+    "xatol": "Use xtol, which is relative.",
+    "fatol": "Use ftol, which is relative.",
+    "kwargs": "Use functools.partial.",
+    "initial_simplex": "Use method=jl.NelderMead(simplex=...).",
+}
+_DIFFERENCES = {"2-point": "forward", "3-point": "central"}
+
+
+def read_options(stop: Stop | None, given: Mapping[str, Any], *, squares: bool) -> tuple[Stop | None, Any]:
+    """The `Stop` that SciPy's keywords describe, and `jac`."""
+    given = {name: value for name, value in given.items() if value is not None}
+    jac = given.pop("jac", None)
+    given.update(given.pop("options", {}))
+    # In scipy.optimize.minimize the gradient test is absolute.
+    names = {**_LIMITS, "xtol": "xtol", "ftol": "ftol", "gtol": "gtol" if squares else "gatol"}
+    fields = {}
+    if "tol" in given:  # ftol bounds a decrease, which is the square of an error in x
+        fields = {"xtol": given["tol"], "ftol": given.pop("tol") ** 2}
+    for name, value in given.items():
+        if name in names:
+            fields[names[name]] = value
+        elif not (isinstance(value, str | int) and value in _AS_WE_DO.get(name, ())):
+            raise TypeError(f"The option {name!r} is not available. {_INSTEAD.get(name, '')}".strip())
+    if not fields:
+        return stop, jac
+    if stop is not None and (twice := [name for name in fields if getattr(stop, name, None) is not None]):
+        raise ValueError(f"{twice[0]} is set both by stop= and by one of SciPy's keywords; keep one.")
+    return dataclasses.replace(stop or Stop(), **fields), jac
+
+
+def read_derivatives(derivatives: Any, jac: Any) -> tuple[str, Any]:
+    """How derivatives are found, and the user's own `jac` if there is one."""
+    if derivatives not in ("autodiff", "forward", "central"):
+        raise ValueError(f"derivatives must be 'autodiff', 'forward' or 'central'; got {derivatives!r}.")
+    if jac is None or jac is False:
+        return derivatives, None
+    if derivatives != "autodiff":
+        raise ValueError("Give either jac or derivatives, not both.")
+    if isinstance(jac, str) and jac in _DIFFERENCES:
+        return _DIFFERENCES[jac], None
+    if not (jac is True or callable(jac)):
+        raise ValueError(f"jac must be a function, True, '2-point' or '3-point'; got {jac!r}.")
+    return derivatives, jac
