@@ -46,7 +46,7 @@ class Trial:
         base = problem.start
         self.starts = np.array([base, *(k * (base if base.any() else 1 + base) for k in (10, 100))])
         functions = (self.fun, jax.grad(self.fun), jax.hessian(self.fun), problem.residuals, jax.jacfwd(problem.residuals))
-        self.value, self.gradient, self.hessian, self.residuals, self.jacobian = map(_for_numpy, functions)
+        self.value, self.gradient, self.hessian, self.residuals, self.jacobian = map(for_numpy, functions)
 
     def fun(self, x: Any) -> Any:
         residuals = self.problem.residuals(x)
@@ -97,7 +97,7 @@ class Trial:
         )
 
 
-def _for_numpy(function: Callable[[Any], Any]) -> Callable[[np.ndarray], Any]:
+def for_numpy(function: Callable[[Any], Any]) -> Callable[[np.ndarray], Any]:
     compiled = jax.jit(function)
     return lambda x: np.array(compiled(x))[()]
 

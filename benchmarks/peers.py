@@ -79,6 +79,7 @@ def jaxopt_map(work: Curves | Starts) -> Solver:
 
     def search(x0: Any) -> Any:
         fun = functools.partial(work.fun, jnp)
-        return jaxopt.BFGS(fun, maxiter=MAX_STEPS, tol=1e-6).run(x0).params
+        # Under vmap its default zoom search is many times slower than backtracking.
+        return jaxopt.BFGS(fun, maxiter=MAX_STEPS, tol=1e-6, linesearch="backtracking", decrease_factor=0.3, maxls=15).run(x0).params
 
     return _mapped(fit if isinstance(work, Curves) else search, work)

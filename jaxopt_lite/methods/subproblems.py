@@ -120,5 +120,5 @@ def exact_step(model: Quadratic, radius: Array, lean: Array) -> Array:
 
 def leaning(x: Array, free: Array, region: Region) -> Array:
     """An oblique direction into the box, for when either sign of a step would do."""
-    weights = 1 / jnp.sqrt(1 + 1.618 * lax.iota(x.dtype, len(x)))
+    weights = 1 / (1 + 1.618 * lax.iota(x.dtype, len(x)))
     return where(free, where(region.allows(x, weights), weights, -weights), 0)

@@ -22,7 +22,7 @@ from .subproblems import Quadratic, leaning
 
 import os
 SLOPE=float(os.environ.get("SLOPE",1))
-DECAY = float(os.environ.get("DECAY", 0.5)); R0 = float(os.environ.get("R0", 1)); GROW = float(os.environ.get("GROW", 4))
+DECAY = float(os.environ.get("DECAY", 0.5)); R0 = float(os.environ.get("R0", .25)); GROW = float(os.environ.get("GROW", 4))
 
 
 class TrustState(NamedTuple):
@@ -35,6 +35,8 @@ class TrustState(NamedTuple):
     promise: Array  # the decrease that it expects of its own minimum
     whole: Array  # the trial is that minimum
     narrowed: Array  # the last step whose effect could be measured narrowed the radius
+    untried: Array  # variables that may yet prove to be linear
+    leaping: Array  # the trial moves one of them alone
 
 
 class TrustMethod(abc.ABC):
@@ -57,7 +59,8 @@ class TrustMethod(abc.ABC):
 
     def init(self, start: Point, context: Context) -> TrustState:
         zero, scale = jnp.zeros_like(start.value), jnp.zeros_like(start.x)
-        return TrustState(start.x, start, scale, zero, zero, zero, zero, flag(), flag())
+        untried = jnp.full(scale.shape, context.squares and self._shape == (None, True))
+        return TrustState(start.x, start, scale, zero, zero, zero, zero, flag(), flag(), untried, flag())
 
     def step(
         self, state: TrustState, evaluation: Evaluation, context: Context
@@ -66,16 +69,17 @@ class TrustMethod(abc.ABC):
         gain, noise = state.point.value - evaluation.value, convergence.noise(state.point)
         # Below the rounding error of f a step cannot be judged, but the gradient still guides it.
         blind = (jnp.abs(state.predicted) <= noise) & (jnp.abs(gain) <= noise)
-        accepted = first | blind | (gain > 1e-4 * jnp.abs(state.predicted))
-        point = choose(accepted, Point(state.trial, evaluation), state.point)
-        scale = self._scale(point, where(accepted, DECAY * state.scale, state.scale), context)
-
         ratio = gain / jnp.abs(state.predicted)
-        poor = ~first & ~blind & ~(ratio > 0.25)
+        accepted = first | where(state.leaping, jnp.abs(ratio - 1) < 1e-3, blind | (ratio > 1e-4))
+        point = choose(accepted, Point(state.trial, evaluation), state.point)
+        anew = first | state.leaping
+        scale = self._scale(point, where(anew, 0, where(accepted, DECAY * state.scale, state.scale)), context)
+
+        poor = ~anew & ~blind & ~(ratio > 0.25)
         growth = where(ratio > 0.75, 2 * state.length, 0)
         growth = where(blind | (jnp.abs(ratio - 1) < 0.02), GROW * state.length, growth)
         radius = where(poor, state.length / 4, jnp.maximum(state.radius, growth))
-        radius = where(first, self._first_radius(point.x, scale, context), radius)
+        radius = where(anew, self._first_radius(point.x, scale, context), radius)
 
         free = region.allows(point.x, -point.gradient)
         gradient, unit = where(free, point.gradient, 0), where(scale > 0, 1 / scale, 0)
@@ -90,19 +94,24 @@ class TrustMethod(abc.ABC):
         moved = jnp.abs(state.trial - state.point.x)
         negligible = jnp.all(moved <= convergence.resolution(point.x, 4 * epsilon(gain), context))
         no_better = where(state.whole, promise >= 0.95 * state.promise, state.narrowed)
-        stuck = ~first & (blind & no_better | ~accepted & (negligible | ~(radius > 0)))
+        stuck = ~anew & (blind & no_better | ~accepted & (negligible | ~(radius > 0)))
         status = self._status(point, gradient, newton * unit, promise, convex, stuck, context)
 
         whole = convex & (norm(newton) <= radius) & self.takes_newton
         if region.bounded:
             whole &= jnp.all(region.clip(point.x + newton * unit) == point.x + newton * unit)
+        untried, leaping = state.untried & (first | state.leaping & ~accepted), flag()
+        if context.squares:
+            leap, untried = _leap(point, model.gradient, unit, untried & ~whole, radius, context)
+            leaping = jnp.any(leap != 0)
+            newton = where(leaping, leap, newton)
         lean = leaning(point.x, free, region)
-        step = self._restricted_step(~whole & (status < 0), model, newton, radius, point.x, unit, lean, context)
+        step = self._restricted_step(~whole & ~leaping & (status < 0), model, newton, radius, point.x, unit, lean, context)
         predicted = where(whole, promise, model.decrease(step))
         narrowed = where(blind, state.narrowed, poor)
         trial = region.move(point.x, step * unit)
         trial = where(jnp.all(jnp.isfinite(trial)), trial, point.x)
-        state = TrustState(trial, point, scale, radius, norm(step), predicted, promise, whole, narrowed)
+        state = TrustState(trial, point, scale, radius, norm(step), predicted, promise, whole, narrowed, untried, leaping)
         return state, Report(accepted, status)
 
     def _scale(self, point: Point, remembered: Array, context: Context) -> Array:
@@ -117,7 +126,7 @@ class TrustMethod(abc.ABC):
         return jnp.maximum(jnp.sqrt(squares), remembered)
 
     def _first_radius(self, x: Array, scale: Array, context: Context) -> Array | float:
-        extent = R0 * norm(scale * x)
+        extent = norm(scale * x) * (1 if context.squares else R0)
         return self._shape[0] or where(extent > 0, extent, np.inf if context.squares else norm(scale))
 
     def _status(
@@ -176,3 +185,19 @@ class TrustMethod(abc.ABC):
 
         first = (needed, newton, jnp.zeros(x.shape, bool), jnp.zeros_like(x), counter())
         return lax.while_loop(lambda carried: carried[0], attempt, first)[1]
+
+
+def _leap(point: Point, gradient: Array, unit: Array, untried: Array, radius: Array, context: Context) -> tuple[Array, Array]:
+    """A step in one variable that explains most of a poor start, and the variables left to try.
+
+    An amplitude that is wrong by orders of magnitude would otherwise creep there, while the other
+    parameters make up for it and run into poles. The step stands only if the model proves linear.
+    """
+    target = point.x - gradient * unit
+    worthwhile = untried & (gradient * gradient > CUT*point.value) & (context.region.clip(target) == target)
+    worthwhile &= jnp.abs(gradient) > LEAP * jnp.abs(point.x) / unit
+    gains = where(worthwhile, jnp.abs(gradient), 0)
+    chosen = worthwhile & (lax.iota(np.int32, len(gains)) == lax.argmax(gains, 0, np.int32))
+    return where(chosen, -gradient, 0), worthwhile & ~chosen
+
+LEAP=float(os.environ.get("LEAP",1)); CUT=float(os.environ.get("CUT",1))

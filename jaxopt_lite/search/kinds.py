@@ -17,8 +17,11 @@ class Kind(enum.IntEnum):
     OPTIMUM = 3
 
 
-def softest_directions(landscape: Landscape, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
-    """The free direction of least curvature at each point, and its sign: 0 where it is unclear."""
+def softest_directions(landscape: Landscape, ends: Ends, phase: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The free direction of least curvature at each point, and its sign: 0 where it is unclear.
+
+    Without a Hessian the direction is just an oblique one, which `phase` picks.
+    """
     count, size = ends["x"].shape
     directions, signs = np.zeros((count, size)), np.zeros(count, int)
     block = max(1, _HESSIAN_ENTRIES // size**2)
@@ -31,7 +34,7 @@ def softest_directions(landscape: Landscape, ends: Ends) -> tuple[np.ndarray, np
         hessian[:, np.arange(size), np.arange(size)] += 2 * scale[:, None] * ~free
         values, vectors = np.linalg.eigh(hessian)
         signs[rows] = np.sign(values[:, 0]) * (np.abs(values[:, 0]) > landscape.eps**0.33 * scale)
-        oblique = free * np.cos(1 + 2.4 * np.arange(size))
+        oblique = free * np.cos(phase + 1.9 * np.arange(size))
         chosen = np.where(largest[:, None] > 0, vectors[:, :, 0], oblique)
         directions[rows] = chosen / np.maximum(np.abs(chosen).max(axis=1, keepdims=True), 1e-300)
     return directions, signs
@@ -45,7 +48,13 @@ def pushed(landscape: Landscape, x: np.ndarray, directions: np.ndarray) -> np.nd
 
 def find_kinds(landscape: Landscape, ends: Ends) -> np.ndarray:
     """By the Hessian where it is clear, and otherwise by where a search goes after a push."""
-    directions, signs = softest_directions(landscape, ends)
+    kinds = _kinds(landscape, ends, 1.0)
+    # A blind push may run straight across a valley, and then says nothing.
+    return kinds if landscape.has_hessian else np.minimum(kinds, _kinds(landscape, ends, 2.6))
+
+
+def _kinds(landscape: Landscape, ends: Ends, phase: float) -> np.ndarray:
+    directions, signs = softest_directions(landscape, ends, phase)
     kinds = np.where(signs < 0, Kind.SADDLE, Kind.OPTIMUM).astype(np.int8)
     # Negative curvature that points out of the box proves nothing.
     unclear = np.flatnonzero((signs == 0) | (signs < 0) & landscape.is_on_edge(ends))

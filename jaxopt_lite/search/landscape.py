@@ -65,6 +65,7 @@ class Landscape:
         self.eps = float(np.finfo(self.dtype).eps)
         self.spread = 1.0  # how far typical values lie above the best
         self.constrained = problem.sides is not None
+        self.has_hessian = driver.method.needs > Needs.VALUE and not self.constrained
         self.latest: Outcome
 
     def _run(self, program: Program, x: np.ndarray, extra: Any = None) -> Ends:
@@ -118,7 +119,7 @@ class Landscape:
         """The Hessians in the unit cube (zero if unknown), and which variables no bound holds."""
         x, size = ends["x"], ends["x"].shape[1]
         widths = self.space.widths(x)
-        if self.driver.method.needs == Needs.VALUE or self.constrained:
+        if not self.has_hessian:
             return np.zeros((len(x), size, size)), widths > 0
         found = self._run(_Curvature(self.objective), x)
         with np.errstate(all="ignore"):

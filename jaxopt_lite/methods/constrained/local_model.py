@@ -71,6 +71,8 @@ def plan_step(
         guess = jnp.concatenate([guess, where(last.restoring, 0, last.bound_multipliers)])
         softness = jnp.concatenate([softness, jnp.zeros_like(x)])
 
+    errors = 1e3 * epsilon(x) * dot(jnp.abs(rows), reach)
+
     def attempt(carried: tuple[Array, Plan]) -> tuple[Array, Plan]:
         restoring = carried[1].restoring
         unit = where(restoring, reach, natural)
@@ -83,7 +85,7 @@ def plan_step(
         factors, stiffness, shift = _convexified(curvature, stiffening, damping)
         gradient = where(restoring, 0, point.gradient * unit) - stiffness * dot(scaled.T, weights * target)
         solution = solve_program(
-            factors, gradient, scaled, lower, upper, where(restoring, 0, guess), where(restoring, softness, 0)
+            factors, gradient, scaled, lower, upper, where(restoring, 0, guess), where(restoring, softness, 0), errors
         )
         step, found = solution.step * unit, solution.multipliers
         pressed = found[count:] if context.region.bounded else jnp.zeros_like(x)

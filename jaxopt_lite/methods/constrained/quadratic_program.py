@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.control import counter, epsilon, flag, where
-from ...core.linalg import Factor, diagonal_matrix, dot, factor, restricted, symmetric
+from ...core.linalg import Factor, diagonal_matrix, dot, factor, norm, restricted, symmetric
 
 
 class Solution(NamedTuple):
@@ -23,9 +23,12 @@ class Solution(NamedTuple):
 
 
 def solve_program(
-    factors: Factor, gradient: Array, rows: Array, lower: Array, upper: Array, guess: Array, softness: Array
+    factors: Factor, gradient: Array, rows: Array, lower: Array, upper: Array, guess: Array, softness: Array, errors: Array
 ) -> Solution:
-    """A row with `softness` s > 0 may be violated by v, at a cost of v^2 / (2 s)."""
+    """A row with `softness` s > 0 may be violated by v, at a cost of v^2 / (2 s).
+
+    `errors` are the rounding errors of the sides.
+    """
     eps, root, count = epsilon(gradient), jnp.sqrt(factors.inverse), len(rows)
     pull, images = factors.forward(gradient) * root, jax.vmap(factors.forward)(rows) * root
     squares = dot(images, images) + softness
@@ -40,11 +43,18 @@ def solve_program(
         terms = jnp.abs(pull) + dot(jnp.abs(images.T), jnp.abs(multipliers))
         return dot(images, move) - softness * multipliers, 16 * eps * dot(jnp.abs(images), terms)
 
+    def correction(active: Array, miss: Array) -> Array:
+        """A dependent row that disagrees with the others only by rounding is left to them."""
+        factors = factor(restricted(gram, active))
+        own = factors.forward(where(active, miss, 0))
+        blur = jnp.max(where(active, errors * unit + 1e3 * eps * jnp.abs(miss), 0))
+        own = where((factors.pivots < 1e4 * eps) & (jnp.abs(own) <= blur), 0, own)
+        return factors.backward(own * factors.inverse)
+
     def improve(carried: tuple[Array, ...]) -> tuple[Array, ...]:
         _, multipliers, sides, turns = carried
         active = equal | (sides != 0)
-        miss = where(active, reached(multipliers)[0] - where(sides < 0, lower, upper), 0)
-        change = factor(restricted(gram, active)).solve(miss)
+        change = correction(active, reached(multipliers)[0] - where(sides < 0, lower, upper))
         room = where(~equal & (change * sides < 0), jnp.abs(multipliers / change), np.inf)
         share = jnp.minimum(jnp.min(room), 1)
         dropped = room <= share
@@ -56,12 +66,14 @@ def solve_program(
         return jnp.any(dropped | added) & (turns < 5 * count + 20), multipliers, sides, turns + 1
 
     guess = where((guess > 0) & (upper < np.inf) | (guess < 0) & (lower > -np.inf), guess / unit, 0)
+    cancels = jnp.sum(jnp.abs(guess)) > eps**-0.3 * (norm(dot(images.T, guess)) + norm(pull))
+    guess = where(cancels, 0, guess)
     _, multipliers, sides, _ = lax.while_loop(lambda c: c[0], improve, (flag(True), guess, jnp.sign(guess), counter()))
 
     # The step is a small difference of large terms, so what it misses by is solved for once more.
     move, active = -pull - dot(images.T, multipliers), equal | (sides != 0)
     target = where(sides < 0, lower, upper) + softness * multipliers
-    change = factor(restricted(gram, active)).solve(where(active, dot(images, move) - target, 0))
+    change = correction(active, dot(images, move) - target)
     move, multipliers = move - dot(images.T, change), multipliers + change
     values = dot(images, move) - softness * multipliers
     needed = jnp.max(jnp.maximum(jnp.maximum(lower, -upper), 0), initial=0)

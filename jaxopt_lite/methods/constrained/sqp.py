@@ -148,11 +148,10 @@ def _verdict(state: SqpState, feasible: Array, reach: Array, context: Context) -
     """Whether the point is a solution, and whether there is no way on from it."""
     point, plan, limits = state.point, state.plan, context.limits
     residual = lagrangian_gradient(point.evaluation, plan.multipliers) + plan.bound_multipliers
-    terms = dot(jnp.abs(point.evaluation.jacobian.T), jnp.abs(plan.multipliers)) + jnp.abs(plan.bound_multipliers)
-    miss, scale = jnp.max(jnp.abs(residual) * reach), jnp.max(terms * reach)
+    miss, scale = jnp.max(jnp.abs(residual) * reach), jnp.max(jnp.abs(point.gradient) * reach)
     level = jnp.maximum(jnp.sqrt(limits.ftol), 100 * limits.xtol)
     balanced = (miss <= level * scale) | convergence.is_borne_out(point, residual, context)
-    balanced |= (plan.damping <= 1e-6) & jnp.all((diagonal(point.hessian) > 0) | (residual == 0))
+    balanced |= (plan.damping <= 1e-6) & jnp.all((diagonal(point.hessian) > 0) | (residual == 0)) & convergence.is_at_rest(point, residual, context)
     short = convergence.gain_is_small(point.value, state.predicted, context, _noise(state, context) / 4)
     short |= convergence.step_is_small(point.x, plan.step, context)
     short |= jnp.max(jnp.abs(plan.step) / reach) * (miss + scale) <= limits.gtol * scale
@@ -160,7 +159,9 @@ def _verdict(state: SqpState, feasible: Array, reach: Array, context: Context) -
     nearly = (miss <= epsilon(miss) ** 0.35 * scale) | convergence.is_at_rest(point, residual, context)
     nearly &= state.predicted <= epsilon(miss) ** 0.4 * (jnp.abs(point.value) + scale + jnp.minimum(context.span, 1))
     converged = short & balanced & is_feasible(point, context, 1e-3) | stuck & nearly & feasible & convergence.any_relative_test(context)
-    return converged & ~plan.restoring, stuck
+    # The Hessian can tell a minimum from a maximum only if it had about the right multipliers.
+    stale = dot(jnp.abs(plan.multipliers - state.multipliers), state.scales) > 0.5 * dot(jnp.abs(plan.multipliers), state.scales)
+    return converged & ~plan.restoring & ~(stale & context.first), stuck
 
 
 def _kicked(state: SqpState, gently: Array, reach: Array, context: Context) -> SqpState:
@@ -169,7 +170,7 @@ def _kicked(state: SqpState, gently: Array, reach: Array, context: Context) -> S
     signs = 1 - 2 * ((count * (lax.iota(np.int32, len(x)) + 1) + count // 2) % 2)
     way = leaning(x, jnp.ones(x.shape, bool), context.region) * signs.astype(x.dtype)
     way = where(context.region.allows(x, way), way, -way)
-    step = way * reach * where(gently, 0.01, 0.3 * (1 + count).astype(x.dtype))
+    step = way * reach * where(gently, 0.01, jnp.minimum(0.3 * 3 ** count.astype(x.dtype), 3))
     return state._replace(
         trial=context.region.clip(x + step), kicks=count + 1, kicked=flag(True), damping=jnp.full_like(state.damping, _FIRST_DAMPING)
     )

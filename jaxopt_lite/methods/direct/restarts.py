@@ -73,12 +73,15 @@ class DirectSearch(abc.ABC):
         stayed = jnp.all(jnp.abs(point.x - state.mark.x) <= 1e3 * limits.xtol * reach)
         # Toward a minimum of zero every gain is large beside f, and only x shows that it is over.
         vanishing = gain > jnp.minimum(1e3 * limits.xtol, 0.5) ** 0.5 * jnp.abs(point.value)
-        in_vain = (gain <= 10 * (level + noise) + limits.xtol**2 * context.span * stayed) | stayed & vanishing
+        in_vain = (gain <= 10 * (level + noise) ) | stayed & (vanishing | (gain <= limits.xtol * jnp.abs(point.value)))
         in_vain &= gain < np.inf
         idle = where(settled, where(in_vain, state.idle + 1, 0), state.idle)
         # A tiny variable may be so by its units or by chance, so both sizes are tried.
         over = idle > jnp.any(reach < 1e-3)
+        # So far out, a variable has stopped having any effect.
+        gone = jnp.any(jnp.abs(point.x) > eps**-0.8 * jnp.maximum(jnp.abs(context.x0), 1)) & (point.value != 0)
         status = first_status(
+            (over & gone, Status.FLAT),
             (over & (context.span == 0) & jnp.any(context.region.allows(point.x, 0 * point.x)), Status.FLAT),
             (over & convergence.any_relative_test(context), Status.CONVERGED),
             (over, Status.STALLED),
