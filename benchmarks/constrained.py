@@ -25,7 +25,12 @@ SCIPY_OPTIONS = {"SLSQP": {"ftol": 1e-10, "maxiter": 1000}, "trust-constr": {"ma
 class Judge:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.upper = problem, problem.upper_sides
-        functions = (problem.fun, jax.grad(problem.fun), problem.constraints, jax.jacfwd(problem.constraints))
+        functions = (
+            problem.fun,
+            jax.grad(problem.fun),
+            problem.constraints,
+            jax.jacfwd(problem.constraints),
+        )
         self.value, self.gradient, self.constraints, self.jacobian = map(for_numpy, functions)
 
     def __call__(self, x: np.ndarray, success: bool) -> tuple[bool, bool]:
@@ -41,22 +46,42 @@ class Judge:
         solved = feasible and abs(self.value(x) - problem.least) <= 1e-5 * abs(problem.least) + 1e-7
         pushes = np.vstack([rows[above_lower < 1e-5], -rows[below_upper < 1e-5], np.zeros(len(x))])
         gradient = self.gradient(x) * size
-        balanced = scipy.optimize.nnls(pushes.T, gradient)[1] <= 1e-3 * np.linalg.norm(gradient) + 1e-6
+        balanced = (
+            scipy.optimize.nnls(pushes.T, gradient)[1] <= 1e-3 * np.linalg.norm(gradient) + 1e-6
+        )
         return solved, bool(success) and not solved and not (feasible and balanced)
 
     def solve(self, method: str, start: np.ndarray) -> Any:
         problem = self.problem
         if method not in SCIPY_OPTIONS:
             constraint = jl.Constraint(problem.constraints, 0, self.upper)
-            return jl.minimize(problem.fun, start, method=method, bounds=jl.Box(problem.lower, problem.upper), constraints=constraint)
-        constraint = scipy.optimize.NonlinearConstraint(self.constraints, 0, self.upper, self.jacobian)
+            return jl.minimize(
+                problem.fun,
+                start,
+                method=method,
+                bounds=jl.Box(problem.lower, problem.upper),
+                constraints=constraint,
+            )
+        constraint = scipy.optimize.NonlinearConstraint(
+            self.constraints, 0, self.upper, self.jacobian
+        )
         bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
-        return scipy.optimize.minimize(self.value, start, method=method, jac=self.gradient, bounds=bounds, constraints=constraint, options=SCIPY_OPTIONS[method])
+        return scipy.optimize.minimize(
+            self.value,
+            start,
+            method=method,
+            jac=self.gradient,
+            bounds=bounds,
+            constraints=constraint,
+            options=SCIPY_OPTIONS[method],
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", default=["sqp", "augmented-lagrangian", "penalty", *SCIPY_OPTIONS])
+    parser.add_argument(
+        "methods", nargs="*", default=["sqp", "augmented-lagrangian", "penalty", *SCIPY_OPTIONS]
+    )
     methods = parser.parse_args().methods
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -65,12 +90,22 @@ def main() -> None:
         judge = Judge(problem)
         for method in methods:
             found = judge.solve(method, problem.start)
-            runs[method][name] = (*judge(np.asarray(found.x), found.success), found.nfev, found.success)
-    print(f"| method | solved of {len(PROBLEMS)} | false successes | median evaluations | missed (* at another local minimum) |\n|---|---|---|---|---|")
+            runs[method][name] = (
+                *judge(np.asarray(found.x), found.success),
+                found.nfev,
+                found.success,
+            )
+    print(
+        f"| method | solved of {len(PROBLEMS)} | false successes | median evaluations | missed (* at another local minimum) |\n|---|---|---|---|---|"
+    )
     for method, results in runs.items():
         solved, false, evaluations, _ = np.array(list(results.values())).T
-        missed = [name + "*" * bool(run[3] and not run[1]) for name, run in results.items() if not run[0]]
-        print(f"| {method} | {solved.sum()} | {false.sum()} | {np.median(evaluations):.0f} | {', '.join(missed)} |")
+        missed = [
+            name + "*" * bool(run[3] and not run[1]) for name, run in results.items() if not run[0]
+        ]
+        print(
+            f"| {method} | {solved.sum()} | {false.sum()} | {np.median(evaluations):.0f} | {', '.join(missed)} |"
+        )
 
 
 if __name__ == "__main__":

@@ -38,7 +38,9 @@ class Problem(NamedTuple):
 PROBLEMS: dict[str, Problem] = {}
 
 
-def problem(start: Any, least: float, lower: Any = -INF, upper: Any = INF) -> Callable[[Callable[..., Parts]], None]:
+def problem(
+    start: Any, least: float, lower: Any = -INF, upper: Any = INF
+) -> Callable[[Callable[..., Parts]], None]:
     def register(parts: Callable[..., Parts]) -> None:
         x0, low, high = (np.array(a, float) for a in np.broadcast_arrays(start, lower, upper))
         PROBLEMS[parts.__name__] = Problem(parts, x0, least, low, high)
@@ -50,20 +52,33 @@ _ENERGIES = -np.array([6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.70
 
 
 def _balances(n: Any) -> Any:
-    atoms = [[1, 2, 2, 0, 0, 1, 0, 0, 0, 1], [0, 0, 0, 1, 2, 1, 1, 0, 0, 0], [0, 0, 1, 0, 0, 0, 1, 1, 2, 1]]
+    atoms = [
+        [1, 2, 2, 0, 0, 1, 0, 0, 0, 1],
+        [0, 0, 0, 1, 2, 1, 1, 0, 0, 0],
+        [0, 0, 1, 0, 0, 0, 1, 1, 2, 1],
+    ]
     return np.array(atoms, float) @ n - np.array([2.0, 1, 1])
 
 
 @problem([0.1, 0.5, 10], 0.012665233, [0.05, 0.25, 2], [2, 1.3, 15])
 def spring(d: Any, c: Any, n: Any) -> Parts:
-    at_least_zero = [c**3 * n / (71785 * d**4) - 1, 1 - (4 * c**2 - d * c) / (12566 * (c * d**3 - d**4)) - 1 / (5108 * d**2), 140.45 * d / (c**2 * n) - 1, 1 - (c + d) / 1.5]
+    at_least_zero = [
+        c**3 * n / (71785 * d**4) - 1,
+        1 - (4 * c**2 - d * c) / (12566 * (c * d**3 - d**4)) - 1 / (5108 * d**2),
+        140.45 * d / (c**2 * n) - 1,
+        1 - (c + d) / 1.5,
+    ]
     return (n + 2) * c * d**2, at_least_zero, []
 
 
 @problem([1, 1, 50, 100], 5885.3328, [0, 0, 10, 10], [99, 99, 200, 200])
 def pressure_vessel(s: Any, h: Any, r: Any, w: Any) -> Parts:
     at_least_zero = [s - 0.0193 * r, h - 0.00954 * r, np.pi * r**2 * (w + 4 * r / 3) - 1296000]
-    return 0.6224 * s * r * w + 1.7781 * h * r**2 + 3.1661 * s**2 * w + 19.84 * s**2 * r, at_least_zero, []
+    return (
+        0.6224 * s * r * w + 1.7781 * h * r**2 + 3.1661 * s**2 * w + 19.84 * s**2 * r,
+        at_least_zero,
+        [],
+    )
 
 
 @problem([1, 5, 5, 1], 1.7248523, 0.1, [2, 10, 10, 2])
@@ -72,14 +87,38 @@ def welded_beam(h: Any, w: Any, t: Any, b: Any) -> Parts:
     twist = 6000 * (14 + w / 2) * arm / (2 * ROOT2 * h * w * (w**2 / 12 + (h + t) ** 2 / 4))
     shear = sqrt(direct**2 + direct * twist * w / arm + twist**2)
     buckling = 4.013 * 30e6 * t * b**3 / (6 * 196) * (1 - t / 28 * 0.625**0.5)
-    at_least_zero = [13600 - shear, 30000 - 504000 / (b * t**2), b - h, h - 0.125, 0.25 - 2.1952 / (t**3 * b), buckling - 6000]
+    at_least_zero = [
+        13600 - shear,
+        30000 - 504000 / (b * t**2),
+        b - h,
+        h - 0.125,
+        0.25 - 2.1952 / (t**3 * b),
+        buckling - 6000,
+    ]
     return 1.10471 * h**2 * w + 0.04811 * t * b * (14 + w), at_least_zero, []
 
 
-@problem([3, 0.75, 22, 8, 8, 3.4, 5.2], 2994.4711, [2.6, 0.7, 17, 7.3, 7.3, 2.9, 5], [3.6, 0.8, 28, 8.3, 8.3, 3.9, 5.5])
+@problem(
+    [3, 0.75, 22, 8, 8, 3.4, 5.2],
+    2994.4711,
+    [2.6, 0.7, 17, 7.3, 7.3, 2.9, 5],
+    [3.6, 0.8, 28, 8.3, 8.3, 3.9, 5.5],
+)
 def speed_reducer(b: Any, m: Any, z: Any, p: Any, q: Any, u: Any, v: Any) -> Parts:
     weight = 0.7854 * b * m**2 * (3.3333 * z**2 + 14.9334 * z - 43.0934) - 1.508 * b * (u**2 + v**2)
-    at_least_zero = [1 - 27 / (b * m**2 * z), 1 - 397.5 / (b * m**2 * z**2), 1 - 1.93 * p**3 / (m * z * u**4), 1 - 1.93 * q**3 / (m * z * v**4), 1 - sqrt((745 * p / (m * z)) ** 2 + 16.9e6) / (110 * u**3), 1 - sqrt((745 * q / (m * z)) ** 2 + 157.5e6) / (85 * v**3), 40 - m * z, b - 5 * m, 12 * m - b, p - 1.5 * u - 1.9, q - 1.1 * v - 1.9]
+    at_least_zero = [
+        1 - 27 / (b * m**2 * z),
+        1 - 397.5 / (b * m**2 * z**2),
+        1 - 1.93 * p**3 / (m * z * u**4),
+        1 - 1.93 * q**3 / (m * z * v**4),
+        1 - sqrt((745 * p / (m * z)) ** 2 + 16.9e6) / (110 * u**3),
+        1 - sqrt((745 * q / (m * z)) ** 2 + 157.5e6) / (85 * v**3),
+        40 - m * z,
+        b - 5 * m,
+        12 * m - b,
+        p - 1.5 * u - 1.9,
+        q - 1.1 * v - 1.9,
+    ]
     return weight + 7.4777 * (u**3 + v**3) + 0.7854 * (p * u**2 + q * v**2), at_least_zero, []
 
 
@@ -202,13 +241,24 @@ def hs40(a: Any, b: Any, c: Any, d: Any) -> Parts:
 
 @problem([0] * 4, -44)
 def hs43(a: Any, b: Any, c: Any, d: Any) -> Parts:
-    at_least_zero = [8 - a**2 - b**2 - c**2 - d**2 - a + b - c + d, 10 - a**2 - 2 * b**2 - c**2 - 2 * d**2 + a + d, 5 - 2 * a**2 - b**2 - c**2 - 2 * a + b + d]
+    at_least_zero = [
+        8 - a**2 - b**2 - c**2 - d**2 - a + b - c + d,
+        10 - a**2 - 2 * b**2 - c**2 - 2 * d**2 + a + d,
+        5 - 2 * a**2 - b**2 - c**2 - 2 * a + b + d,
+    ]
     return a**2 + b**2 + 2 * c**2 + d**2 - 5 * a - 5 * b - 21 * c + 7 * d, at_least_zero, []
 
 
 @problem([0] * 4, -15, 0)
 def hs44(a: Any, b: Any, c: Any, d: Any) -> Parts:
-    at_least_zero = [8 - a - 2 * b, 12 - 4 * a - b, 12 - 3 * a - 4 * b, 8 - 2 * c - d, 8 - c - 2 * d, 5 - c - d]
+    at_least_zero = [
+        8 - a - 2 * b,
+        12 - 4 * a - b,
+        12 - 3 * a - 4 * b,
+        8 - 2 * c - d,
+        8 - c - 2 * d,
+        5 - c - d,
+    ]
     return a - b - c - a * c + a * d + b * c - b * d, at_least_zero, []
 
 
@@ -232,7 +282,12 @@ def hs55(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Parts:
 
 @problem([1, 1, 1, 0.50973968, 0.50973968, 0.50973968, 0.98511078], -3.456)
 def hs56(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> Parts:
-    zero = [a - 4.2 * sin(d) ** 2, b - 4.2 * sin(e) ** 2, c - 4.2 * sin(f) ** 2, a + 2 * b + 2 * c - 7.2 * sin(g) ** 2]
+    zero = [
+        a - 4.2 * sin(d) ** 2,
+        b - 4.2 * sin(e) ** 2,
+        c - 4.2 * sin(f) ** 2,
+        a + 2 * b + 2 * c - 7.2 * sin(g) ** 2,
+    ]
     return -a * b * c, [], zero
 
 
@@ -247,7 +302,11 @@ def hs62(a: Any, b: Any, c: Any) -> Parts:
     first = log((a + b + c + 0.03) / (0.09 * a + b + c + 0.03))
     second = log((b + c + 0.03) / (0.07 * b + c + 0.03))
     zero = [a + b + c - 1]
-    return -32.174 * (255 * first + 280 * second + 290 * log((c + 0.03) / (0.13 * c + 0.03))), [], zero
+    return (
+        -32.174 * (255 * first + 280 * second + 290 * log((c + 0.03) / (0.13 * c + 0.03))),
+        [],
+        zero,
+    )
 
 
 @problem([2, 2, 2], 961.715172, 0)
@@ -274,14 +333,21 @@ def hs71(a: Any, b: Any, c: Any, d: Any) -> Parts:
 
 @problem([1] * 4, 727.67936, 0.001, [4e5, 3e5, 2e5, 1e5])
 def hs72(a: Any, b: Any, c: Any, d: Any) -> Parts:
-    at_least_zero = [0.0401 - 4 / a - 2.25 / b - 1 / c - 0.25 / d, 0.010085 - 0.16 / a - 0.36 / b - 0.64 / c - 0.64 / d]
+    at_least_zero = [
+        0.0401 - 4 / a - 2.25 / b - 1 / c - 0.25 / d,
+        0.010085 - 0.16 / a - 0.36 / b - 0.64 / c - 0.64 / d,
+    ]
     return 1 + a + b + c + d, at_least_zero, []
 
 
 @problem([0] * 4, 5126.4981, [0, 0, -0.55, -0.55], [1200, 1200, 0.55, 0.55])
 def hs74(a: Any, b: Any, c: Any, d: Any) -> Parts:
     at_least_zero = [d - c + 0.55, c - d + 0.55]
-    zero = [1000 * (sin(-c - 0.25) + sin(-d - 0.25)) + 894.8 - a, 1000 * (sin(c - 0.25) + sin(c - d - 0.25)) + 894.8 - b, 1000 * (sin(d - 0.25) + sin(d - c - 0.25)) + 1294.8]
+    zero = [
+        1000 * (sin(-c - 0.25) + sin(-d - 0.25)) + 894.8 - a,
+        1000 * (sin(c - 0.25) + sin(c - d - 0.25)) + 894.8 - b,
+        1000 * (sin(d - 0.25) + sin(d - c - 0.25)) + 1294.8,
+    ]
     return 3 * a + 1e-6 * a**3 + 2 * b + 2e-6 / 3 * b**3, at_least_zero, zero
 
 
@@ -291,7 +357,9 @@ def hs77(a: Any, b: Any, c: Any, d: Any, e: Any) -> Parts:
     return (a - 1) ** 2 + (a - b) ** 2 + (c - 1) ** 2 + (d - 1) ** 4 + (e - 1) ** 6, [], zero
 
 
-@problem([-2, 2, 2, -1, -1], 0.0539498478, [-2.3, -2.3, -3.2, -3.2, -3.2], [2.3, 2.3, 3.2, 3.2, 3.2])
+@problem(
+    [-2, 2, 2, -1, -1], 0.0539498478, [-2.3, -2.3, -3.2, -3.2, -3.2], [2.3, 2.3, 3.2, 3.2, 3.2]
+)
 def hs80(a: Any, b: Any, c: Any, d: Any, e: Any) -> Parts:
     zero = [a**2 + b**2 + c**2 + d**2 + e**2 - 10, b * c - 5 * d * e, a**3 + b**3 + 1]
     return exp(a * b * c * d * e), [], zero
@@ -309,27 +377,54 @@ def hs83(a: Any, b: Any, c: Any, d: Any, e: Any) -> Parts:
 @problem([5.54, 4.4, 12.02, 11.82, 0.702, 0.852], 135.075961, 0)
 def hs93(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Parts:
     u, v = a * d * (a + b + c), b * c * (a + 1.57 * b + d)
-    at_least_zero = [0.001 * a * b * c * d * e * f - 2.07, 1 - 0.00062 * u * e**2 - 0.00058 * v * f**2]
+    at_least_zero = [
+        0.001 * a * b * c * d * e * f - 2.07,
+        1 - 0.00062 * u * e**2 - 0.00058 * v * f**2,
+    ]
     return u * (0.0204 + 0.0607 * e**2) + v * (0.0187 + 0.0437 * f**2), at_least_zero, []
 
 
 @problem([1, 2, 0, 4, 0, 1, 1], 680.630057)
 def hs100(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> Parts:
     near = (a - 10) ** 2 + 5 * (b - 12) ** 2 + c**4 + 3 * (d - 11) ** 2
-    at_least_zero = [127 - 2 * a**2 - 3 * b**4 - c - 4 * d**2 - 5 * e, 282 - 7 * a - 3 * b - 10 * c**2 - d + e, 196 - 23 * a - b**2 - 6 * f**2 + 8 * g, 3 * a * b - 4 * a**2 - b**2 - 2 * c**2 - 5 * f + 11 * g]
+    at_least_zero = [
+        127 - 2 * a**2 - 3 * b**4 - c - 4 * d**2 - 5 * e,
+        282 - 7 * a - 3 * b - 10 * c**2 - d + e,
+        196 - 23 * a - b**2 - 6 * f**2 + 8 * g,
+        3 * a * b - 4 * a**2 - b**2 - 2 * c**2 - 5 * f + 11 * g,
+    ]
     return near + 10 * e**6 + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g, at_least_zero, []
 
 
 @problem([6, 3, 0.4, 0.2, 6, 6, 1, 0.5], 3.95116344, 0.1, 10)
 def hs104(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Parts:
     cost = 0.4 * (a / g) ** 0.67 + 0.4 * (b / h) ** 0.67 + 10 - a - b
-    at_least_zero = [1 - 0.0588 * e * g - 0.1 * a, 1 - 0.0588 * f * h - 0.1 * a - 0.1 * b, 1 - (4 * c + 2 * c**-0.71) / e - 0.0588 * c**-1.3 * g, 1 - (4 * d + 2 * d**-0.71) / f - 0.0588 * d**-1.3 * h, cost - 1, 4.2 - cost]
+    at_least_zero = [
+        1 - 0.0588 * e * g - 0.1 * a,
+        1 - 0.0588 * f * h - 0.1 * a - 0.1 * b,
+        1 - (4 * c + 2 * c**-0.71) / e - 0.0588 * c**-1.3 * g,
+        1 - (4 * d + 2 * d**-0.71) / f - 0.0588 * d**-1.3 * h,
+        cost - 1,
+        4.2 - cost,
+    ]
     return cost, at_least_zero, []
 
 
-@problem([5000, 5000, 5000, 200, 350, 150, 225, 425], 7049.24802, [100, 1000, 1000] + [10] * 5, [1e4] * 3 + [1e3] * 5)
+@problem(
+    [5000, 5000, 5000, 200, 350, 150, 225, 425],
+    7049.24802,
+    [100, 1000, 1000] + [10] * 5,
+    [1e4] * 3 + [1e3] * 5,
+)
 def hs106(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Parts:
-    at_least_zero = [1 - 0.0025 * (d + f), 1 - 0.0025 * (e + g - d), 1 - 0.01 * (h - e), a * f - 833.33252 * d - 100 * a + 83333.333, b * g - 1250 * e - b * d + 1250 * d, c * h - 1250000 - c * e + 2500 * e]
+    at_least_zero = [
+        1 - 0.0025 * (d + f),
+        1 - 0.0025 * (e + g - d),
+        1 - 0.01 * (h - e),
+        a * f - 833.33252 * d - 100 * a + 83333.333,
+        b * g - 1250 * e - b * d + 1250 * d,
+        c * h - 1250000 - c * e + 2500 * e,
+    ]
     return a + b + c, at_least_zero, []
 
 
@@ -337,7 +432,13 @@ def hs106(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Par
 def hs108(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, i: Any) -> Parts:
     spans = [(c, d), (i, 0), (e, f), (a, b - i), (g, h - i)]
     spans += [(p - r, q - s) for p, q in ((a, b), (c, d)) for r, s in ((e, f), (g, h))]
-    at_least_zero = [*(1 - u**2 - v**2 for u, v in spans), a * d - b * c, c * i, -e * i, e * h - f * g]
+    at_least_zero = [
+        *(1 - u**2 - v**2 for u, v in spans),
+        a * d - b * c,
+        c * i,
+        -e * i,
+        e * h - f * g,
+    ]
     return -(a * d - b * c + c * i - e * i + e * h - f * g) / 2, at_least_zero, []
 
 

@@ -45,8 +45,16 @@ class Trial:
         self.name, self.problem = name, problem
         base = problem.start
         self.starts = np.array([base, *(k * (base if base.any() else 1 + base) for k in (10, 100))])
-        functions = (self.fun, jax.grad(self.fun), jax.hessian(self.fun), problem.residuals, jax.jacfwd(problem.residuals))
-        self.value, self.gradient, self.hessian, self.residuals, self.jacobian = map(for_numpy, functions)
+        functions = (
+            self.fun,
+            jax.grad(self.fun),
+            jax.hessian(self.fun),
+            problem.residuals,
+            jax.jacfwd(problem.residuals),
+        )
+        self.value, self.gradient, self.hessian, self.residuals, self.jacobian = map(
+            for_numpy, functions
+        )
 
     def fun(self, x: Any) -> Any:
         residuals = self.problem.residuals(x)
@@ -54,14 +62,25 @@ class Trial:
 
     def judged(self, k: int, x: np.ndarray, success: bool, evaluations: int) -> Run:
         value = float(self.value(x))
-        solved = any(abs(value - least) <= 2e-5 * least + 1e-9 * (least < 1e-9) for least in self.problem.minima)
+        solved = any(
+            abs(value - least) <= 2e-5 * least + 1e-9 * (least < 1e-9)
+            for least in self.problem.minima
+        )
         false = bool(success) and not solved and not self._polished(x) > 0.999 * value
         return Run(f"{self.name} x{10**k}", solved, false, int(evaluations))
 
     def _polished(self, x: np.ndarray) -> float:
         reach = 0.1 * np.abs(x) + 1e-3
         try:
-            found = scipy.optimize.least_squares(self.residuals, x, self.jacobian, (x - reach, x + reach), x_scale=reach, gtol=None, max_nfev=200)
+            found = scipy.optimize.least_squares(
+                self.residuals,
+                x,
+                self.jacobian,
+                (x - reach, x + reach),
+                x_scale=reach,
+                gtol=None,
+                max_nfev=200,
+            )
         except (ValueError, np.linalg.LinAlgError):
             return np.nan
         return 2 * found.cost
@@ -73,7 +92,9 @@ class Trial:
         if method.startswith("lsq"):
             found = jl.least_squares_batch(self.problem.residuals, self.starts, method=method[4:])
         else:
-            found = jl.minimize_batch(self.fun, self.starts, method=None if method == "default" else method)
+            found = jl.minimize_batch(
+                self.fun, self.starts, method=None if method == "default" else method
+            )
         yield from map(self.judged, range(3), found.x, found.success, found.nfev)
 
     def theirs(self, method: str) -> Iterator[Run]:
@@ -86,7 +107,9 @@ class Trial:
 
     def _scipy(self, method: str, start: np.ndarray) -> Any:
         if method.startswith("lsq"):
-            return scipy.optimize.least_squares(self.residuals, start, self.jacobian, method=method[4:], max_nfev=5000)
+            return scipy.optimize.least_squares(
+                self.residuals, start, self.jacobian, method=method[4:], max_nfev=5000
+            )
         return scipy.optimize.minimize(
             self.value,
             start,
@@ -106,12 +129,24 @@ def draw_profile(runs: dict[str, list[Run]], path: Path) -> None:
     """Dolan and More's profile: the share solved within a factor of the fewest evaluations."""
     import matplotlib.pyplot as plt
 
-    families = (("trust-region", "newton", "dogleg"), ("bfgs", "lbfgs", "cg"), ("nelder-mead", "powell"), ("lsq lm", "lsq dogleg"))
+    families = (
+        ("trust-region", "newton", "dogleg"),
+        ("bfgs", "lbfgs", "cg"),
+        ("nelder-mead", "powell"),
+        ("lsq lm", "lsq dogleg"),
+    )
     figure, panels = plt.subplots(2, 2, figsize=(9, 6.5), sharey=True, layout="constrained")
     factors = np.geomspace(1, 300, 200)
     for panel, family in zip(panels.flat, families):
-        names = [name for method in family if method in runs for name in (method, f"SciPy {COUNTERPARTS[method]}")]
-        costs = np.array([[run.evaluations if run.solved else np.inf for run in runs[name]] for name in names])
+        names = [
+            name
+            for method in family
+            if method in runs
+            for name in (method, f"SciPy {COUNTERPARTS[method]}")
+        ]
+        costs = np.array(
+            [[run.evaluations if run.solved else np.inf for run in runs[name]] for name in names]
+        )
         for k, name in enumerate(names):
             share = np.mean(costs[k] / costs.min(axis=0) <= factors[:, None], axis=1)
             panel.semilogx(factors, share, "--" if k % 2 else "-", color=f"C{k // 2}", label=name)
@@ -140,13 +175,20 @@ def main() -> None:
             runs[method] += trial.ours(method)
             if (other := COUNTERPARTS[method]) and not options.no_scipy:
                 runs[f"SciPy {other}"] += trial.theirs(other)
-    print("| method | solved | false | median evaluations | SciPy's | solved | false | median evaluations |")
+    print(
+        "| method | solved | false | median evaluations | SciPy's | solved | false | median evaluations |"
+    )
     print("|---|---|---|---|---|---|---|---|")
     for method in options.methods:
         other = runs.get(f"SciPy {COUNTERPARTS[method]}")
-        print(f"| {method} | {_summary(runs[method])} |", f"{COUNTERPARTS[method]} | {_summary(other)} |" if other else "| | | |")
+        print(
+            f"| {method} | {_summary(runs[method])} |",
+            f"{COUNTERPARTS[method]} | {_summary(other)} |" if other else "| | | |",
+        )
     for method in options.methods:
-        missed = [run.name + " (false)" * run.false_success for run in runs[method] if not run.solved]
+        missed = [
+            run.name + " (false)" * run.false_success for run in runs[method] if not run.solved
+        ]
         print(f"\n{method} missed: {', '.join(missed)}")
     if options.plot:
         draw_profile(runs, options.plot)

@@ -85,12 +85,16 @@ def bard(x: Any) -> Any:
 @problem([0.4, 1, 0], 1.12793e-8)
 def gaussian(x: Any) -> Any:
     half = numbers(".0009 .0044 .0175 .0540 .1295 .2420 .3521")
-    return x[0] * exp(-x[1] * ((8 - upto(15)) / 2 - x[2]) ** 2 / 2) - np.r_[half, 0.3989, half[::-1]]
+    return (
+        x[0] * exp(-x[1] * ((8 - upto(15)) / 2 - x[2]) ** 2 / 2) - np.r_[half, 0.3989, half[::-1]]
+    )
 
 
 @problem([0.02, 4000, 250], 87.9458)
 def meyer(x: Any) -> Any:
-    y = numbers("34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307 2872")
+    y = numbers(
+        "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307 2872"
+    )
     return x[0] * exp(x[1] / (45 + 5 * upto(16) + x[2])) - y
 
 
@@ -119,7 +123,14 @@ def powell_singular(x: Any) -> Any:
 @problem([-3, -1, -3, -1])
 def wood(x: Any) -> Any:
     a, b, c, d = x
-    return 10 * (b - a**2), 1 - a, 90**0.5 * (d - c**2), 1 - c, 10**0.5 * (b + d - 2), (b - d) / 10**0.5
+    return (
+        10 * (b - a**2),
+        1 - a,
+        90**0.5 * (d - c**2),
+        1 - c,
+        10**0.5 * (b + d - 2),
+        (b - d) / 10**0.5,
+    )
 
 
 @problem([0.25, 0.39, 0.415, 0.39], 3.07505e-4, 1.02734e-3)
@@ -161,7 +172,11 @@ def osborne_2(x: Any) -> Any:
         ".559 .597 .625 .739 .710 .729 .720 .636 .581 .428 .292 .162 .098 .054"
     )
     t = (upto(65) - 1) / 10
-    return y - x[0] * exp(-t * x[4]) - sum(x[k] * exp(-((t - x[k + 7]) ** 2) * x[k + 4]) for k in (1, 2, 3))
+    return (
+        y
+        - x[0] * exp(-t * x[4])
+        - sum(x[k] * exp(-((t - x[k + 7]) ** 2) * x[k + 4]) for k in (1, 2, 3))
+    )
 
 
 @problem(np.zeros(9), 1.39976e-6)
@@ -189,7 +204,12 @@ def penalty_1(x: Any) -> Any:
 def penalty_2(x: Any) -> Any:
     grown, y = exp(x / 10), np.exp(upto(10) / 10)
     near = grown[1:] + grown[:-1] - y[1:] - y[:-1]
-    return x[0] - 0.2, 1e-5**0.5 * near, 1e-5**0.5 * (grown[1:] - np.exp(-0.1)), upto(10)[::-1] @ x**2 - 1
+    return (
+        x[0] - 0.2,
+        1e-5**0.5 * near,
+        1e-5**0.5 * (grown[1:] - np.exp(-0.1)),
+        upto(10)[::-1] @ x**2 - 1,
+    )
 
 
 @problem(1 - upto(10) / 10)

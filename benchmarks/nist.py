@@ -24,13 +24,16 @@ CERTIFIED_DIGITS = 11
 
 def _rational(top: int) -> Callable[..., Any]:
     return lambda xp, x, b: (
-        sum(c * x**k for k, c in enumerate(b[:top])) / (1 + sum(c * x ** (k + 1) for k, c in enumerate(b[top:])))
+        sum(c * x**k for k, c in enumerate(b[:top]))
+        / (1 + sum(c * x ** (k + 1) for k, c in enumerate(b[top:])))
     )
 
 
 def _enso(xp: Any, x: Any, b: Any) -> Any:
     cycles = ((12, b[1], b[2]), b[3:6], b[6:9])
-    return b[0] + sum(c * xp.cos(2 * np.pi * x / p) + s * xp.sin(2 * np.pi * x / p) for p, c, s in cycles)
+    return b[0] + sum(
+        c * xp.cos(2 * np.pi * x / p) + s * xp.sin(2 * np.pi * x / p) for p, c, s in cycles
+    )
 
 
 _FAMILIES: dict[str, Callable[..., Any]] = {
@@ -41,11 +44,14 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "ENSO": _enso,
     "Eckerle4": lambda xp, x, b: b[0] / b[1] * xp.exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
     "Gauss1 Gauss2 Gauss3": lambda xp, x, b: (
-        b[0] * xp.exp(-b[1] * x) + sum(h * xp.exp(-((x - c) ** 2) / w**2) for h, c, w in (b[2:5], b[5:]))
+        b[0] * xp.exp(-b[1] * x)
+        + sum(h * xp.exp(-((x - c) ** 2) / w**2) for h, c, w in (b[2:5], b[5:]))
     ),
     "Hahn1 Thurber": _rational(4),
     "Kirby2": _rational(3),
-    "Lanczos1 Lanczos2 Lanczos3": lambda xp, x, b: sum(a * xp.exp(-k * x) for a, k in zip(b[::2], b[1::2])),
+    "Lanczos1 Lanczos2 Lanczos3": lambda xp, x, b: sum(
+        a * xp.exp(-k * x) for a, k in zip(b[::2], b[1::2])
+    ),
     "MGH09": lambda xp, x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
     "MGH10": lambda xp, x, b: b[0] * xp.exp(b[1] / (x + b[2])),
     "MGH17": lambda xp, x, b: b[0] + b[1] * xp.exp(-x * b[3]) + b[2] * xp.exp(-x * b[4]),
@@ -80,7 +86,9 @@ def _spread(model: Callable[..., Any], xp: Any, x: Any, *b: Any) -> Any:
     return model(xp, x, b)
 
 
-def _scipy(model: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _scipy(
+    model: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: np.ndarray
+) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -98,11 +106,22 @@ def measure(folder: Path, *, with_scipy: bool = True) -> list[Run]:
         y, *columns = np.loadtxt(lines[60:]).T
         x, y = (np.array(columns), np.log(y)) if name == "Nelson" else (columns[0], y)
         for start in starts:
-            ours = functools.partial(jl.curve_fit, functools.partial(_spread, model, jnp), x, y, start)
+            ours = functools.partial(
+                jl.curve_fit, functools.partial(_spread, model, jnp), x, y, start
+            )
             fit, tight = ours(), ours(stop=TIGHT)
             errors = np.array(list(fit.stderr.values()))
             theirs = _digits(_scipy(model, x, y, start), certified) if with_scipy else np.nan
-            runs.append(Run(name, bool(fit.success), _digits(fit.x, certified), _digits(errors, stderr), _digits(tight.x, certified), theirs))
+            runs.append(
+                Run(
+                    name,
+                    bool(fit.success),
+                    _digits(fit.x, certified),
+                    _digits(errors, stderr),
+                    _digits(tight.x, certified),
+                    theirs,
+                )
+            )
     return runs
 
 
@@ -116,7 +135,9 @@ def main() -> None:
     print(f"\n{sum(run.success for run in runs)} of {len(runs)} runs succeed.")
     for field in Run._fields[2:]:
         values = np.array([getattr(run, field) for run in runs])
-        print(f"{field}: 4 or more in {np.sum(values >= 4)}, 6 or more in {np.sum(values >= 6)}, mean {values.mean():.2f}")
+        print(
+            f"{field}: 4 or more in {np.sum(values >= 4)}, 6 or more in {np.sum(values >= 6)}, mean {values.mean():.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,9 @@ Solver = Callable[[], np.ndarray]
 
 def scipy_loop(work: Curves | Starts) -> Solver:
     def fit(p0: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return scipy.optimize.leastsq(lambda p: work.model(np, work.x, *p) - y, p0, full_output=True)[0]
+        return scipy.optimize.leastsq(
+            lambda p: work.model(np, work.x, *p) - y, p0, full_output=True
+        )[0]
 
     def search(x0: np.ndarray) -> np.ndarray:
         fun = functools.partial(work.fun, np)
@@ -80,6 +82,17 @@ def jaxopt_map(work: Curves | Starts) -> Solver:
     def search(x0: Any) -> Any:
         fun = functools.partial(work.fun, jnp)
         # Under vmap its default zoom search is many times slower than backtracking.
-        return jaxopt.BFGS(fun, maxiter=MAX_STEPS, tol=1e-6, linesearch="backtracking", decrease_factor=0.3, maxls=15).run(x0).params
+        return (
+            jaxopt.BFGS(
+                fun,
+                maxiter=MAX_STEPS,
+                tol=1e-6,
+                linesearch="backtracking",
+                decrease_factor=0.3,
+                maxls=15,
+            )
+            .run(x0)
+            .params
+        )
 
     return _mapped(fit if isinstance(work, Curves) else search, work)

@@ -21,7 +21,14 @@ import jaxopt_lite as jl
 from .timing import timed
 from .workloads import WORKLOADS, Curves, Starts
 
-COUNTS = {"gauss": 400_000, "kinetics": 400_000, "long": 10_000, "power": 200_000, "rosen2": 200_000, "rosen10": 40_000}
+COUNTS = {
+    "gauss": 400_000,
+    "kinetics": 400_000,
+    "long": 10_000,
+    "power": 200_000,
+    "rosen2": 200_000,
+    "rosen10": 40_000,
+}
 SAMPLE = 256
 
 
@@ -29,9 +36,13 @@ def ours(work: Curves | Starts, backend: str, **options: object) -> Callable[[],
     def solve() -> np.ndarray:
         if isinstance(work, Starts):
             fun = functools.partial(work.fun, jnp)
-            return jl.minimize_batch(fun, work.x0, method="bfgs", backend=backend, progress=False, **options).x
+            return jl.minimize_batch(
+                fun, work.x0, method="bfgs", backend=backend, progress=False, **options
+            ).x
         model = functools.partial(work.model, jnp)
-        fit = jl.curve_fit(model, work.x, work.y, work.p0, backend=backend, progress=False, **options)
+        fit = jl.curve_fit(
+            model, work.x, work.y, work.p0, backend=backend, progress=False, **options
+        )
         assert fit.stderr
         return fit.x
 
@@ -48,7 +59,9 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         if isinstance(work, Starts):
             return np.array([work.fun(np, x) for x in points[:SAMPLE]])
-        return np.array([np.sum((work.model(np, work.x, *p) - y) ** 2) for p, y in zip(points[:SAMPLE], work.y)])
+        return np.array(
+            [np.sum((work.model(np, work.x, *p) - y) ** 2) for p, y in zip(points[:SAMPLE], work.y)]
+        )
 
 
 def first_call(name: str) -> float:
@@ -74,13 +87,28 @@ def compare(name: str, native: bool) -> None:
         if size:
             timing = timed(make(head(work, size)), repeats)
             micros[label], reached[label] = timing.best / size * 1e6, values(work, timing.answer)
-    lowest, peer = np.nanmin(list(reached.values()), axis=0), min(micros["Optimistix"], micros["JAXopt"])
+    lowest, peer = (
+        np.nanmin(list(reached.values()), axis=0),
+        min(micros["Optimistix"], micros["JAXopt"]),
+    )
     cells = [
-        f"{micros[label]:,.3g} ({np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9):.0%})".replace("e+03", "k") if label in micros else ""
+        f"{micros[label]:,.3g} ({np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9):.0%})".replace(
+            "e+03", "k"
+        )
+        if label in micros
+        else ""
         for label in solvers
     ]
-    ratios = [f"{peer / micros[label]:.1f}" if label in micros else "" for label in ("native", "XLA lanes")]
-    print("|", " | ".join([name, *cells, *ratios, f"{first_call(name):.2f} s" if native else ""]), "|", flush=True)
+    ratios = [
+        f"{peer / micros[label]:.1f}" if label in micros else ""
+        for label in ("native", "XLA lanes")
+    ]
+    print(
+        "|",
+        " | ".join([name, *cells, *ratios, f"{first_call(name):.2f} s" if native else ""]),
+        "|",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -94,9 +122,15 @@ def main() -> None:
         print(timed(ours(WORKLOADS[options.workloads[0]](SAMPLE), "native"), 0).first)
         return
     jax.config.update("jax_enable_x64", True)
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "llvmlite", "optimistix", "jaxopt", "scipy"))
-    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}\nMicroseconds a problem (same minimum)\n")
-    print("| workload | native | XLA lanes | Optimistix | JAXopt | SciPy loop | native over peer | XLA over peer | first call |")
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "llvmlite", "optimistix", "jaxopt", "scipy")
+    )
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}\nMicroseconds a problem (same minimum)\n"
+    )
+    print(
+        "| workload | native | XLA lanes | Optimistix | JAXopt | SciPy loop | native over peer | XLA over peer | first call |"
+    )
     print("|---" * 9 + "|")
     for name in options.workloads:
         compare(name, options.device == "cpu")

@@ -23,7 +23,9 @@ def surplus(design: dict[str, Any], low: Any, high: Any) -> Any:
     return design["rate"] - 0.6 * low - 0.4 * high
 
 
-low, high = (grid.ravel() for grid in np.meshgrid(np.linspace(0, 9.9, 100), np.linspace(20, 69.5, 100)))
+low, high = (
+    grid.ravel() for grid in np.meshgrid(np.linspace(0, 9.9, 100), np.linspace(20, 69.5, 100))
+)
 plants = jl.minimize_batch(
     cost,
     {"rate": 0.7 * high, "pressure": np.full(len(high), 500.0)},

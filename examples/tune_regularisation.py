@@ -15,7 +15,9 @@ train, held_out = slice(15), slice(15, None)
 
 def held_out_error(log_weight: Any) -> Any:
     def residuals(coefficients: Any) -> Any:
-        return jnp.polyval(coefficients, x[train]) - y[train], jnp.exp(log_weight / 2) * coefficients
+        return jnp.polyval(coefficients, x[train]) - y[train], jnp.exp(
+            log_weight / 2
+        ) * coefficients
 
     fit = jl.least_squares(residuals, np.zeros(8))
     return jnp.mean((jnp.polyval(fit.x, x[held_out]) - y[held_out]) ** 2)

@@ -40,7 +40,9 @@ TIMES = np.linspace(0, 5, 20)
 
 def decays(count, seed=0, noise=0.05):
     """Noisy curves of `decay` at `TIMES`, with a = 3 and tau = 2."""
-    return 3 * np.exp(-TIMES / 2) + np.random.default_rng(seed).normal(0, noise, (count, len(TIMES)))
+    return 3 * np.exp(-TIMES / 2) + np.random.default_rng(seed).normal(
+        0, noise, (count, len(TIMES))
+    )
 
 
 def numpy_decay(t, a, tau):

@@ -1,9 +1,13 @@
 import json
 from pathlib import Path
 
+import jax
 import pytest
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+
+# The tests compile hundreds of XLA programs and run each for an instant.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=["native", "xla"])
@@ -29,5 +33,7 @@ def compilations(monkeypatch):
     from jaxopt_lite.engine.program import Stages
 
     seen, trace = [], Stages.trace
-    monkeypatch.setattr(Stages, "trace", lambda signature: seen.append(signature) or trace(signature))
+    monkeypatch.setattr(
+        Stages, "trace", lambda signature: seen.append(signature) or trace(signature)
+    )
     return seen

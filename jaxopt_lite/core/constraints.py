@@ -28,12 +28,19 @@ class Constraint:
         for name, missing in (("lower", -np.inf), ("upper", np.inf)):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, missing)
-        if all(isinstance(side, float | int | list | tuple | np.ndarray | np.generic) for side in (self.lower, self.upper)):
+        if all(
+            isinstance(side, float | int | list | tuple | np.ndarray | np.generic)
+            for side in (self.lower, self.upper)
+        ):
             lower, upper = np.asarray(self.lower, float), np.asarray(self.upper, float)
             if np.all((lower == -np.inf) & (upper == np.inf)):
-                raise ValueError("A Constraint needs lower, upper or both, as in Constraint(fun, upper=0).")
+                raise ValueError(
+                    "A Constraint needs lower, upper or both, as in Constraint(fun, upper=0)."
+                )
             if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-                raise ValueError(f"A Constraint's lower side {lower} must not be above its upper side {upper}.")
+                raise ValueError(
+                    f"A Constraint's lower side {lower} must not be above its upper side {upper}."
+                )
 
 
 class Sides(NamedTuple):
@@ -88,23 +95,37 @@ class ConstrainedObjective(ScalarObjective):
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         jacobian = jnp.zeros((self.count, len(x)), x.dtype) if needs else None
-        return super().blank(x, needs)._replace(constraints=jnp.zeros(self.count, x.dtype), jacobian=jacobian)
+        return (
+            super()
+            .blank(x, needs)
+            ._replace(constraints=jnp.zeros(self.count, x.dtype), jacobian=jacobian)
+        )
 
     def evaluate(
-        self, x: Array, problem: Problem, needs: Needs, weigh: Callable[[Array], Array] | None = None
+        self,
+        x: Array,
+        problem: Problem,
+        needs: Needs,
+        weigh: Callable[[Array], Array] | None = None,
     ) -> tuple[Evaluation, Array]:
         """The Hessian is that of the Lagrangian with the multipliers `weigh(constraints)`."""
         if needs == Needs.VALUE:
             values = self.values(x, problem)
             return Evaluation(values[0], constraints=values[1:]), counter(1)
         backward = self.reverse and (self.count < len(x) // 4 or not self.forward)
-        values, rows, calls = self.with_derivative(lambda x: self.values(x, problem), x, problem, reverse=backward)
-        evaluation = Evaluation(values[0], rows[:, 0], constraints=values[1:], jacobian=rows[:, 1:].T)
+        values, rows, calls = self.with_derivative(
+            lambda x: self.values(x, problem), x, problem, reverse=backward
+        )
+        evaluation = Evaluation(
+            values[0], rows[:, 0], constraints=values[1:], jacobian=rows[:, 1:].T
+        )
         if needs == Needs.GRADIENT:
             return evaluation, calls
         assert weigh is not None
         weights = jnp.concatenate([jnp.ones(1, x.dtype), weigh(values[1:])])
-        hessian, gradients = self.hessian(lambda x: dot(self.values(x, problem), weights), x, problem)
+        hessian, gradients = self.hessian(
+            lambda x: dot(self.values(x, problem), weights), x, problem
+        )
         return evaluation._replace(hessian=symmetric(hessian)), calls * gradients
 
     def conclude_with(self, point: Point, multipliers: Array, problem: Problem) -> dict[str, Array]:
@@ -115,7 +136,11 @@ class ConstrainedObjective(ScalarObjective):
             pressure = -lagrangian_gradient(point.evaluation, multipliers)
             touches &= ~problem.region.allows(point.x, pressure)
         return {
-            "violation": where(jnp.isfinite(point.value), violation(point.evaluation.constraints, problem.sides), np.nan),
+            "violation": where(
+                jnp.isfinite(point.value),
+                violation(point.evaluation.constraints, problem.sides),
+                np.nan,
+            ),
             "multipliers": self.sign * multipliers,
             "bound_multipliers": where(touches, self.sign * pressure, 0),
         }

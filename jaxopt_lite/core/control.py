@@ -50,7 +50,9 @@ def first_status(*cases: tuple[Any, Any]) -> Array:
     """The status of the first (condition, status) pair that holds, or RUNNING."""
     status: Any = np.array(RUNNING, np.int32)
     for condition, code in reversed(cases):
-        status = where(condition, code if isinstance(code, jax.Array) else np.array(code, np.int32), status)
+        status = where(
+            condition, code if isinstance(code, jax.Array) else np.array(code, np.int32), status
+        )
     return jnp.asarray(status)
 
 

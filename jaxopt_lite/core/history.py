@@ -64,7 +64,9 @@ class History(NamedTuple):
             if min(k, len(rows) - 1 - k) < _SHOWN_ROWS // 2:
                 point = " ".join(f"{value:>15.9g}" for value in x[k, :_SHOWN_VARIABLES])
                 point += " ..." * (x.shape[1] > _SHOWN_VARIABLES)
-                lines.append(f"{k:>5} {self.fun[k]:>16.9g} {self.grad_norm[k]:>10.3g} {self.step[k]:>10.3g}  {point}")
+                lines.append(
+                    f"{k:>5} {self.fun[k]:>16.9g} {self.grad_norm[k]:>10.3g} {self.step[k]:>10.3g}  {point}"
+                )
             elif k == _SHOWN_ROWS // 2:
                 lines.append(f"{'...':>5}")
         return "\n".join(lines)

@@ -58,7 +58,9 @@ def entry(array: Array, k: Any) -> Array:
     return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
-def sweep(body: Callable[..., Any], carried: Any, size: int, rows: Any = None, **options: Any) -> Any:
+def sweep(
+    body: Callable[..., Any], carried: Any, size: int, rows: Any = None, **options: Any
+) -> Any:
     """A scan over `(k, rows[k])` that is traced once, and unrolled if it is short."""
     counted = (lax.iota(np.int32, size), rows)
     return lax.scan(lambda c, x: body(c, *x), carried, counted, unroll=size <= _UNROLLED, **options)

@@ -56,7 +56,9 @@ def poisson_terms(mean: Array, counts: Array) -> Terms:
     safe, excess = where(counted, counts, 1), mean - counts
     ratio = where(counted, mean / safe, 1)
     # The rounding error of the ratio is put back, or the cost of large counts would be noisy.
-    logarithm = jnp.log(ratio) + where(counted & (ratio > 0.5), excess / safe - (ratio - 1), 0) / ratio
+    logarithm = (
+        jnp.log(ratio) + where(counted & (ratio > 0.5), excess / safe - (ratio - 1), 0) / ratio
+    )
     cost = where(mean < 0, np.nan, excess - counts * logarithm)
     weight = where(mean > tiny(mean) ** 0.5, 1 / mean, 0)
     return Terms(cost, 1 - where(counted, counts / mean, 0), weight, weight)
@@ -68,8 +70,14 @@ def checked_loss(loss: Any, f_scale: Any, allowed: Sequence[str], dtype: Any) ->
         raise ValueError(f"loss must be one of {', '.join(map(repr, allowed))}; got {loss!r}.")
     if isinstance(f_scale, jax.core.Tracer):
         return f_scale.astype(dtype) if loss in ROBUST else None
-    if np.ndim(f_scale) != 0 or np.asarray(f_scale).dtype.kind not in "iuf" or not 0 < f_scale < np.inf:
+    if (
+        np.ndim(f_scale) != 0
+        or np.asarray(f_scale).dtype.kind not in "iuf"
+        or not 0 < f_scale < np.inf
+    ):
         raise ValueError(f"f_scale must be one positive number; got {f_scale!r}.")
     if loss not in ROBUST and f_scale != 1:
-        raise ValueError(f"f_scale has no effect with loss={loss!r}. Use one of {', '.join(ROBUST)}.")
+        raise ValueError(
+            f"f_scale has no effect with loss={loss!r}. Use one of {', '.join(ROBUST)}."
+        )
     return np.asarray(f_scale, dtype) if loss in ROBUST else None

@@ -62,7 +62,11 @@ class Differentiable:
 
     def patched(self) -> Self:
         """With finite differences as a fallback, if autodiff is used."""
-        return dataclasses.replace(self, derivatives="patched") if self.derivatives == "autodiff" else self
+        return (
+            dataclasses.replace(self, derivatives="patched")
+            if self.derivatives == "autodiff"
+            else self
+        )
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         derivatives = (jnp.zeros(x.shape * order, x.dtype) for order in range(1, needs + 1))
@@ -116,19 +120,27 @@ class ScalarObjective(Differentiable):
         value: Array = self.function(x, problem.operands)
         return value if self.sign > 0 else -value
 
-    def hessian(self, value: Callable[[Array], Array], x: Array, problem: Problem) -> tuple[Array, Array]:
+    def hessian(
+        self, value: Callable[[Array], Array], x: Array, problem: Problem
+    ) -> tuple[Array, Array]:
         """The Hessian of a scalar function, and the number of gradients that it took."""
 
         def slope(x: Array) -> Array:
             return self.with_derivative(value, x, problem, reverse=self.reverse)[1]
 
         if self.derivatives == "patched":
-            plain, differenced = (dataclasses.replace(self, derivatives=d) for d in ("autodiff", "central"))
+            plain, differenced = (
+                dataclasses.replace(self, derivatives=d) for d in ("autodiff", "central")
+            )
             exact, one = plain.hessian(value, x, problem)
             broken = jnp.isfinite(value(x)) & ~jnp.all(jnp.isfinite(exact))
-            patch, calls = rarely(broken, lambda: differenced.hessian(value, x, problem), (exact, one))
+            patch, calls = rarely(
+                broken, lambda: differenced.hessian(value, x, problem), (exact, one)
+            )
             return where(jnp.isfinite(exact), exact, patch), calls
-        error = {"forward": epsilon(x) ** (1 / 2), "central": epsilon(x) ** (2 / 3)}.get(self.derivatives)
+        error = {"forward": epsilon(x) ** (1 / 2), "central": epsilon(x) ** (2 / 3)}.get(
+            self.derivatives
+        )
         _, hessian, gradients = self.with_derivative(slope, x, problem, precision=error)
         return symmetric(hessian) if error is None else (hessian + hessian.T) / 2, gradients
 

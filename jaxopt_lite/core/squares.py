@@ -85,7 +85,9 @@ def vetted(point: Point, status: Array, problem: Problem) -> Array:
     # An amplitude of zero on its bound silences other parameters, and is a true answer.
     held = jnp.any(~free & (point.gradient != 0) & (x == 0))
     flat = (deaf | jnp.any(lost)) & ~held & (point.value > 0)
-    return where(flat & ((status == Status.CONVERGED) | (status == Status.STALLED)), int(Status.FLAT), status)
+    return where(
+        flat & ((status == Status.CONVERGED) | (status == Status.STALLED)), int(Status.FLAT), status
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +109,9 @@ class SquaresObjective(Differentiable):
 
     def linearised(self, x: Array, problem: Problem) -> tuple[Array, Array, Array]:
         """The residuals, their Jacobian transposed, and the number of calls."""
-        return self.with_derivative(lambda x: self.residuals(x, problem), x, problem, reverse=self.reverse)
+        return self.with_derivative(
+            lambda x: self.residuals(x, problem), x, problem, reverse=self.reverse
+        )
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         return super().blank(x, needs)._replace(newton=jnp.zeros_like(x) if self.careful else None)

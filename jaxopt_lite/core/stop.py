@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_MOST = 2**31 - 1
+UNLIMITED = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,7 +54,9 @@ class Stop:
         if parts is not None and np.shape(parts) != (3,):
             raise ValueError(f"Stop(three_part=...) must be three numbers; got {parts!r}.")
         single = [(name, value) for name, value in vars(self).items() if name != "three_part"]
-        for name, value in single + [("three_part", part) for part in (() if parts is None else parts)]:
+        for name, value in single + [
+            ("three_part", part) for part in (() if parts is None else parts)
+        ]:
             if value is None or isinstance(value, jax.core.Tracer):
                 continue
             whole, least = name.startswith("max_"), int(name == "max_evals")
@@ -62,7 +64,9 @@ class Stop:
             valid = isinstance(number, numbers.Real) and float(number) >= least
             if not valid or (whole and number != np.floor(number)):
                 kind = "a whole number" if whole else "a number"
-                raise ValueError(f"Stop({name}=...) must be {kind}, at least {least}; got {value!r}.")
+                raise ValueError(
+                    f"Stop({name}=...) must be {kind}, at least {least}; got {value!r}."
+                )
 
 
 class Limits(NamedTuple):
@@ -93,14 +97,19 @@ def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = F
     def filled(value: Any, default: float, kind: Any) -> Any:
         if isinstance(value, jax.core.Tracer):
             return value.astype(kind)
-        return np.asarray(min(default if value is None else value, _MOST), kind)
+        return np.asarray(min(default if value is None else value, UNLIMITED), kind)
 
     given = (stop.gtol, stop.xtol, stop.ftol, stop.gatol)
-    gtol, xtol, ftol, gatol = (filled(value, default, dtype) for value, default in zip(given, defaults))
+    gtol, xtol, ftol, gatol = (
+        filled(value, default, dtype) for value, default in zip(given, defaults)
+    )
     return Limits(
-        gtol, xtol, ftol, gatol,
+        gtol,
+        xtol,
+        ftol,
+        gatol,
         filled(stop.ctol, 1e-5 if dtype == np.float32 else 1e-8, dtype),
         filled(stop.max_steps, steps, np.int32),
-        filled(stop.max_evals, _MOST, np.int32),
+        filled(stop.max_evals, UNLIMITED, np.int32),
         None if stop.three_part is None else np.asarray(stop.three_part, dtype),
     )

@@ -18,7 +18,10 @@ from .program import Signature, Stages
 _CACHED_PROGRAMS = 64
 _CHUNK_BYTES = 1 << 23
 # XLA's CPU pipeline otherwise drops the barriers of `lane_axis` before it fuses.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 
 
 def _power_of_two_above(number: float) -> int:
@@ -35,7 +38,8 @@ def _row_bytes(stages: Stages) -> int:
 
 def _has_callback(jaxpr: Jaxpr) -> bool:
     return any(
-        "callback" in eqn.primitive.name or any(map(_has_callback, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
+        "callback" in eqn.primitive.name or any(map(_has_callback, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
     )
 
 
@@ -90,8 +94,12 @@ class XlaBackend:
         on_cpu = jax.default_backend() == "cpu"
         # Only an outermost jit may have options.
         self._inner_lanes = jax.jit(lanes, static_argnums=0)
-        self._lanes = jax.jit(lanes, static_argnums=0, compiler_options=_CPU_OPTIONS if on_cpu else None)
-        arrays = [v for jaxpr in (stages.step, stages.finish) for eqn in jaxpr.eqns for v in eqn.outvars]
+        self._lanes = jax.jit(
+            lanes, static_argnums=0, compiler_options=_CPU_OPTIONS if on_cpu else None
+        )
+        arrays = [
+            v for jaxpr in (stages.step, stages.finish) for eqn in jaxpr.eqns for v in eqn.outvars
+        ]
         largest = max((_bytes([v.aval]) for v in arrays), default=1)
         if on_cpu:  # a step's arrays should stay in the cache
             self.lanes = min(max(_power_of_two_above((1 << 18) / largest), 1), 512)
@@ -111,7 +119,11 @@ class XlaBackend:
             return list(self._loop(data))
         if self._calls_back:
             own = {k: a for k, a in enumerate(data) if self._stages.batched[k]}
-            return list(jax.lax.map(lambda row: self._loop([row.get(k, a) for k, a in enumerate(data)]), own))
+            return list(
+                jax.lax.map(
+                    lambda row: self._loop([row.get(k, a) for k, a in enumerate(data)]), own
+                )
+            )
         return list(self._inner_lanes(min(self.lanes, count), data, np.int32(count)))
 
     def solve(

@@ -63,7 +63,17 @@ class Driver:
             return self.objective.evaluate(region.clip(x), problem, Needs.VALUE)[0].value
 
         region, squares = problem.region, self.objective.squares
-        return Context(region, problem.limits, region.clip(problem.x0), first, span, squares, problem.sides, problem.hints, function)
+        return Context(
+            region,
+            problem.limits,
+            region.clip(problem.x0),
+            first,
+            span,
+            squares,
+            problem.sides,
+            problem.hints,
+            function,
+        )
 
     def start(self, problem: Problem) -> Run:
         zero, none, history = jnp.zeros((), problem.x0.dtype), counter(), None
@@ -73,14 +83,29 @@ class Driver:
             shapes = (start.x.shape, (), (), ())
             history = History(*(jnp.full((self.history, *s), np.nan, zero.dtype) for s in shapes))
         state = self.method.init(start, context)
-        return Run(state, start, zero, flag(), zero, none, none, none, counter(RUNNING), none, flag(), history)
+        return Run(
+            state,
+            start,
+            zero,
+            flag(),
+            zero,
+            none,
+            none,
+            none,
+            counter(RUNNING),
+            none,
+            flag(),
+            history,
+        )
 
     def _evaluate(self, x: Array, run: Run, problem: Problem) -> tuple[Evaluation, Array]:
         if not isinstance(self.objective, ConstrainedObjective):
             return self.objective.evaluate(x, problem, self.method.needs)
         method: Any = self.method
         context = self._context(problem, run.calls == 0, run.span)
-        return self.objective.evaluate(x, problem, method.needs, lambda c: method.weigh(run.method, c, context))
+        return self.objective.evaluate(
+            x, problem, method.needs, lambda c: method.weigh(run.method, c, context)
+        )
 
     def step(self, run: Run, problem: Problem) -> tuple[Run, Array]:
         first, x = run.calls == 0, run.method.trial
@@ -105,19 +130,30 @@ class Driver:
             idle=where(accepted, 0, run.idle + 1),
             broken_derivative=run.broken_derivative | ~finite & jnp.isfinite(raw.value),
         )
-        status = _status(run.method.point, after, tried, finite, report._replace(accepted=accepted), context)
+        status = _status(
+            run.method.point, after, tried, finite, report._replace(accepted=accepted), context
+        )
         better = first | finite & jnp.all(jnp.isfinite(x)) & _is_better(tried, run.best, context)
         # Success belongs to the point that passed the test, unless the start was no worse.
         gained = (state.point.value < start_value) | ~after.began_feasible
         settled = (status == Status.CONVERGED) & gained | (status == Status.SADDLE)
-        after = after._replace(status=status, best=choose(settled, state.point, choose(better, tried, run.best)))
+        after = after._replace(
+            status=status, best=choose(settled, state.point, choose(better, tried, run.best))
+        )
         if self._probes:
             after = _with_probes(run, after, Point(x, evaluation), gained, context)
         if run.history is not None:
             row = where(first | accepted, after.steps, -1)
             step = where(first, 0, norm(state.point.x - run.method.point.x))
-            entry = History(choose(first, x, state.point.x), choose(first, raw.value, state.point.value), _gradient_norm(state, context), step)
-            history = _recorded(run.history, row, entry._replace(fun=getattr(self.objective, "sign", 1) * entry.fun))
+            entry = History(
+                choose(first, x, state.point.x),
+                choose(first, raw.value, state.point.value),
+                _gradient_norm(state, context),
+                step,
+            )
+            history = _recorded(
+                run.history, row, entry._replace(fun=getattr(self.objective, "sign", 1) * entry.fun)
+            )
             after = after._replace(history=history)
         return after, after.status != RUNNING
 
@@ -127,15 +163,30 @@ class Driver:
         fields = self.objective.conclude(Point(run.best.x, evaluation), run.status, problem)
         if isinstance(self.objective, ConstrainedObjective):
             fields |= self.objective.conclude_with(run.best, run.method.multipliers, problem)
-        kept = {} if run.history is None else {f"history_{k}": v for k, v in run.history._asdict().items()}
-        return {"x": run.best.x, "status": run.status, "nit": run.steps, "nfev": run.calls, **kept, **fields}
+        kept = (
+            {}
+            if run.history is None
+            else {f"history_{k}": v for k, v in run.history._asdict().items()}
+        )
+        return {
+            "x": run.best.x,
+            "status": run.status,
+            "nit": run.steps,
+            "nfev": run.calls,
+            **kept,
+            **fields,
+        }
 
 
 def _violation(point: Point, context: Context, share: float = 1.0) -> Array:
     """0 for a point that is feasible to within `share` of the tolerance."""
     if context.sides is None:
         return jnp.zeros_like(point.value)
-    return where(is_feasible(point, context, share), 0, violation(point.evaluation.constraints, context.sides))
+    return where(
+        is_feasible(point, context, share),
+        0,
+        violation(point.evaluation.constraints, context.sides),
+    )
 
 
 def _is_better(point: Point, best: Point, context: Context) -> Array:
@@ -150,7 +201,11 @@ def _gradient_norm(state: Any, context: Context) -> Array:
     point = state.point
     if point.gradient is None:
         return jnp.full_like(point.value, np.nan)
-    gradient = point.gradient if context.sides is None else lagrangian_gradient(point.evaluation, state.multipliers)
+    gradient = (
+        point.gradient
+        if context.sides is None
+        else lagrangian_gradient(point.evaluation, state.multipliers)
+    )
     return norm(where(context.region.allows(point.x, -gradient), gradient, 0))
 
 
@@ -166,17 +221,28 @@ def _passes_absolute_tests(before: Point, state: Any, accepted: Array, context: 
     return passes & (_violation(point, context) == 0)
 
 
-def _status(before: Point, run: Run, tried: Point, finite: Array, report: Report, context: Context) -> Array:
+def _status(
+    before: Point, run: Run, tried: Point, finite: Array, report: Report, context: Context
+) -> Array:
     first, limits, point = context.first, context.limits, run.method.point
-    converged = (report.status == Status.CONVERGED) | _passes_absolute_tests(before, run.method, report.accepted, context)
+    converged = (report.status == Status.CONVERGED) | _passes_absolute_tests(
+        before, run.method, report.accepted, context
+    )
     slack = 64 * epsilon(point.x) + (0 if context.sides is None else limits.ctol)
     climbed = point.value - run.start_value > slack * (jnp.abs(run.start_value) + run.span)
-    stuck = converged | (report.status == Status.STALLED) | (run.idle > min(PATIENCE * len(point.x), 2**30))
+    stuck = (
+        converged
+        | (report.status == Status.STALLED)
+        | (run.idle > min(PATIENCE * len(point.x), 2**30))
+    )
     return first_status(
         (first & ~jnp.all(jnp.isfinite(tried.x)), Status.NONFINITE_START),
         (first & ~jnp.isfinite(tried.value), Status.NONFINITE_VALUE),
         (first & ~finite, Status.NONFINITE_DERIVATIVE),
-        (False if context.squares else _is_astray(tried, run.start_value, context), Status.UNBOUNDED),
+        (
+            False if context.squares else _is_astray(tried, run.start_value, context),
+            Status.UNBOUNDED,
+        ),
         (converged & ~(climbed & run.began_feasible), Status.CONVERGED),
         (stuck & run.broken_derivative, Status.NONFINITE_DERIVATIVE),
         (stuck, Status.STALLED),
@@ -190,7 +256,9 @@ def _is_astray(tried: Point, start_value: Array, context: Context) -> Array:
     lower, upper = context.region.sides(tried.x)
     unlimited = where(tried.x > 0, upper == np.inf, lower == -np.inf)
     far = unlimited & (jnp.abs(tried.x) > _ASTRAY * jnp.maximum(jnp.abs(context.x0), 1))
-    return (tried.value == -np.inf) | (tried.value < -jnp.abs(start_value)) & jnp.any(far) & (_violation(tried, context) == 0)
+    return (tried.value == -np.inf) | (tried.value < -jnp.abs(start_value)) & jnp.any(far) & (
+        _violation(tried, context) == 0
+    )
 
 
 def _nudged(x: Array, probes: Array, problem: Problem) -> Array:
@@ -202,12 +270,19 @@ def _nudged(x: Array, probes: Array, problem: Problem) -> Array:
 def _with_probes(before: Run, run: Run, nearby: Point, gained: Array, context: Context) -> Run:
     """A gradient of exactly zero may be a minimum, a saddle or an underflow: look to both sides."""
     point, probing = before.best, before.probes > 0
-    level = (nearby.value == point.value) & jnp.all(nearby.gradient == 0) & jnp.any(nearby.x != point.x)
+    level = (
+        (nearby.value == point.value) & jnp.all(nearby.gradient == 0) & jnp.any(nearby.x != point.x)
+    )
     lower = nearby.value < point.value - 1e3 * epsilon(point.x) * jnp.abs(point.value)
     last = (before.probes == 1) | (run.calls >= context.limits.max_evals)
     verdict = first_status((level, Status.FLAT), (lower, Status.SADDLE), (last, Status.CONVERGED))
     doubtful = jnp.all(run.best.gradient == 0) & ((run.best.value != 0) | ~gained)
-    begins = ~probing & (run.status == Status.CONVERGED) & doubtful & (run.calls < context.limits.max_evals)
+    begins = (
+        ~probing
+        & (run.status == Status.CONVERGED)
+        & doubtful
+        & (run.calls < context.limits.max_evals)
+    )
     return run._replace(
         status=where(probing, verdict, where(begins, RUNNING, run.status)),
         probes=where(begins, 2, before.probes - probing),
@@ -217,4 +292,6 @@ def _with_probes(before: Run, run: Run, nearby: Point, gained: Array, context: C
 
 def _recorded(history: History, row: Array, entry: History) -> History:
     here = lax.iota(np.int32, len(history.fun)) == row
-    return History(*(where(here.reshape(-1, *[1] * new.ndim), new, old) for new, old in zip(entry, history)))
+    return History(
+        *(where(here.reshape(-1, *[1] * new.ndim), new, old) for new, old in zip(entry, history))
+    )

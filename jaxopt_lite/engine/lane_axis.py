@@ -21,15 +21,85 @@ class Value(NamedTuple):
 
 
 _ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
-    sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "and",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
 )
 # These name the axes that they work on, counted from the front.
 _BY_AXIS = frozenset(
-    """argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rev split squeeze stack unstack""".split()
+    [
+        "argmax",
+        "argmin",
+        "concatenate",
+        "cumsum",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+        "rev",
+        "split",
+        "squeeze",
+        "stack",
+        "unstack",
+    ]
 )
 _SHORT_SUM, _SMALL_PRODUCT = 32, 256
 _MOST_REPEATED_WORK = 6
@@ -52,7 +122,9 @@ class Lanes:
         target = (*(np.shape(value.array)[:rank] if shape is None else shape), self.count)
         if value.own and value.array.shape == target:
             return value.array  # type: ignore[no-any-return]
-        return lax.broadcast_in_dim(value.array, target, (*range(rank), *[len(target) - 1] * value.own))
+        return lax.broadcast_in_dim(
+            value.array, target, (*range(rank), *[len(target) - 1] * value.own)
+        )
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = closed.jaxpr
@@ -67,7 +139,11 @@ class Lanes:
         for eqn in jaxpr.eqns:
             name, results = eqn.primitive.name, self._equation(eqn, [read(v) for v in eqn.invars])
             cost = sum(costs.get(v, 0) for v in eqn.invars if not isinstance(v, Literal))
-            cost = 0 if name in ("while", "dot_general") else cost + (name in _ELEMENTWISE or name == "jit")
+            cost = (
+                0
+                if name in ("while", "dot_general")
+                else cost + (name in _ELEMENTWISE or name == "jit")
+            )
             for variable, result in zip(eqn.outvars, results):
                 values[variable], costs[variable] = result, cost
                 # XLA would fuse a chain of cheap operations into every one of its readers.
@@ -107,7 +183,9 @@ class Lanes:
         return [lax.transpose(x.array, (*eqn.params["permutation"], x.array.ndim - 1))]
 
     def _slice(self, eqn: JaxprEqn, x: Value) -> list[Any]:
-        starts, limits, strides = (eqn.params[k] for k in ("start_indices", "limit_indices", "strides"))
+        starts, limits, strides = (
+            eqn.params[k] for k in ("start_indices", "limit_indices", "strides")
+        )
         return [lax.slice(x.array, (*starts, 0), (*limits, self.count), strides and (*strides, 1))]
 
     def _dynamic_slice(self, eqn: JaxprEqn, x: Value, *starts: Value) -> list[Any] | None:
@@ -127,29 +205,47 @@ class Lanes:
         (summed_a, summed_b), (batch, _) = eqn.params["dimension_numbers"]
         result = eqn.outvars[0].aval
         plain = a.own and b.own and not batch and len(summed_a) == 1 and result.dtype.kind == "f"
-        if not plain or result.size > _SMALL_PRODUCT or not 0 < a.array.shape[summed_a[0]] <= _SHORT_SUM:
+        if (
+            not plain
+            or result.size > _SMALL_PRODUCT
+            or not 0 < a.array.shape[summed_a[0]] <= _SHORT_SUM
+        ):
             return None
-        x, y = lax.optimization_barrier((a.array.astype(result.dtype), b.array.astype(result.dtype)))
+        x, y = lax.optimization_barrier(
+            (a.array.astype(result.dtype), b.array.astype(result.dtype))
+        )
         rows, columns = x.ndim - 2, y.ndim - 2
         x = lax.expand_dims(jnp.moveaxis(x, summed_a[0], 0), range(1 + rows, 1 + rows + columns))
         y = lax.expand_dims(jnp.moveaxis(y, summed_b[0], 0), range(1, 1 + rows))
-        return [sum(lax.index_in_dim(x, k, 0, False) * lax.index_in_dim(y, k, 0, False) for k in range(len(x)))]
+        return [
+            sum(
+                lax.index_in_dim(x, k, 0, False) * lax.index_in_dim(y, k, 0, False)
+                for k in range(len(x))
+            )
+        ]
 
     def _while(self, eqn: JaxprEqn, *inputs: Value) -> list[Any] | None:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
-        split, start = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
+        split, start = (
+            eqn.params["cond_nconsts"],
+            eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
+        )
         if test.out_avals[0].shape:
             return None
 
         def going(carried: Sequence[Array]) -> Array:
-            return self.spread(self.run(test, [*inputs[:split], *(Value(c, True) for c in carried)])[0])
+            return self.spread(
+                self.run(test, [*inputs[:split], *(Value(c, True) for c in carried)])[0]
+            )
 
         def turn(carried: Sequence[Array]) -> list[Array]:
             after = self.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
             mask = going(carried)
             return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
 
-        return lax.while_loop(lambda c: jnp.any(going(c)), turn, [self.spread(v) for v in inputs[start:]])
+        return lax.while_loop(
+            lambda c: jnp.any(going(c)), turn, [self.spread(v) for v in inputs[start:]]
+        )
 
     def _scan(self, eqn: JaxprEqn, *inputs: Value) -> list[Any]:
         params = eqn.params

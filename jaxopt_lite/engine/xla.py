@@ -46,7 +46,8 @@ def run_lanes(stages: Stages, width: int, data: Sequence[Any], count: Any) -> li
         ended = done & (owners < count)
         places = jnp.where(ended, owners, rows)
         ends = [
-            end.at[places].set(jnp.moveaxis(state[k], -1, 0), mode="drop") for k, end in zip(kept, ends)
+            end.at[places].set(jnp.moveaxis(state[k], -1, 0), mode="drop")
+            for k, end in zip(kept, ends)
         ]
         order = jnp.cumsum(ended, dtype=np.int32)
         owners = jnp.where(ended, taken + order - 1, owners)

@@ -23,7 +23,9 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
                 noise = random.standard_normal(values.shape)
             else:
                 counts = np.maximum(present.sum(axis=1, keepdims=True), 1)
-                pool = np.take_along_axis(fitted["errors"], np.argsort(~present, 1, kind="stable"), 1)
+                pool = np.take_along_axis(
+                    fitted["errors"], np.argsort(~present, 1, kind="stable"), 1
+                )
                 noise = np.take_along_axis(pool, random.integers(0, counts, values.shape), 1)
                 noise = noise * random.choice([-1, 1], values.shape) * part.own(inflation)[:, None]
             if observed.whitening is not None:
@@ -48,7 +50,10 @@ def _quantiles(pivots: np.ndarray, level: float) -> np.ndarray:
     ends = []
     for share in ((1 + level) / 2, (1 - level) / 2):
         place = np.clip(share * (counts + 1) - 1, 0, np.maximum(counts - 1, 0))
-        below, above = (np.take_along_axis(ordered, f(place).astype(int)[None], 0)[0] for f in (np.floor, np.ceil))
+        below, above = (
+            np.take_along_axis(ordered, f(place).astype(int)[None], 0)[0]
+            for f in (np.floor, np.ceil)
+        )
         ends.append(below + (above - below) * (place % 1))
     return np.where(counts >= 0.9 * len(pivots), ends, np.nan)
 
@@ -66,12 +71,16 @@ def bootstrap_intervals(
     """The ends, (2, chosen curves, free parameters). `inflation` undoes the residuals' shrinkage."""
     if not isinstance(resamples, int | np.integer) or (resamples + 1) * (1 - level) < 2 - 1e-9:
         least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
-        raise ValueError(f"resamples must be a whole number, at least {least} at this level; got {resamples!r}.")
+        raise ValueError(
+            f"resamples must be a whole number, at least {least} at this level; got {resamples!r}."
+        )
     random, fitted = np.random.default_rng(seed), curves.quiet().starting(x)
     with np.errstate(all="ignore"):
         if curves.objective.shared:
             refits = (fit_jointly(_simulated(fitted, inflation, random)) for _ in range(resamples))
-            quantiles = _quantiles(np.stack([_pivots(r.outcome.fields, x)[chosen] for r in refits]), level)
+            quantiles = _quantiles(
+                np.stack([_pivots(r.outcome.fields, x)[chosen] for r in refits]), level
+            )
         else:
             pieces = []
             for piece in fitted.take(chosen).in_pieces(resamples):

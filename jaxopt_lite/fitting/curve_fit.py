@@ -15,8 +15,8 @@ from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
 from ..solve.arrays import Precision, flatten, namespace
 from ..solve.assembly import check_differentiable
-from ..solve.scipy_options import read_derivatives, read_options
 from ..solve.names import FITTERS, find_method
+from ..solve.scipy_options import read_derivatives, read_options
 from .curves import Curves, Part
 from .data import Data, from_arrays, from_table
 from .fit import Fit, Selection
@@ -97,9 +97,13 @@ def curve_fit(
             raise ValueError("shared= cannot run under jax.jit, jax.vmap or jax.grad.")
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST, "poisson"), dtype)
         method = find_method(method, FITTERS, "lm")
-        limits = resolve_stop(stop, dtype, steps=method.default_steps(len(parameters.free)), squares=True)
+        limits = resolve_stop(
+            stop, dtype, steps=method.default_steps(len(parameters.free)), squares=True
+        )
         if by is None:
-            data = _for_each_start(from_arrays(xdata, ydata, sigma, axis, dtype), parameters.start_batch)
+            data = _for_each_start(
+                from_arrays(xdata, ydata, sigma, axis, dtype), parameters.start_batch
+            )
         else:
             data = from_table(xdata, ydata, sigma, by, dtype)
         named = Model(model, parameters.names, parameters.free, jac, derivatives)
@@ -108,7 +112,9 @@ def curve_fit(
         parts = []
         for block in data.blocks:
             x0, region, values = whole if block.members is None else take_rows(whole, block.members)
-            function, inputs = named.trace(data.structure, block.predictors, values, dtype, *block.observed.y.shape)
+            function, inputs = named.trace(
+                data.structure, block.predictors, values, dtype, *block.observed.y.shape
+            )
             check_differentiable(function, method, derivatives)
             objective = CurveObjective(
                 function,
@@ -148,7 +154,9 @@ def _for_each_start(data: Data, batch: tuple[int, ...]) -> Data:
     (block,), count = data.blocks, math.prod(batch)
     y = block.observed.y
     rows = Rows(namespace(y.array).broadcast_to(y.array, (count, *y.shape)), y.dtype)
-    return data._replace(batch=batch, axis=-1, blocks=[block._replace(observed=block.observed._replace(y=rows))])
+    return data._replace(
+        batch=batch, axis=-1, blocks=[block._replace(observed=block.observed._replace(y=rows))]
+    )
 
 
 def _solve(curves: Curves, starts: int, seed: int) -> Outcome:
@@ -167,12 +175,16 @@ def _with_fixed(fields: dict[str, Any], model: Model, fixed: Sequence[Any]) -> d
         return fields
     x, count = fields["x"], len(fields["x"])
     xp = namespace(x)
-    columns = [xp.broadcast_to(getattr(value, "array", value), (count,)).astype(x.dtype) for value in fixed]
+    columns = [
+        xp.broadcast_to(getattr(value, "array", value), (count,)).astype(x.dtype) for value in fixed
+    ]
     order = [*model.free, *(name for name in model.names if name not in model.free)]
     back = np.array([order.index(name) for name in model.names])
     more = (0, len(fixed))
     fields = {**fields, "x": xp.concatenate([x, xp.stack(columns, axis=1)], axis=1)[:, back]}
-    fields["covariance"] = xp.pad(fields["covariance"], [(0, 0), more, more])[:, back[:, None], back]
+    fields["covariance"] = xp.pad(fields["covariance"], [(0, 0), more, more])[
+        :, back[:, None], back
+    ]
     if "at_bound" in fields:
         fields["at_bound"] = xp.pad(fields["at_bound"], [(0, 0), more])[:, back]
     return fields

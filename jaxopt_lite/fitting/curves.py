@@ -61,12 +61,18 @@ class Curves:
     def quiet(self) -> "Curves":
         """For the many short runs of an outer loop, each of which must not print a bar."""
         progress = self.execution.progress and None
-        return dataclasses.replace(self, execution=dataclasses.replace(self.execution, progress=progress))
+        return dataclasses.replace(
+            self, execution=dataclasses.replace(self.execution, progress=progress)
+        )
 
     def with_objective(self, **changes: Any) -> "Curves":
-        return self.changed(lambda part: part._replace(driver=with_objective(part.driver, **changes)))
+        return self.changed(
+            lambda part: part._replace(driver=with_objective(part.driver, **changes))
+        )
 
-    def starting(self, x0: Any, sides: tuple[Any, Any] | None = None, others: Any = None) -> "Curves":
+    def starting(
+        self, x0: Any, sides: tuple[Any, Any] | None = None, others: Any = None
+    ) -> "Curves":
         """With other starts and, if given, other bounds; each has a row for every curve."""
 
         def change(part: Part) -> Part:
@@ -92,12 +98,16 @@ class Curves:
             places[part.members] = np.arange(part.count)
             members = np.flatnonzero(places[rows] >= 0)
             if len(members) or (not len(rows) and not parts):
-                parts.append(Part(part.driver, take_rows(part.problem, places[rows[members]]), members))
+                parts.append(
+                    Part(part.driver, take_rows(part.problem, places[rows[members]]), members)
+                )
         return dataclasses.replace(self, parts=parts)
 
     def in_pieces(self, copies: int) -> Iterator[np.ndarray]:
         """Runs of curves whose data, repeated `copies` times, take a few tens of megabytes."""
-        points = self.joined([np.full(p.count, p.problem.extra.y.shape[0] + 16) for p in self.parts])
+        points = self.joined(
+            [np.full(p.count, p.problem.extra.y.shape[0] + 16) for p in self.parts]
+        )
         marks = np.cumsum(points * copies) // (1 << 22)
         yield from np.split(np.arange(self.count), np.flatnonzero(np.diff(marks)) + 1)
 
@@ -114,20 +124,26 @@ class Curves:
         def rows(part: Part) -> Any:
             found = leaf(part.problem)
             array = found.array if isinstance(found, Rows) else found
-            return namespace(array).broadcast_to(array, (part.count, *found.shape)).astype(found.dtype)
+            return (
+                namespace(array).broadcast_to(array, (part.count, *found.shape)).astype(found.dtype)
+            )
 
         return self.joined([rows(part) for part in self.parts])
 
     def sides(self) -> tuple[Any, Any]:
         if not self.parts[0].problem.region.bounded:
-            far = np.full((self.count, *self.parts[0].problem.x0.shape), np.inf, self.precision.dtype)
+            far = np.full(
+                (self.count, *self.parts[0].problem.x0.shape), np.inf, self.precision.dtype
+            )
             return -far, far
         return self.gathered(lambda p: p.region.lower), self.gathered(lambda p: p.region.upper)
 
     def _together(self, run: Callable[[Part], Outcome]) -> Outcome:
         with self.precision.scope():
             outcomes = [run(part) for part in self.parts]
-        fields = {name: self.joined([o.fields[name] for o in outcomes]) for name in outcomes[0].fields}
+        fields = {
+            name: self.joined([o.fields[name] for o in outcomes]) for name in outcomes[0].fields
+        }
         return max(outcomes, key=lambda o: o.backend == "xla")._replace(fields=fields)
 
     def solve(self) -> Outcome:

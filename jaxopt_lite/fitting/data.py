@@ -53,7 +53,9 @@ def _checked_y(ydata: Any, axis: Any) -> Any:
     if y.ndim == 0:
         raise ValueError(f"ydata must have shape (m,) or (..., m), but is the scalar {ydata!r}.")
     if not isinstance(axis, int | np.integer) or not -y.ndim <= axis < y.ndim:
-        raise ValueError(f"axis must name an axis of ydata, whose shape is {y.shape}; got {axis!r}.")
+        raise ValueError(
+            f"axis must name an axis of ydata, whose shape is {y.shape}; got {axis!r}."
+        )
     if y.shape[axis] == 0:
         raise ValueError(f"ydata has shape {y.shape}, with no points along axis {axis}.")
     if y.ndim > 1 and y.shape[axis] == 1:
@@ -96,7 +98,10 @@ def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[A
     y, (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
     rows = as_rows(y, axis, dtype)
     batch = tuple(n for a, n in enumerate(y.shape) if a != axis % y.ndim)
-    predictors = [as_rows(x, axis, dtype) if batch and x.shape == y.shape else as_type(x, dtype) for x in leaves]
+    predictors = [
+        as_rows(x, axis, dtype) if batch and x.shape == y.shape else as_type(x, dtype)
+        for x in leaves
+    ]
     whitening = None
     if sigma is not None and y.ndim == 1 and np.shape(sigma) == 2 * y.shape:
         whitening, sigma = _whitening(as_array(sigma, "sigma"), y, leaves)
@@ -109,7 +114,9 @@ def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[A
         else:
             sigma = as_rows(xp.broadcast_to(sigma, y.shape), axis, dtype)
     ragged = _has_gaps([*predictors, sigma, None if batch else y])
-    block = Block(len(rows.array), None, tuple(predictors), Observed(rows, sigma, whitening), ragged)
+    block = Block(
+        len(rows.array), None, tuple(predictors), Observed(rows, sigma, whitening), ragged
+    )
     return Data([block], structure, batch, axis)
 
 
@@ -127,7 +134,9 @@ def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
         # Tables are mostly sorted by label, so only the first row of each run is looked up.
         heads = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
         places: dict[Any, int] = {}
-        codes = np.array([places.setdefault(label, len(places)) for label in labels[heads].tolist()])
+        codes = np.array(
+            [places.setdefault(label, len(places)) for label in labels[heads].tolist()]
+        )
         missing = any(label is None or label != label for label in places)
     except TypeError:  # pandas' NA cannot be compared
         missing = True

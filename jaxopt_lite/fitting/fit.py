@@ -137,10 +137,17 @@ class Fit(Solution):
         return self._statistic("bic")
 
     def _critical(self, level: float) -> Any:
-        return self._like_x(critical_value(level, np.asarray(self.dof), self._static["knows_variance"]))
+        return self._like_x(
+            critical_value(level, np.asarray(self.dof), self._static["knows_variance"])
+        )
 
     def intervals(
-        self, level: float = 0.95, method: str = "t", *, resamples: int | None = None, seed: Any = None
+        self,
+        level: float = 0.95,
+        method: str = "t",
+        *,
+        resamples: int | None = None,
+        seed: Any = None,
     ) -> dict[str, tuple[Any, Any]]:
         """A confidence interval `(low, high)` for each parameter.
 
@@ -162,7 +169,12 @@ class Fit(Solution):
             if method == "profile":
                 found = source.profile(rows, level)
             else:
-                found = source.bootstrap(rows, level, 999 if resamples is None else resamples, 0 if seed is None else seed)
+                found = source.bootstrap(
+                    rows,
+                    level,
+                    999 if resamples is None else resamples,
+                    0 if seed is None else seed,
+                )
             ends = np.stack([low, high])
             free = [self.names.index(name) for name in self._static["model"].free]
             ends[..., free] = found.reshape(2, *np.shape(self.status), len(free))
@@ -186,13 +198,19 @@ class Fit(Solution):
         if kind not in ("confidence", "prediction"):
             raise ValueError(f"kind must be 'confidence' or 'prediction'; got {kind!r}.")
         if (sigma is not None) != (kind == "prediction" and self._static["weighted"]):
-            raise ValueError("Give sigma for the prediction band of a fit with sigma, and only there.")
+            raise ValueError(
+                "Give sigma for the prediction band of a fit with sigma, and only there."
+            )
         predicted = self._predicted(xdata, self.covariance)
         values, variance = predicted["values"], predicted["variance"]
 
         def each(of_fit: Any) -> Any:
             extra = values.ndim - of_fit.ndim
-            axes = (self._static["axis"],) if extra == 1 and of_fit.ndim else range(of_fit.ndim, values.ndim)
+            axes = (
+                (self._static["axis"],)
+                if extra == 1 and of_fit.ndim
+                else range(of_fit.ndim, values.ndim)
+            )
             return namespace(of_fit).expand_dims(of_fit, tuple(axes))
 
         if kind == "prediction":
@@ -211,7 +229,9 @@ class Fit(Solution):
         # Where some integers are labels, the others must not quietly be positions.
         if isinstance(key, int) and (key < 0 or set(labels).isdisjoint(range(len(labels)))):
             return key
-        raise KeyError(f"{key!r} is not a label of fit.groups. For the i-th fit use fit.at(fit.groups[i]).")
+        raise KeyError(
+            f"{key!r} is not a label of fit.groups. For the i-th fit use fit.at(fit.groups[i])."
+        )
 
     def at(self, key: Any) -> "Fit":
         """One fit of a batch by its label or index, or those of a slice, mask or index array."""
@@ -220,11 +240,15 @@ class Fit(Solution):
         if isinstance(index, jax.core.Tracer):
             source = groups = None
         if source is not None:
-            rows = np.asarray((np.arange(len(source.x)).reshape(shape) if rows is None else rows)[index])
+            rows = np.asarray(
+                (np.arange(len(source.x)).reshape(shape) if rows is None else rows)[index]
+            )
         groups = groups[index] if groups is not None and np.ndim(fields["status"]) else None
         same_rank = np.ndim(fields["status"]) == len(shape)
         axis = self._static["axis"] if same_rank or self._static["axis"] == 0 else -1
-        return Fit(fields, **{**self._static, "selection": Selection(source, rows, groups), "axis": axis})
+        return Fit(
+            fields, **{**self._static, "selection": Selection(source, rows, groups), "axis": axis}
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.covariance))

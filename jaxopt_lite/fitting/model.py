@@ -48,17 +48,27 @@ class Model:
             if self.jac is None:
                 result = accepting_numpy(self.function)(xdata, *parameters)
             else:
-                function, jac = (lambda p, xdata, f=f: f(xdata, *p) for f in (self.function, self.jac))
+                function, jac = (
+                    lambda p, xdata, f=f: f(xdata, *p) for f in (self.function, self.jac)
+                )
                 result = with_jacobian(function, jac)(jnp.stack(parameters), xdata)
             return _curve(real_output(result, "The model", "an array"), points).astype(dtype)
 
         shapes = [jax.ShapeDtypeStruct(a.shape, dtype) for a in (*fixed, *predictors)]
         try:
-            traced, constants = trace(flat_model, jax.ShapeDtypeStruct((len(self.free),), dtype), *shapes)
+            traced, constants = trace(
+                flat_model, jax.ShapeDtypeStruct((len(self.free),), dtype), *shapes
+            )
         except (TypeError, ValueError, IndexError) as error:
             maybe_stack = structure.num_nodes == 1 and isinstance(predictors[0], Rows)
-            if maybe_stack and len(predictors[0].array) <= 32 and not isinstance(error, UntraceableError):
-                raise ValueError(f"The model failed on one curve: {error}\n{_STACK_HINT}") from error
+            if (
+                maybe_stack
+                and len(predictors[0].array) <= 32
+                and not isinstance(error, UntraceableError)
+            ):
+                raise ValueError(
+                    f"The model failed on one curve: {error}\n{_STACK_HINT}"
+                ) from error
             raise
         return traced, Inputs(tuple(constants), tuple(fixed), tuple(predictors))
 

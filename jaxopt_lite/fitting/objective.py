@@ -108,7 +108,9 @@ class CurveObjective(SquaresObjective):
     def residuals(self, x: Array, problem: Problem) -> Array:
         """For counts the model itself, whose small values a difference would round away."""
         values = self.model(x, problem)
-        return self.standardised(values if self.loss == "poisson" else values - problem.extra.y, problem)
+        return self.standardised(
+            values if self.loss == "poisson" else values - problem.extra.y, problem
+        )
 
     def terms(self, residuals: Array, problem: Problem) -> Terms:
         if self.loss != "poisson":
@@ -149,7 +151,9 @@ class CurveObjective(SquaresObjective):
             grid = np.linspace(-6, 6, 2400, dtype=residuals.dtype)
             density = np.exp(-grid * grid / 2)
             _, slope, bend, _ = self.terms(jnp.asarray(grid), problem)
-            means = (dot(v, jnp.asarray(density / density.sum())) for v in (slope**2, bend, bend**2))
+            means = (
+                dot(v, jnp.asarray(density / density.sum())) for v in (slope**2, bend, bend**2)
+            )
             return Moments(points, *(points * mean for mean in means))
         _, slope, bend, _ = self.terms(residuals, problem)
         bend = where(present, bend, 0)
@@ -163,7 +167,11 @@ class CurveObjective(SquaresObjective):
         """The factor of the inverse information in the covariance; inf if it is unknown."""
         points, psi_squared, bend, bend_squared = moments
         if self.loss not in ROBUST:
-            return xp.ones_like(points) if self.knows_variance else xp.where(dof > 0, psi_squared / dof, np.inf)
+            return (
+                xp.ones_like(points)
+                if self.knows_variance
+                else xp.where(dof > 0, psi_squared / dof, np.inf)
+            )
         if self.knows_variance:
             return psi_squared * points / bend**2
         correction = 1 + (points - dof) / points * (bend_squared * points / bend**2 - 1)
@@ -201,7 +209,9 @@ class CurveObjective(SquaresObjective):
             known = counted = unit > 0
         inverse = inverse * outer(unit, unit)
         # Only what the data determine uses up a degree of freedom.
-        dof = moments.points - jnp.sum(where(status == Status.CONVERGED, counted, varied), dtype=sse.dtype)
+        dof = moments.points - jnp.sum(
+            where(status == Status.CONVERGED, counted, varied), dtype=sse.dtype
+        )
         if self.shared:
             fields = self._for_shared(point, problem, normal, inverse, moments)
         else:
@@ -245,5 +255,7 @@ def _varied(problem: Problem) -> Array:
 
 def with_unknowns(xp: Any, covariance: Any, known: Any, varied: Any) -> Any:
     """inf in the rows and columns of what is not known, and 0 in those of what is not varied."""
-    covariance = xp.where(known[..., None] & known[..., None, :] & (xp.abs(covariance) < np.inf), covariance, np.inf)
+    covariance = xp.where(
+        known[..., None] & known[..., None, :] & (xp.abs(covariance) < np.inf), covariance, np.inf
+    )
     return xp.where(varied[..., None] & varied[..., None, :], covariance, 0)

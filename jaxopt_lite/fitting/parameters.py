@@ -65,22 +65,30 @@ def _box_by_name(bounds: Mapping[str, Any]) -> Box:
 class Parameters:
     """The parameters of a model. The solver sees only those in `free`, in the same order."""
 
-    def __init__(self, model: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, shared: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, shared: Any
+    ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a function model(x, a, b, ...); got {model!r}.")
         if fixed is not None and not isinstance(fixed, Mapping):
             raise TypeError(f"fixed must be a dict of name to value; got {fixed!r}.")
         self._fixed = {name: as_array(value, "fixed") for name, value in (fixed or {}).items()}
         shared = [shared] if isinstance(shared, str) else list(() if shared is None else shared)
-        self._box = _box_by_name(bounds) if isinstance(bounds, Mapping) else as_box(bounds, pairs=False)
+        self._box = (
+            _box_by_name(bounds) if isinstance(bounds, Mapping) else as_box(bounds, pairs=False)
+        )
         if p0 is not None and not isinstance(p0, Mapping):
             p0 = as_array(p0, "p0")
             p0 = p0.reshape(1) if p0.ndim == 0 else p0
         self._p0 = p0
         mentions = {"fixed": list(self._fixed), "shared": shared}
         mentions["p0"] = list(p0) if isinstance(p0, Mapping) else []
-        mentions["bounds"] = [n for side in self._box or () if isinstance(side, Mapping) for n in side]
-        self.names = _names(model, p0, {n for group in mentions.values() for n in group}, len(self._fixed))
+        mentions["bounds"] = [
+            n for side in self._box or () if isinstance(side, Mapping) for n in side
+        ]
+        self.names = _names(
+            model, p0, {n for group in mentions.values() for n in group}, len(self._fixed)
+        )
         for argument, given in mentions.items():
             check_names(given, self.names, argument)
         self.free = tuple(name for name in self.names if name not in self._fixed)
@@ -99,7 +107,9 @@ class Parameters:
         """An array (n,) or (count, n) over the free parameters, from an array or a dict."""
         size = len(self.free)
         if isinstance(values, Mapping):
-            columns = [_checked(values.get(n), default, batch, f"{argument}[{n!r}]") for n in self.free]
+            columns = [
+                _checked(values.get(n), default, batch, f"{argument}[{n!r}]") for n in self.free
+            ]
             xp = namespace(*columns)
             array = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
         else:
@@ -123,14 +133,22 @@ class Parameters:
     def region(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Region:
         if self._box is None:
             return Region(None, None)
-        sides = (self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf)))
+        sides = (
+            self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf))
+        )
         return checked_region(*sides, dtype=dtype, names=self.free)
 
     def fixed(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
         """The values of the fixed parameters, in the model's order."""
-        values = [_checked(self._fixed[n], np.nan, batch, f"fixed[{n!r}]") for n in self.names if n in self._fixed]
+        values = [
+            _checked(self._fixed[n], np.nan, batch, f"fixed[{n!r}]")
+            for n in self.names
+            if n in self._fixed
+        ]
         return tuple(
-            Rows(namespace(v).broadcast_to(v, batch).reshape(-1), dtype) if v.ndim else as_type(v, dtype)
+            Rows(namespace(v).broadcast_to(v, batch).reshape(-1), dtype)
+            if v.ndim
+            else as_type(v, dtype)
             for v in values
         )
 
@@ -138,5 +156,7 @@ class Parameters:
 def _checked(value: Any, default: float, batch: tuple[int, ...], name: str) -> Any:
     array = as_array(default if value is None else value, name)
     if not fits(array.shape, batch):
-        raise ValueError(f"{name} must be a number or broadcast against the batch {batch}, but has shape {array.shape}.")
+        raise ValueError(
+            f"{name} must be a number or broadcast against the batch {batch}, but has shape {array.shape}."
+        )
     return array

@@ -91,7 +91,12 @@ def _other_curves(curves: Curves, x: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def profile_intervals(
-    curves: Curves, x: np.ndarray, covariance: np.ndarray, critical: np.ndarray, summary: dict[str, Any], chosen: np.ndarray
+    curves: Curves,
+    x: np.ndarray,
+    covariance: np.ndarray,
+    critical: np.ndarray,
+    summary: dict[str, Any],
+    chosen: np.ndarray,
 ) -> np.ndarray:
     """The ends, (2, chosen curves, free parameters); infinite where the error bar is."""
     shared, sides = curves.objective.shared, curves.sides()
@@ -112,8 +117,13 @@ def profile_intervals(
             else:
                 slope = np.nan_to_num(covariance[rows, k] / variance[rows, None], posinf=0)
                 theirs = None if others is None else tuple(a[rows] for a in others)
-                refit, cost = _refit_alone(curves.take(rows), x[rows], slope, k, theirs), summary["cost"][rows]
+                refit, cost = (
+                    _refit_alone(curves.take(rows), x[rows], slope, k, theirs),
+                    summary["cost"][rows],
+                )
             reach = sign * critical[rows] * np.sqrt(variance[rows])
             with np.errstate(all="ignore"):
-                ends[side, usable, k] = _end(refit, x[rows, k], reach, sides[side][rows, k], cost, rise[rows])
+                ends[side, usable, k] = _end(
+                    refit, x[rows, k], reach, sides[side][rows, k], cost, rise[rows]
+                )
     return ends

@@ -17,7 +17,9 @@ def notes(fit: Fit) -> list[str]:
     def listed(flags: dict[str, np.ndarray]) -> str:
         counts = {name: np.count_nonzero(flag) for name, flag in flags.items()}
         batched = np.ndim(fit.status) > 0
-        return ", ".join(f"{name} (in {n:,})" if batched else name for name, n in counts.items() if n)
+        return ", ".join(
+            f"{name} (in {n:,})" if batched else name for name, n in counts.items() if n
+        )
 
     found = []
     if names := listed(fit.undetermined):
@@ -32,7 +34,9 @@ def notes(fit: Fit) -> list[str]:
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     return [
-        "  ".join(["", name.ljust(widths[0]), *(c.rjust(w) for c, w in zip(cells, widths[1:]))]).rstrip()
+        "  ".join(
+            ["", name.ljust(widths[0]), *(c.rjust(w) for c, w in zip(cells, widths[1:]))]
+        ).rstrip()
         for name, *cells in rows
     ]
 

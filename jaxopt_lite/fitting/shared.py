@@ -54,15 +54,21 @@ class _Total:
     def __init__(self, curves: Curves) -> None:
         self.curves, self.shared = curves.quiet(), list(curves.objective.shared)
         self.lower, self.upper = (np.array(side) for side in curves.sides())
-        self.region = Region(self.lower[:, self.shared].max(axis=0), self.upper[:, self.shared].min(axis=0))
+        self.region = Region(
+            self.lower[:, self.shared].max(axis=0), self.upper[:, self.shared].min(axis=0)
+        )
         if np.any(self.region.lower > self.region.upper):
-            raise ValueError("The bounds of a shared parameter leave no value that suits all curves.")
+            raise ValueError(
+                "The bounds of a shared parameter leave no value that suits all curves."
+            )
         self.starts = np.clip(curves.gathered(lambda problem: problem.x0), self.lower, self.upper)
         self.best: Joint | None = None
 
     def __call__(self, values: np.ndarray) -> tuple[Evaluation, Joint]:
         starts = self.starts
-        if self.best is not None:  # each curve's own parameters follow the shared ones, to first order
+        if (
+            self.best is not None
+        ):  # each curve's own parameters follow the shared ones, to first order
             fields = self.best.outcome.fields
             drift = np.einsum("k,ckn->cn", values - fields["x"][0, self.shared], fields["drift"])
             starts = np.where(fields["status"][:, None] == 0, fields["x"] - drift, starts)
@@ -71,7 +77,9 @@ class _Total:
         fields = outcome.fields
         members = self.best.members if self.best else np.isfinite(fields["cost"])
         names = ("cost", "shared_gradient", "shared_hessian")
-        sums = [fields[name][members].sum(axis=0, dtype=float).astype(values.dtype) for name in names]
+        sums = [
+            fields[name][members].sum(axis=0, dtype=float).astype(values.dtype) for name in names
+        ]
         joint = Joint(outcome, float(sums[0]) if members.any() else np.nan, members)
         if self.best is None or joint.cost < self.best.cost:
             self.best = joint
@@ -120,7 +128,9 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     own_variance = np.diagonal(own, axis1=1, axis2=2)
     scaled = response * unit[:, None]
     along_null = np.sum(np.einsum("kj,ckn->cjn", vectors[:, null], scaled) ** 2, axis=1)
-    known = np.isfinite(own_variance) & (along_null <= 1e-8 * (own_variance + np.sum(scaled**2, axis=1)))
+    known = np.isfinite(own_variance) & (
+        along_null <= 1e-8 * (own_variance + np.sum(scaled**2, axis=1))
+    )
     known &= fields["status"][:, None] == 0
     known[:, shared] &= unit > 0
     varied = total.lower < total.upper

@@ -42,10 +42,14 @@ class Source:
     def bootstrap(self, rows: np.ndarray, level: float, resamples: int, seed: Any) -> np.ndarray:
         stderr = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
         inflation = np.sqrt(self.summary["points"] / np.maximum(self.dof, 1))
-        return bootstrap_intervals(self.curves, self.x, stderr, inflation, rows, level, resamples, seed)
+        return bootstrap_intervals(
+            self.curves, self.x, stderr, inflation, rows, level, resamples, seed
+        )
 
 
-def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: int) -> dict[str, Any]:
+def predict(
+    model: Model, parameters: Any, covariance: Any, xdata: Any, axis: int
+) -> dict[str, Any]:
     """The model's values at `xdata` for parameters (..., n), and with a covariance their variance."""
     batch, size, dtype = parameters.shape[:-1], parameters.shape[-1], parameters.dtype
     count, traced = math.prod(batch), is_being_traced()
@@ -56,12 +60,18 @@ def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: in
 
         def is_own(x: Any) -> bool:
             place = axis % (len(batch) + 1)
-            return bool(batch) and x.shape[:place] + x.shape[place + 1 :] == batch and x.ndim > len(batch)
+            return (
+                bool(batch)
+                and x.shape[:place] + x.shape[place + 1 :] == batch
+                and x.ndim > len(batch)
+            )
 
         whole = dataclasses.replace(model, free=model.names)
 
         def traced_model(own: bool) -> Any:
-            predictors = [as_rows(x, axis, dtype) if own and is_own(x) else as_type(x, dtype) for x in leaves]
+            predictors = [
+                as_rows(x, axis, dtype) if own and is_own(x) else as_type(x, dtype) for x in leaves
+            ]
             return whole.trace(structure, predictors, (), dtype, None)
 
         function, inputs = traced_model(True)
@@ -71,8 +81,12 @@ def predict(model: Model, parameters: Any, covariance: Any, xdata: Any, axis: in
             shape = function.outputs[0].shape
         spread = None if covariance is None else Rows(covariance.reshape(count, size, size), dtype)
         points = Rows(parameters.reshape(count, size), dtype)
-        problem = Problem(points, Region(None, None), None, (*inputs.constants, *inputs.predictors), spread)  # type: ignore[arg-type]
-        program = Prediction(Differentiable(function, model.derivatives, function.prefers_reverse(False)).patched())
+        problem = Problem(
+            points, Region(None, None), None, (*inputs.constants, *inputs.predictors), spread
+        )  # type: ignore[arg-type]
+        program = Prediction(
+            Differentiable(function, model.derivatives, function.prefers_reverse(False)).patched()
+        )
         run = run_traced if traced else run_batch
         fields = run(program, problem, count, Execution(progress=False)).fields
 

@@ -24,7 +24,9 @@ def _spread(unit: Any, p0: Any, lower: Any, upper: Any) -> Any:
     positive = (low >= 0) & (high > 0)
     top = xp.where(positive, high, 1)
     bottom = xp.where(positive & (low > 0), low, top * 10.0 ** (-2 * _DECADES))
-    inside = xp.where(positive & (pick < 0.5), bottom * (top / bottom) ** place, low + place * (high - low))
+    inside = xp.where(
+        positive & (pick < 0.5), bottom * (top / bottom) ** place, low + place * (high - low)
+    )
     # Elsewhere they crowd near p0 and thin out; a few change its sign.
     centred = 2 * place - 1
     around = xp.where(p0 == 0, 1, p0) * 10.0 ** (_DECADES * centred * np.abs(centred))

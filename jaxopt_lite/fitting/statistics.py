@@ -25,7 +25,9 @@ class _Sums(Once):
     def compute(self, problem: Problem) -> dict[str, Array]:
         objective, observed = self.objective, problem.extra
         residuals, present = objective.residuals(problem.x0, problem), objective.present(problem)
-        y, ones = (objective.standardised(v, problem) for v in (observed.y, jnp.ones_like(observed.y)))
+        y, ones = (
+            objective.standardised(v, problem) for v in (observed.y, jnp.ones_like(observed.y))
+        )
         centred = y - dot(y, ones) / dot(ones, ones) * ones
         # The part of -2 log L that the parameters do not change.
         if objective.loss == "poisson":
@@ -36,7 +38,9 @@ class _Sums(Once):
             constant = math.log(2 * math.pi) + 2 * jnp.log(sigma)
         linear = objective.loss == "linear"
         return {
-            "cost": dot(residuals, residuals) / 2 if linear else jnp.sum(objective.terms(residuals, problem).cost),
+            "cost": dot(residuals, residuals) / 2
+            if linear
+            else jnp.sum(objective.terms(residuals, problem).cost),
             "moments": jnp.stack(objective.moments(residuals, problem)),
             "total_squares": dot(centred, centred),
             "constant": jnp.sum(where(present, constant, 0)),
@@ -70,9 +74,13 @@ class Prediction(Once):
 
         if problem.extra is None:
             return {"values": curve(problem.x0)}
-        values, rows, _ = self.model.with_derivative(curve, problem.x0, problem, reverse=self.model.reverse)
+        values, rows, _ = self.model.with_derivative(
+            curve, problem.x0, problem, reverse=self.model.reverse
+        )
         finite = jnp.isfinite(problem.extra)
-        spread = jnp.sum(rows * jnp.matmul(where(finite, problem.extra, 0), rows, precision="highest"), axis=0)
+        spread = jnp.sum(
+            rows * jnp.matmul(where(finite, problem.extra, 0), rows, precision="highest"), axis=0
+        )
         unknown = jnp.any(~diagonal(finite)[:, None] & (rows != 0), axis=0)
         return {"values": values, "variance": where(unknown, np.inf, jnp.maximum(spread, 0))}
 

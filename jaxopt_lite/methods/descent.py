@@ -29,8 +29,7 @@ from .subproblems import leaning
 
 _DOUBTS_BEFORE_RESTART = 4
 _IDLE_RESTARTS = 2
-import os
-FIRST=float(os.environ.get("FIRST",0.3))
+_FIRST_SHARE, _RESTART_SHARE = 0.3, 0.01
 
 
 class Move(NamedTuple):
@@ -79,7 +78,9 @@ class Descent(abc.ABC):
 
     def __post_init__(self) -> None:
         if not isinstance(self.search, Search):
-            raise TypeError(f"search must be a line search such as jl.Wolfe(); got {self.search!r}.")
+            raise TypeError(
+                f"search must be a line search such as jl.Wolfe(); got {self.search!r}."
+            )
         object.__setattr__(self, "scaling", checked_scaling(self.scaling))
 
     @property
@@ -115,7 +116,21 @@ class Descent(abc.ABC):
         zero, ones, none = jnp.zeros_like(start.value), jnp.ones_like(start.x), counter()
         search, _ = self.search.start(self._line(start, ones, zero))
         scaling, memory = Scaling.at(start, self.scaling), self._forget(ones)
-        return DescentState(start.x, start, ones, zero, zero, memory, search, scaling, flag(), flag(), none, none, start.value)
+        return DescentState(
+            start.x,
+            start,
+            ones,
+            zero,
+            zero,
+            memory,
+            search,
+            scaling,
+            flag(),
+            flag(),
+            none,
+            none,
+            start.value,
+        )
 
     def step(
         self, state: DescentState, evaluation: Evaluation, context: Context
@@ -124,7 +139,9 @@ class Descent(abc.ABC):
         search, accepted, failed, length = self._searched(state, evaluation, context)
         accepted, failed = accepted | first, failed & ~first & ~accepted
         point = choose(accepted, Point(state.trial, evaluation), state.point)
-        state = state._replace(scaling=choose(first, Scaling.at(point, self.scaling), state.scaling))
+        state = state._replace(
+            scaling=choose(first, Scaling.at(point, self.scaling), state.scaling)
+        )
         turned, status = self._turned(state, point, failed, context)
         ended = accepted | failed
         state = choose(ended, turned, state._replace(point=point, length=length, search=search))
@@ -139,16 +156,30 @@ class Descent(abc.ABC):
         region, first, scaling = context.region, context.first, state.scaling
         free = region.allows(point.x, -point.gradient)
         gradient, step = where(free, point.gradient, 0), point.x - state.point.x
-        change = where(region.touches(point.x) & (step == 0), 0, point.gradient - state.point.gradient)
+        change = where(
+            region.touches(point.x) & (step == 0), 0, point.gradient - state.point.gradient
+        )
         hessian = restricted(symmetric(point.hessian), free) if self.second_order else None
         memory, direction, exact, convex = self._propose(
             state.memory,
-            Move(scaling.scaled_step(step), scaling.gradient(change), scaling.gradient(gradient),
-                 None if hessian is None else scaling.hessian(hessian), state.fresh, state.resize, failed),
+            Move(
+                scaling.scaled_step(step),
+                scaling.gradient(change),
+                scaling.gradient(gradient),
+                None if hessian is None else scaling.hessian(hessian),
+                state.fresh,
+                state.resize,
+                failed,
+            ),
         )
-        convex, direction = flag(True) if context.squares else jnp.asarray(convex), scaling.plain_step(direction)
+        convex, direction = (
+            flag(True) if context.squares else jnp.asarray(convex),
+            scaling.plain_step(direction),
+        )
         rounding = convergence.rounding_gain(point) if self.second_order else 0.0
-        short = convergence.gain_is_small(point.value, dot(gradient, direction) / 2, context, rounding)
+        short = convergence.gain_is_small(
+            point.value, dot(gradient, direction) / 2, context, rounding
+        )
         short = (short | convergence.step_is_small(point.x, direction, context)) & (~first | exact)
         borne_out = convergence.is_borne_out(point, gradient, context)
         stationary = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
@@ -158,42 +189,76 @@ class Descent(abc.ABC):
 
         unmeasured = ~failed & (jnp.abs(state.point.value - point.value) <= noise)
         doubts = where(short | unmeasured, state.doubts + 1, 0)
-        useless = ~(jnp.abs(slope) < np.inf) | ((slope == 0) if self.search.unconditional else (slope >= 0))
-        restart = useless | (doubts >= _DOUBTS_BEFORE_RESTART) | stationary | failed & (not self.retries)
+        useless = ~(jnp.abs(slope) < np.inf) | (
+            (slope == 0) if self.search.unconditional else (slope >= 0)
+        )
+        restart = (
+            useless | (doubts >= _DOUBTS_BEFORE_RESTART) | stationary | failed & (not self.retries)
+        )
         restart &= ~first | self.second_order
         in_vain = state.mark - point.value <= 100 * noise + convergence.value_floor(context)
         idle = where(restart, where(in_vain, state.idle + 1, 0), state.idle)
         stuck = idle > _IDLE_RESTARTS
-        at_rest = (borne_out | convergence.is_at_rest(point, gradient, context)) & convergence.any_relative_test(context)
+        at_rest = (
+            borne_out | convergence.is_at_rest(point, gradient, context)
+        ) & convergence.any_relative_test(context)
         converged, trapped = stationary | stuck & at_rest, flag()
         if self.leaves_saddles:
             converged &= convex | (idle > 0)
         elif self.second_order and not context.squares:
             trapped = rarely(converged, lambda: is_clearly_indefinite(point, context), flag())
-        status = first_status((trapped, Status.SADDLE), (converged, Status.CONVERGED), (stuck, Status.STALLED))
+        status = first_status(
+            (trapped, Status.SADDLE), (converged, Status.CONVERGED), (stuck, Status.STALLED)
+        )
 
         # A method with a Hessian has nothing to learn, so its first direction is already its own.
         fresh = restart | first & (not self.second_order)
         guess = _inverse_curvature(point.x, gradient, first, idle)
         assumed = where(restart, guess, guess if self.sizes_steps else 1)
-        memory = choose(fresh, self._forget(assumed if scaling.sizes is None else jnp.ones_like(guess)), memory)
+        memory = choose(
+            fresh, self._forget(assumed if scaling.sizes is None else jnp.ones_like(guess)), memory
+        )
         if not self.sizes_steps and not self.second_order:
-            direction = where(first & free, -scaling.plain_step(scaling.gradient(gradient)), where(first, 0, direction))
+            direction = where(
+                first & free,
+                -scaling.plain_step(scaling.gradient(gradient)),
+                where(first, 0, direction),
+            )
         resize = restart | fresh & self.sizes_steps
         direction = where(resize, -guess * gradient, direction)
         slope = dot(gradient, direction)
         if self.leaves_saddles:
             leaves = restart & ~convex & (idle == 0) & (status < 0)
-            direction, slope = rarely(leaves, lambda: _way_off(point, gradient, free, context), (direction, slope))
+            direction, slope = rarely(
+                leaves, lambda: _way_off(point, gradient, free, context), (direction, slope)
+            )
         search, length = self.search.start(self._line(point, direction, slope))
         mark, doubts = where(fresh, point.value, state.mark), where(fresh, 0, doubts)
-        turned = DescentState(state.trial, point, direction, slope, length, memory, search, scaling, fresh, resize, doubts, idle, mark)
+        turned = DescentState(
+            state.trial,
+            point,
+            direction,
+            slope,
+            length,
+            memory,
+            search,
+            scaling,
+            fresh,
+            resize,
+            doubts,
+            idle,
+            mark,
+        )
         return turned, status
 
-    def _sample(self, length: Array, evaluation: Evaluation, slope: Array, direction: Array) -> Sample:
+    def _sample(
+        self, length: Array, evaluation: Evaluation, slope: Array, direction: Array
+    ) -> Sample:
         if self.search.needs < Needs.HESSIAN:
             return Sample(length, evaluation.value, slope)
-        return Sample(length, evaluation.value, slope, dot(dot(evaluation.hessian, direction), direction))
+        return Sample(
+            length, evaluation.value, slope, dot(dot(evaluation.hessian, direction), direction)
+        )
 
     def _line(self, point: Point, direction: Array, slope: Array) -> Line:
         eps, size, speed = epsilon(slope), jnp.abs(point.x), jnp.abs(direction)
@@ -208,16 +273,22 @@ class Descent(abc.ABC):
         """The search's next state, whether it accepts, whether it fails, and its next length."""
         start, direction = state.point, state.direction
         line = self._line(start, direction, state.slope)
-        sample = self._sample(state.length, evaluation, dot(evaluation.gradient, direction), direction)
+        sample = self._sample(
+            state.length, evaluation, dot(evaluation.gradient, direction), direction
+        )
         search, (accepted, failed, length) = self.search.advance(state.search, line, sample)
         if context.region.bounded and not self.search.unconditional:
             # Past the first bound the path bends. A trial there is taken if it is good enough;
             # if not, the search begins again on the straight part.
             edge = jnp.min(context.region.room(start.x, direction))
             expected = dot(start.gradient, state.trial - start.x)
-            falls = (expected <= 0) & (evaluation.value <= start.value + 1e-4 * expected + line.noise)
+            falls = (expected <= 0) & (
+                evaluation.value <= start.value + 1e-4 * expected + line.noise
+            )
             beyond = state.length > edge
-            accepted = where(state.length >= edge, falls & (beyond | accepted | (sample.slope < 0)), accepted)
+            accepted = where(
+                state.length >= edge, falls & (beyond | accepted | (sample.slope < 0)), accepted
+            )
             if not self.retries:
                 again, _ = self.search.start(line)
                 search, failed = choose(beyond, again, search), failed & ~beyond
@@ -231,7 +302,9 @@ def _way_off(point: Point, gradient: Array, free: Array, context: Context) -> tu
     hessian = restricted(symmetric(point.hessian), free)
     bend = downward_bend(hessian, gradient, leaning(point.x, free, context.region))
     bend = where(free & context.region.allows(point.x, bend), bend, 0)
-    bend *= 0.1 / jnp.max(jnp.abs(bend) / jnp.maximum(jnp.abs(point.x), convergence.typical(context)) + tiny(bend))
+    bend *= 0.1 / jnp.max(
+        jnp.abs(bend) / jnp.maximum(jnp.abs(point.x), convergence.typical(context)) + tiny(bend)
+    )
     return bend, dot(gradient, bend) - jnp.abs(dot(dot(hessian, bend), bend)) / 2
 
 
@@ -246,5 +319,5 @@ def _inverse_curvature(x: Array, gradient: Array, first: Array, idle: Array) -> 
     shared = where(own > 0, alike, where(largest > 0, largest, 1))
     later = where((idle == 1) | (own == 0), jnp.maximum(own, 1), own)
     size = where(first, shared, later)
-    share = where(first, FIRST, jnp.full_like(largest, 0.01))
+    share = where(first, _FIRST_SHARE, jnp.full_like(largest, _RESTART_SHARE))
     return size * (size * (share / jnp.maximum(jnp.max(size * jnp.abs(gradient)), tiny(x) ** 0.75)))

@@ -25,7 +25,9 @@ class OptaxState(NamedTuple):
 
 
 def is_optax(method: Any) -> bool:
-    return isinstance(method, tuple) and all(callable(getattr(method, name, None)) for name in ("init", "update"))
+    return isinstance(method, tuple) and all(
+        callable(getattr(method, name, None)) for name in ("init", "update")
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,9 @@ class OptaxMethod:
         inner = jax.tree.map(jnp.asarray, self.optimizer.init(self.layout.unravel(start.x)))
         return OptaxState(start.x, start, inner)
 
-    def step(self, state: OptaxState, evaluation: Evaluation, context: Context) -> tuple[OptaxState, Report]:
+    def step(
+        self, state: OptaxState, evaluation: Evaluation, context: Context
+    ) -> tuple[OptaxState, Report]:
         import optax
 
         accepted, region = evaluation.value < np.inf, context.region
@@ -65,12 +69,18 @@ class OptaxMethod:
         )
         inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.inner)
         # Outside the function's domain, the step is halved and the optimizer learns nothing.
-        step = where(accepted, self._flat(updates).astype(gradient.dtype), (state.trial - point.x) / 2)
+        step = where(
+            accepted, self._flat(updates).astype(gradient.dtype), (state.trial - point.x) / 2
+        )
         short = convergence.step_is_small(point.x, step, context)
         short |= convergence.gain_is_small(point.value, state.point.value - point.value, context)
         converged = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
         converged |= accepted & short & convergence.is_borne_out(point, gradient, context)
         trial = region.clip(point.x + step)
-        lost = ~jnp.all(jnp.isfinite(trial)) | ~accepted & jnp.all((trial == point.x) | (trial == state.trial))
+        lost = ~jnp.all(jnp.isfinite(trial)) | ~accepted & jnp.all(
+            (trial == point.x) | (trial == state.trial)
+        )
         status = first_status((converged, Status.CONVERGED), (lost, Status.STALLED))
-        return OptaxState(trial, point, choose(accepted, inner, state.inner)), Report(accepted, status)
+        return OptaxState(trial, point, choose(accepted, inner, state.inner)), Report(
+            accepted, status
+        )

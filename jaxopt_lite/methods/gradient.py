@@ -64,7 +64,9 @@ class ConjugateGradient(Descent):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.formula not in ("polak-ribiere", "fletcher-reeves"):
-            raise ValueError(f"formula must be 'polak-ribiere' or 'fletcher-reeves'; got {self.formula!r}.")
+            raise ValueError(
+                f"formula must be 'polak-ribiere' or 'fletcher-reeves'; got {self.formula!r}."
+            )
         if self.restart is not None and self.restart < 1:
             raise ValueError(f"restart must be at least 1, or None; got {self.restart!r}.")
 
@@ -78,7 +80,9 @@ class ConjugateGradient(Descent):
         downhill, earlier = -memory.metric * move.gradient, move.gradient - move.change
         before = where(move.fresh, -memory.metric * earlier, memory.direction)
         reeves = self.formula == "fletcher-reeves"
-        beta = -dot(downhill, move.gradient if reeves else move.change) / dot(memory.metric * earlier, earlier)
+        beta = -dot(downhill, move.gradient if reeves else move.change) / dot(
+            memory.metric * earlier, earlier
+        )
         age, period = memory.age + 1, self.restart or (len(before) + 1 if reeves else 2**30)
         direction = downhill + beta * where((move.step == 0) & (move.change == 0), 0, before)
         kept = (beta > 0) & (age < period) & (dot(direction, move.gradient) < 0)

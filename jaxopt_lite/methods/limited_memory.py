@@ -58,7 +58,9 @@ class _LimitedMemory(Descent):
 
         def forward(vector: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
             k, share = turn
-            return vector + (share - entry(weights, k) * dot(entry(changes, k), vector)) * entry(steps, k), None
+            return vector + (share - entry(weights, k) * dot(entry(changes, k), vector)) * entry(
+                steps, k
+            ), None
 
         order = (newest + self._places - places) % self._places
         vector, shares = lax.scan(backward, -move.gradient, order)

@@ -90,16 +90,31 @@ class Marquardt(Descent):
     def _propose(self, memory: Array, move: Move) -> Proposal:
         unit = jnp.ones_like(move.step) if self.damping else balancing_units(move.hessian)
         model = Quadratic(move.gradient * unit, move.hessian * outer(unit, unit))
-        moved, least = jnp.any(move.step != 0), epsilon(memory) * jnp.min(jnp.abs(diagonal(model.hessian)))
-        damping = where(move.refused, 2 * memory, where(moved, memory / (2 if self.retries else 4), memory))
+        moved, least = (
+            jnp.any(move.step != 0),
+            epsilon(memory) * jnp.min(jnp.abs(diagonal(model.hessian))),
+        )
+        damping = where(
+            move.refused, 2 * memory, where(moved, memory / (2 if self.retries else 4), memory)
+        )
 
         def attempt(carried: tuple[Array, ...]) -> tuple[Array, ...]:
             _, damping, _, count = carried
             factors = factor(model.damped(damping))
             again = ~jnp.all(factors.pivots > 0) & (count < _MAX_DOUBLINGS)
-            return again, where(again, 2 * damping, damping), -factors.solve(model.gradient), count + 1
+            return (
+                again,
+                where(again, 2 * damping, damping),
+                -factors.solve(model.gradient),
+                count + 1,
+            )
 
-        first = (flag(True), jnp.maximum(damping, least + np.finfo(memory.dtype).tiny ** 0.25), move.step, counter())
+        first = (
+            flag(True),
+            jnp.maximum(damping, least + np.finfo(memory.dtype).tiny ** 0.25),
+            move.step,
+            counter(),
+        )
         _, damping, step, _ = lax.while_loop(lambda carried: carried[0], attempt, first)
         factors, _ = modified_cholesky(move.hessian)
         # The damping hides nothing once it is small beside the softest curvature.

@@ -65,7 +65,9 @@ class BFGS(QuasiNewton):
         return inverse + _bfgs_change(move.step, move.change, image)
 
     def _forget(self, inverse_curvature: Array) -> Array:
-        return diagonal_matrix(inverse_curvature if self.form == "inverse" else 1 / inverse_curvature)
+        return diagonal_matrix(
+            inverse_curvature if self.form == "inverse" else 1 / inverse_curvature
+        )
 
     def _propose(self, memory: Array, move: Move) -> Proposal:
         if self.form == "inverse":
@@ -75,7 +77,9 @@ class BFGS(QuasiNewton):
         size = dot(change / jnp.diagonal(hessian), change) / curvature
         hessian = hessian * where(move.resize & (curvature > 0), size, 1)
         image = dot(hessian, step)
-        updated = hessian + outer(change, change / curvature) - outer(image, image / dot(step, image))
+        updated = (
+            hessian + outer(change, change / curvature) - outer(image, image / dot(step, image))
+        )
         hessian = symmetric(where(curvature > 0, updated, hessian))
         moving = (move.gradient != 0) | (step != 0)
         return Proposal(hessian, -factor(restricted(hessian, moving)).solve(move.gradient))
@@ -102,6 +106,16 @@ class SR1(QuasiNewton):
     def _updated(self, inverse: Array, image: Array, move: Move) -> Array:
         miss = move.step - image
         overlap = dot(miss, move.change)
-        defined = jnp.abs(overlap) > epsilon(miss) ** 0.5 * dot(jnp.abs(move.step), jnp.abs(move.change))
-        descends = dot(dot(inverse, move.gradient), move.gradient) + dot(miss, move.gradient) ** 2 / overlap > 0
-        return inverse + where(defined & descends, outer(miss, miss / overlap), _bfgs_change(move.step, move.change, image))
+        defined = jnp.abs(overlap) > epsilon(miss) ** 0.5 * dot(
+            jnp.abs(move.step), jnp.abs(move.change)
+        )
+        descends = (
+            dot(dot(inverse, move.gradient), move.gradient)
+            + dot(miss, move.gradient) ** 2 / overlap
+            > 0
+        )
+        return inverse + where(
+            defined & descends,
+            outer(miss, miss / overlap),
+            _bfgs_change(move.step, move.change, image),
+        )

@@ -20,7 +20,11 @@ def checked_scaling(scaling: Any) -> Any:
     if scaling is None or (isinstance(scaling, str) and scaling in ("auto", *FROM_HESSIAN)):
         return scaling
     sizes = np.asarray(scaling)
-    if sizes.ndim != 1 or sizes.dtype.kind not in "iuf" or not np.all((sizes > 0) & (sizes < np.inf)):
+    if (
+        sizes.ndim != 1
+        or sizes.dtype.kind not in "iuf"
+        or not np.all((sizes > 0) & (sizes < np.inf))
+    ):
         raise ValueError(
             "scaling must be 'auto', None, 'diagonal', 'hessian' or a positive size for each "
             f"variable; got {scaling!r}."

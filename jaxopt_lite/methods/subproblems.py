@@ -68,12 +68,20 @@ def _better(model: Quadratic, step: Array, otherwise: Array) -> Array:
     return where(model.decrease(step) > model.decrease(otherwise), step, otherwise)
 
 
-def dogleg_step(model: Quadratic, radius: Array) -> Array:
-    """From the Cauchy point toward Newton's, with H made definite if it is not."""
+def dogleg_step(model: Quadratic, radius: Array, *, damped: bool) -> Array:
+    """From the Cauchy point toward Newton's, with H made definite if it is not.
+
+    For a nearly singular H that leg runs along the null space; `damped` tilts it back.
+    """
     cauchy = cauchy_step(model, radius)
-    newton = -factor(model.hessian, bound=element_bound(model.hessian)).solve(model.gradient)
+    hessian = model.damped(1e-3 * norm(model.gradient) / radius) if damped else model.hessian
+    newton = -factor(hessian, bound=element_bound(hessian)).solve(model.gradient)
     leg = (newton - cauchy) / jnp.max(jnp.abs(newton - cauchy))
-    return _better(model, where(norm(newton) <= radius, newton, _to_edge(cauchy, leg / norm(leg), radius)), cauchy)
+    return _better(
+        model,
+        where(norm(newton) <= radius, newton, _to_edge(cauchy, leg / norm(leg), radius)),
+        cauchy,
+    )
 
 
 def element_bound(hessian: Array) -> Array:
@@ -108,13 +116,33 @@ def exact_step(model: Quadratic, radius: Array, lean: Array) -> Array:
         low = where(inside, jnp.maximum(low, damping - dot(dot(damped, soft), soft)), damping)
         high = where(inside, damping, high)
         newton = damping + (length / radius - 1) / factors.inverse_form(step / length)
-        guess = where(inside, low + 0.1 * (high - low), jnp.maximum(jnp.sqrt(low * high), low + 0.01 * (high - low)))
+        guess = where(
+            inside,
+            low + 0.1 * (high - low),
+            jnp.maximum(jnp.sqrt(low * high), low + 0.01 * (high - low)),
+        )
         damping = where(definite & (newton > low) & (newton < high), newton, guess)
-        return ~done & (count < _MAX_FACTORS) & (high > low), best, damping, low, high, soft, count + 1
+        return (
+            ~done & (count < _MAX_FACTORS) & (high > low),
+            best,
+            damping,
+            low,
+            high,
+            soft,
+            count + 1,
+        )
 
     pull, largest = norm(model.gradient) / radius, model.largest_eigenvalue
     low = jnp.maximum(jnp.maximum(pull - largest, -jnp.min(diagonal(model.hessian))), 0)
-    first = (flag(True), cauchy_step(model, radius), low, low, pull + 1.01 * largest, lean / norm(lean), counter())
+    first = (
+        flag(True),
+        cauchy_step(model, radius),
+        low,
+        low,
+        pull + 1.01 * largest,
+        lean / norm(lean),
+        counter(),
+    )
     return lax.while_loop(lambda carried: carried[0], improve, first)[1]
 
 

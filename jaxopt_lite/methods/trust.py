@@ -13,16 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import convergence
-from ..core.control import choose, counter, epsilon, first_status, flag, where
+from ..core.control import choose, counter, epsilon, first_status, flag, rarely, where
 from ..core.linalg import diagonal, dot, factor, norm, outer, restricted, symmetric
 from ..core.method import Context, Evaluation, Needs, Point, Report
 from ..core.status import Status
 from .curvature import is_clearly_indefinite
 from .subproblems import Quadratic, leaning
 
-import os
-SLOPE=float(os.environ.get("SLOPE",1))
-DECAY = float(os.environ.get("DECAY", 0.5)); R0 = float(os.environ.get("R0", .25)); GROW = float(os.environ.get("GROW", 4))
+_SCALE_MEMORY = 0.9  # a scale falls by at most this factor in a step
+_LEAP = 3  # a step this many times a variable's size is worth trying alone
 
 
 class TrustState(NamedTuple):
@@ -60,7 +59,9 @@ class TrustMethod(abc.ABC):
     def init(self, start: Point, context: Context) -> TrustState:
         zero, scale = jnp.zeros_like(start.value), jnp.zeros_like(start.x)
         untried = jnp.full(scale.shape, context.squares and self._shape == (None, True))
-        return TrustState(start.x, start, scale, zero, zero, zero, zero, flag(), flag(), untried, flag())
+        return TrustState(
+            start.x, start, scale, zero, zero, zero, zero, flag(), flag(), untried, flag()
+        )
 
     def step(
         self, state: TrustState, evaluation: Evaluation, context: Context
@@ -73,20 +74,30 @@ class TrustMethod(abc.ABC):
         accepted = first | where(state.leaping, jnp.abs(ratio - 1) < 1e-3, blind | (ratio > 1e-4))
         point = choose(accepted, Point(state.trial, evaluation), state.point)
         anew = first | state.leaping
-        scale = self._scale(point, where(anew, 0, where(accepted, DECAY * state.scale, state.scale)), context)
+        scale = self._scale(
+            point,
+            where(anew, 0, where(accepted, _SCALE_MEMORY * state.scale, state.scale)),
+            context,
+        )
 
         poor = ~anew & ~blind & ~(ratio > 0.25)
         growth = where(ratio > 0.75, 2 * state.length, 0)
-        growth = where(blind | (jnp.abs(ratio - 1) < 0.02), GROW * state.length, growth)
+        growth = where(blind | (jnp.abs(ratio - 1) < 0.02), 4 * state.length, growth)
         radius = where(poor, state.length / 4, jnp.maximum(state.radius, growth))
         radius = where(anew, self._first_radius(point.x, scale, context), radius)
 
         free = region.allows(point.x, -point.gradient)
         gradient, unit = where(free, point.gradient, 0), where(scale > 0, 1 / scale, 0)
         free &= scale > 0
-        model = Quadratic(gradient * unit, restricted(symmetric(point.hessian) * outer(unit, unit), free))
+        model = Quadratic(
+            gradient * unit, restricted(symmetric(point.hessian) * outer(unit, unit), free)
+        )
         factors = factor(model.hessian)
-        newton = -factors.solve(model.gradient) if evaluation.newton is None else point.evaluation.newton * scale
+        newton = (
+            -factors.solve(model.gradient)
+            if evaluation.newton is None
+            else point.evaluation.newton * scale
+        )
         promise = -dot(model.gradient, newton) / 2
         slack = epsilon(gain) ** 0.6 * jnp.abs(diagonal(model.hessian))
         convex = flag(True) if context.squares else jnp.all(factors.pivots >= -slack)
@@ -102,41 +113,71 @@ class TrustMethod(abc.ABC):
             whole &= jnp.all(region.clip(point.x + newton * unit) == point.x + newton * unit)
         untried, leaping = state.untried & (first | state.leaping & ~accepted), flag()
         if context.squares:
-            leap, untried = _leap(point, model.gradient, unit, untried & ~whole, radius, context)
+            hopeful, zeros = untried & free & ~whole, jnp.zeros_like(unit)
+            leap, untried = rarely(
+                jnp.any(hopeful), lambda: _leap(point, hopeful, context), (zeros, hopeful)
+            )
             leaping = jnp.any(leap != 0)
-            newton = where(leaping, leap, newton)
+            newton = where(leaping, leap * scale, newton)
         lean = leaning(point.x, free, region)
-        step = self._restricted_step(~whole & ~leaping & (status < 0), model, newton, radius, point.x, unit, lean, context)
+        step = self._restricted_step(
+            ~whole & ~leaping & (status < 0), model, newton, radius, point.x, unit, lean, context
+        )
         predicted = where(whole, promise, model.decrease(step))
         narrowed = where(blind, state.narrowed, poor)
         trial = region.move(point.x, step * unit)
         trial = where(jnp.all(jnp.isfinite(trial)), trial, point.x)
-        state = TrustState(trial, point, scale, radius, norm(step), predicted, promise, whole, narrowed, untried, leaping)
+        state = TrustState(
+            trial,
+            point,
+            scale,
+            radius,
+            norm(step),
+            predicted,
+            promise,
+            whole,
+            narrowed,
+            untried,
+            leaping,
+        )
         return state, Report(accepted, status)
 
     def _scale(self, point: Point, remembered: Array, context: Context) -> Array:
         if not self._shape[1]:
             return jnp.ones_like(point.x)
         squares = jnp.abs(diagonal(point.hessian))
-        if not context.squares:
-            # Without curvature, as on a slope or an inflection, a variable's size limits its step.
-            reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
-            squares = jnp.maximum(squares, SLOPE * jnp.abs(point.gradient) / reach)
+        # Where there is little curvature, as on a slope or a plateau, a variable's size limits its step.
+        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        if context.squares:
+            squares = where(squares > 0, jnp.maximum(squares, 0.01 * point.value / reach**2), 0)
+        else:
+            squares = jnp.maximum(squares, jnp.abs(point.gradient) / reach)
             squares = where(squares > 0, squares, jnp.max(jnp.abs(point.hessian), axis=1))
         return jnp.maximum(jnp.sqrt(squares), remembered)
 
     def _first_radius(self, x: Array, scale: Array, context: Context) -> Array | float:
-        extent = norm(scale * x) * (1 if context.squares else R0)
-        return self._shape[0] or where(extent > 0, extent, np.inf if context.squares else norm(scale))
+        extent = norm(scale * x) * (1 if context.squares else 0.25)
+        return self._shape[0] or where(
+            extent > 0, extent, np.inf if context.squares else norm(scale)
+        )
 
     def _status(
-        self, point: Point, gradient: Array, newton: Array, promise: Array, convex: Array, stuck: Array, context: Context
+        self,
+        point: Point,
+        gradient: Array,
+        newton: Array,
+        promise: Array,
+        convex: Array,
+        stuck: Array,
+        context: Context,
     ) -> Array:
         root_eps = epsilon(promise) ** 0.5
         stationary = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
         converged = convex & (
             stationary
-            | convergence.gain_is_small(point.value, promise, context, convergence.rounding_gain(point))
+            | convergence.gain_is_small(
+                point.value, promise, context, convergence.rounding_gain(point)
+            )
             | convergence.step_is_small(point.x, newton, context)
         )
         nearly = promise <= root_eps * jnp.abs(point.value) + 100 * convergence.noise(point)
@@ -147,7 +188,10 @@ class TrustMethod(abc.ABC):
             trapped = is_clearly_indefinite(point, context)
         return first_status(
             (trapped & (stationary | stuck & at_rest), Status.SADDLE),
-            (converged | stuck & at_rest & convergence.any_relative_test(context), Status.CONVERGED),
+            (
+                converged | stuck & at_rest & convergence.any_relative_test(context),
+                Status.CONVERGED,
+            ),
             (stuck, Status.STALLED),
         )
 
@@ -187,17 +231,16 @@ class TrustMethod(abc.ABC):
         return lax.while_loop(lambda carried: carried[0], attempt, first)[1]
 
 
-def _leap(point: Point, gradient: Array, unit: Array, untried: Array, radius: Array, context: Context) -> tuple[Array, Array]:
+def _leap(point: Point, untried: Array, context: Context) -> tuple[Array, Array]:
     """A step in one variable that explains most of a poor start, and the variables left to try.
 
     An amplitude that is wrong by orders of magnitude would otherwise creep there, while the other
     parameters make up for it and run into poles. The step stands only if the model proves linear.
     """
-    target = point.x - gradient * unit
-    worthwhile = untried & (gradient * gradient > CUT*point.value) & (context.region.clip(target) == target)
-    worthwhile &= jnp.abs(gradient) > LEAP * jnp.abs(point.x) / unit
-    gains = where(worthwhile, jnp.abs(gradient), 0)
+    step = -point.gradient / diagonal(point.hessian)
+    gains, target = -step * point.gradient / 2, point.x + step
+    worthwhile = untried & (gains > point.value / 4) & (context.region.clip(target) == target)
+    worthwhile &= jnp.abs(step) > _LEAP * jnp.abs(point.x)
+    gains = where(worthwhile, gains, 0)
     chosen = worthwhile & (lax.iota(np.int32, len(gains)) == lax.argmax(gains, 0, np.int32))
-    return where(chosen, -gradient, 0), worthwhile & ~chosen
-
-LEAP=float(os.environ.get("LEAP",1)); CUT=float(os.environ.get("CUT",1))
+    return where(chosen, step, 0), worthwhile & ~chosen

@@ -46,7 +46,7 @@ class Dogleg(_Adjustable):
     """The method `"dogleg"`, for least squares too. Its options are those of `TrustRegion`."""
 
     def _step_within(self, model: Quadratic, radius: Array, lean: Array) -> Array:
-        return dogleg_step(model, radius)
+        return dogleg_step(model, radius, damped=self.scaling is not None)
 
 
 class CauchyPoint(_Adjustable):

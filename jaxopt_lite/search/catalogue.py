@@ -39,8 +39,12 @@ class Catalogue:
             ends = self._landscape.solve(pushed(self._landscape, saddles["x"], directions))
             # The starts go half to each side, or all to the only side that leads down.
             values = np.tile(saddles["value"], 2)
-            down = ((ends["value"] < values) & ~self._landscape.are_level(values, ends["value"])).reshape(2, -1)
-            along = np.where(down[0] == down[1], (saddles["hits"] + 1) // 2, saddles["hits"] * down[0])
+            down = (
+                (ends["value"] < values) & ~self._landscape.are_level(values, ends["value"])
+            ).reshape(2, -1)
+            along = np.where(
+                down[0] == down[1], (saddles["hits"] + 1) // 2, saddles["hits"] * down[0]
+            )
             hits = np.concatenate([along, saddles["hits"] - along])
             ends, hits = pick(ends, hits > 0), hits[hits > 0]
         self.failures[Status.SADDLE] += int(hits.sum())
@@ -49,14 +53,20 @@ class Catalogue:
         """Enter new end points, and return those that are saddles."""
         landscape = self._landscape
         if not self._found:
-            self._found = dict.fromkeys((Kind.OPTIMUM, Kind.FLAT, Kind.SADDLE), pick(ends, slice(0)))
+            self._found = dict.fromkeys(
+                (Kind.OPTIMUM, Kind.FLAT, Kind.SADDLE), pick(ends, slice(0))
+            )
             self._valleys = self.least_bad = pick(ends, slice(0))
         if not len(self.optima["x"]):
             known = join(self.least_bad, ends)
-            self.least_bad = pick(known, np.lexsort([known["value"], known.get("violation", known["value"])])[:1])
+            self.least_bad = pick(
+                known, np.lexsort([known["value"], known.get("violation", known["value"])])[:1]
+            )
         stationary = (ends["status"] == Status.CONVERGED) | (ends["status"] == Status.SADDLE)
         if not stationary.all():
-            self.failures.update(count_statuses(np.repeat(ends["status"][~stationary], ends["hits"][~stationary])))
+            self.failures.update(
+                count_statuses(np.repeat(ends["status"][~stationary], ends["hits"][~stationary]))
+            )
             ends = pick(ends, stationary)
 
         ends = merge_cells(landscape, join(self._found[Kind.OPTIMUM], ends))
@@ -67,7 +77,11 @@ class Catalogue:
         optima, flat, saddles = (pick(ends, ends["kind"] == kind) for kind in self._found)
         self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima)
         if len(flat["x"]):
-            self._found[Kind.FLAT], self._valleys = merge_valleys(landscape, join(self._found[Kind.FLAT], flat))
+            self._found[Kind.FLAT], self._valleys = merge_valleys(
+                landscape, join(self._found[Kind.FLAT], flat)
+            )
         if len(saddles["x"]):
-            self._found[Kind.SADDLE] = merge_neighbours(landscape, merge_cells(landscape, join(self.saddles, saddles)))
+            self._found[Kind.SADDLE] = merge_neighbours(
+                landscape, merge_cells(landscape, join(self.saddles, saddles))
+            )
         return saddles

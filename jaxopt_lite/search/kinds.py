@@ -17,7 +17,9 @@ class Kind(enum.IntEnum):
     OPTIMUM = 3
 
 
-def softest_directions(landscape: Landscape, ends: Ends, phase: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def softest_directions(
+    landscape: Landscape, ends: Ends, phase: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The free direction of least curvature at each point, and its sign: 0 where it is unclear.
 
     Without a Hessian the direction is just an oblique one, which `phase` picks.
@@ -67,7 +69,9 @@ def _kinds(landscape: Landscape, ends: Ends, phase: float) -> np.ndarray:
         # The search may wander far, so the way that it took is judged near the point.
         toward = x + (after["x"] - x) * (PUSH / np.maximum(moved, PUSH))[:, None]
         ridge = landscape.has_ridge(x, toward) & (signs[twice] == 0)
-        after["value"] = np.where(landscape.constrained & (after["status"] != 0), np.inf, after["value"])
+        after["value"] = np.where(
+            landscape.constrained & (after["status"] != 0), np.inf, after["value"]
+        )
         fell = ~level & (after["value"] < values) & ~ridge & (moved > 0.5 * PUSH)
         stayed = level & (moved > 0.2 * PUSH) & (moved < 5 * PUSH)
         fell, stayed = (flags.reshape(2, -1).any(axis=0) for flags in (fell, stayed))

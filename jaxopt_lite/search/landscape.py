@@ -57,7 +57,9 @@ class _Curvature(Once):
 class Landscape:
     """Values are those of the function that is minimised, whatever the user's sign."""
 
-    def __init__(self, driver: Driver, problem: Problem, execution: Execution, space: Space) -> None:
+    def __init__(
+        self, driver: Driver, problem: Problem, execution: Execution, space: Space
+    ) -> None:
         assert isinstance(driver.objective, ScalarObjective)
         self.driver, self.problem, self.space = driver, problem, space
         self.objective, self.execution = driver.objective, execution
@@ -78,7 +80,9 @@ class Landscape:
 
     def solve(self, starts: np.ndarray, *, shown: bool = False) -> Ends:
         problem = self.problem._replace(x0=Rows(starts, self.dtype))
-        self.latest = solve_rows(self.driver, problem, len(starts), self.execution if shown else self._quietly)
+        self.latest = solve_rows(
+            self.driver, problem, len(starts), self.execution if shown else self._quietly
+        )
         return {**self.latest.fields, "value": self.objective.sign * self.latest.fields["fun"]}
 
     def _along(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -132,4 +136,6 @@ class Landscape:
 
     def is_on_edge(self, ends: Ends) -> np.ndarray:
         lower, upper = self.problem.region
-        return np.asarray((((ends["x"] <= lower) | (ends["x"] >= upper)) & (lower < upper)).any(axis=1))
+        return np.asarray(
+            (((ends["x"] <= lower) | (ends["x"] >= upper)) & (lower < upper)).any(axis=1)
+        )

@@ -60,7 +60,9 @@ def merge_neighbours(landscape: Landscape, ends: Ends) -> Ends:
     ends = best_first(ends)
     while (count := len(ends["x"])) > 1:
         unit = landscape.space.to_unit(ends["x"])
-        _, near = KDTree(unit).query(unit, _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=_FARTHEST)
+        _, near = KDTree(unit).query(
+            unit, _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=_FARTHEST
+        )
         own, found = np.nonzero(near < count)
         pairs = np.sort([own, near[own, found]], axis=0)
         better, worse = np.divmod(np.unique(pairs[0] * count + pairs[1]), count)
@@ -101,7 +103,9 @@ def merge_valleys(landscape: Landscape, ends: Ends) -> tuple[Ends, Ends]:
         level = landscape.are_level(values[:, None], values)
         a, b = minimum_spanning_tree(level * (distance_matrix(unit, unit) + 1e-6)).nonzero()
         middle = landscape.solve((x[a] + x[b]) / 2)
-        drift = np.linalg.norm(landscape.space.to_unit(middle["x"]) - (unit[a] + unit[b]) / 2, axis=1)
+        drift = np.linalg.norm(
+            landscape.space.to_unit(middle["x"]) - (unit[a] + unit[b]) / 2, axis=1
+        )
         near = drift <= 0.35 * np.linalg.norm(unit[a] - unit[b], axis=1) + 1e-6
         same = near & landscape.are_level(middle["value"], values[a])
         for pair in np.stack([a, b], axis=1)[same]:

@@ -68,7 +68,9 @@ class Minima:
         with np.printoptions(precision=6, threshold=10, suppress=False):
             for k in range(min(len(self), _SHOWN)):
                 x = jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), self.x)
-                lines.append(f"  {self.kind[k]:<7} {self.fun[k]:>16.9g} {self.hits[k]:>9,} hits  at {x}")
+                lines.append(
+                    f"  {self.kind[k]:<7} {self.fun[k]:>16.9g} {self.hits[k]:>9,} hits  at {x}"
+                )
         if len(self) > _SHOWN:
             lines.append(f"  and {len(self) - _SHOWN:,} more")
         if len(self.saddle_fun):

@@ -12,10 +12,10 @@ from ..core.status import Status
 from ..core.stop import Stop
 from ..engine.chunks import Execution
 from ..solve.arrays import flatten, is_being_traced
+from ..solve.assembly import to_result
 from ..solve.boxes import as_box, example_from
 from ..solve.call import Call
 from ..solve.minimize import prepare
-from ..solve.assembly import to_result
 from .catalogue import Catalogue
 from .kinds import Kind
 from .landscape import Ends, Landscape, pick
@@ -72,8 +72,14 @@ def multistart(
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
     """
     if is_being_traced():
-        raise ValueError("multistart cannot run under jax.jit or jax.vmap; use minimize_batch there.")
-    execution, box, random = Execution(backend, threads, progress), as_box(bounds, pairs=True), checked_seed(seed)
+        raise ValueError(
+            "multistart cannot run under jax.jit or jax.vmap; use minimize_batch there."
+        )
+    execution, box, random = (
+        Execution(backend, threads, progress),
+        as_box(bounds, pairs=True),
+        checked_seed(seed),
+    )
     for name, value in (("n_starts", n_starts), ("max_starts", max_starts)):
         if value is not None and not (isinstance(value, numbers.Integral) and value >= 1):
             raise ValueError(f"{name} must be a whole number, at least 1, or None; got {value!r}.")
@@ -82,10 +88,22 @@ def multistart(
     call, given = _call(box, sampler, args)
     if given is not None and not hopping:
         if n_starts not in (None, len(given)) or max_starts is not None:
-            raise ValueError(f"sampler holds {len(given)} starts, so leave out n_starts and max_starts.")
+            raise ValueError(
+                f"sampler holds {len(given)} starts, so leave out n_starts and max_starts."
+            )
         n_starts = len(given)
     with call.precision.scope():
-        driver, problem, shapes = prepare(fun, call, -1 if maximize else 1, method=method, bounds=box or Box(), constraints=constraints, stop=stop, derivatives=derivatives, cheap=True)
+        driver, problem, shapes = prepare(
+            fun,
+            call,
+            -1 if maximize else 1,
+            method=method,
+            bounds=box or Box(),
+            constraints=constraints,
+            stop=stop,
+            derivatives=derivatives,
+            cheap=True,
+        )
         space = _space(*problem.region, given, sampler)
         landscape = Landscape(driver, problem, execution, space)
         draw = _drawing(given, sampler, space, random)
@@ -100,7 +118,9 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
     """The call for one local search, and the user's own starts if there are any."""
     if isinstance(sampler, str):
         if sampler not in SAMPLERS:
-            raise ValueError(f"sampler must be an array of starts or one of {', '.join(SAMPLERS)}; got {sampler!r}.")
+            raise ValueError(
+                f"sampler must be an array of starts or one of {', '.join(SAMPLERS)}; got {sampler!r}."
+            )
         return Call(example_from(box), args, deciding=[]), None
     starts = Call(sampler, (), 0, name="sampler")
     if not starts.count:
@@ -117,7 +137,9 @@ def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampl
         lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - reach)
         upper = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + reach)
     if not np.isfinite(upper - lower).all():
-        raise ValueError("multistart needs finite bounds on every variable, or the starts as sampler=.")
+        raise ValueError(
+            "multistart needs finite bounds on every variable, or the starts as sampler=."
+        )
     logarithmic = (lower > 0) & (given is None and sampler == "log-uniform")
     if given is None and sampler == "log-uniform" and not logarithmic.any():
         raise ValueError("sampler='log-uniform' needs lower bounds above 0, such as 1e-6.")
@@ -140,7 +162,12 @@ class _Search:
         self.made, self.unseen = 0, 1.0
 
     def run(
-        self, draw: Callable[[int, int], np.ndarray], count: int, hops: np.random.Generator | None, *, adaptive: bool
+        self,
+        draw: Callable[[int, int], np.ndarray],
+        count: int,
+        hops: np.random.Generator | None,
+        *,
+        adaptive: bool,
     ) -> str:
         """Work in rounds, and say what ended them."""
         record, barren = np.inf, 0
@@ -152,7 +179,9 @@ class _Search:
             self._round(starts)
             values = self.catalogue.optima["value"]
             if blind:
-                self.unseen = _unseen(len(values), self.made - sum(self.catalogue.failures.values()))
+                self.unseen = _unseen(
+                    len(values), self.made - sum(self.catalogue.failures.values())
+                )
             if len(values):
                 gained = values[0] < record and not self.landscape.are_level(values[0], record)
                 record, barren = min(values[0], record), 0 if gained else barren + 1
@@ -179,7 +208,11 @@ class _Search:
         origins = elite[(random.random(count) ** 2 * len(elite)).astype(int)]
         moves = random.random((count, size)) < size ** -random.random((count, 1))
         moves[np.arange(count), random.integers(0, size, count)] = True
-        jumps = moves * random.standard_normal((count, size)) * 10 ** random.uniform(-2.5, -0.5, (count, 1))
+        jumps = (
+            moves
+            * random.standard_normal((count, size))
+            * 10 ** random.uniform(-2.5, -0.5, (count, 1))
+        )
         return space.from_unit(1 - np.abs(1 - np.abs(origins + jumps) % 2))
 
 
@@ -203,7 +236,9 @@ def _minima(search: _Search, call: Call, shapes: Any, stopped: str, word: str) -
         fun=output(optima["fun"]),
         hits=output(optima["hits"]),
         kind=np.where(optima["kind"] == Kind.FLAT, "flat", word),
-        best=to_result(latest._replace(fields={name: best[name] for name in latest.fields}), call, shapes),
+        best=to_result(
+            latest._replace(fields={name: best[name] for name in latest.fields}), call, shapes
+        ),
         saddles=points(saddles),
         saddle_fun=output(saddles["fun"]),
         n_starts=search.made,

@@ -48,7 +48,10 @@ class Space(NamedTuple):
         return np.asarray(self._warped(self.upper) - self._warped(self.lower))
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray((self._warped(x) - self._warped(self.lower)) / np.where(self._extent > 0, self._extent, 1))
+        return np.asarray(
+            (self._warped(x) - self._warped(self.lower))
+            / np.where(self._extent > 0, self._extent, 1)
+        )
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         x = self._warped(self.lower) + unit * self._extent

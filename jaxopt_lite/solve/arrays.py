@@ -23,7 +23,9 @@ def is_being_traced() -> bool:
 def is_number_list(value: Any) -> bool:
     """A list or plain tuple of numbers, or of such lists, is an array and not a pytree."""
     return type(value) in (list, tuple) and all(
-        isinstance(v, numbers.Number | np.bool_) or getattr(v, "ndim", None) == 0 or is_number_list(v)
+        isinstance(v, numbers.Number | np.bool_)
+        or getattr(v, "ndim", None) == 0
+        or is_number_list(v)
         for v in value
     )
 
@@ -44,7 +46,9 @@ def as_array(value: Any, name: str) -> Any:
     if is_tracer(value) or (isinstance(value, jax.Array) and is_being_traced()):
         array = value
     elif isinstance(value, np.ma.MaskedArray):
-        array = value.astype(np.result_type(value.dtype, np.float32 if value.dtype.kind == "f" else float))
+        array = value.astype(
+            np.result_type(value.dtype, np.float32 if value.dtype.kind == "f" else float)
+        )
         array = np.asarray(array.filled(np.nan))
     elif type(value) in (list, tuple) and any(map(is_tracer, jax.tree.leaves(value))):
         array = jax.numpy.asarray(value)
@@ -102,7 +106,9 @@ class Precision(NamedTuple):
         wide = (widest == 0 or widest >= 8) and (allowed or not traced)
         from_jax = any(isinstance(v, jax.Array) for v in values)
         dtype = np.dtype(np.float64 if wide else np.float32)
-        return Precision(dtype, traced, allowed if traced else wide, from_jax and (allowed or not wide))
+        return Precision(
+            dtype, traced, allowed if traced else wide, from_jax and (allowed or not wide)
+        )
 
     def scope(self) -> Any:
         return jax.enable_x64(self.x64)

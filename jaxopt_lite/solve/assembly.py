@@ -31,9 +31,15 @@ class Task(NamedTuple):
 
 
 def _refuse_if_too_large(size: float, what: str, instead: str) -> None:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 1 << 36
+    memory = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if hasattr(os, "sysconf")
+        else 1 << 36
+    )
     if size > memory / 2:
-        raise ValueError(f"{what} would need {size / 1e9:,.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. {instead}")
+        raise ValueError(
+            f"{what} would need {size / 1e9:,.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. {instead}"
+        )
 
 
 def check_differentiable(function: Traced, method: Method, derivatives: str) -> None:
@@ -45,11 +51,19 @@ def check_differentiable(function: Traced, method: Method, derivatives: str) -> 
         )
 
 
-def make_driver(objective: Objective, method: Method, limits: Limits, call: Call, history: bool) -> Driver:
+def make_driver(
+    objective: Objective, method: Method, limits: Limits, call: Call, history: bool
+) -> Driver:
     size, entry = call.layout.size, call.precision.dtype.itemsize
-    dense = method.needs == Needs.HESSIAN or any(isinstance(m, QuasiNewton) for m in (method, getattr(method, "inner", None)))
+    dense = method.needs == Needs.HESSIAN or any(
+        isinstance(m, QuasiNewton) for m in (method, getattr(method, "inner", None))
+    )
     if dense or type(method).__name__ in ("NelderMead", "Spendley", "Powell"):
-        _refuse_if_too_large(6 * entry * size**2, f"Dense matrices in {size:,} variables", "Use method='lbfgs' or 'cg'.")
+        _refuse_if_too_large(
+            6 * entry * size**2,
+            f"Dense matrices in {size:,} variables",
+            "Use method='lbfgs' or 'cg'.",
+        )
     if not history:
         return Driver(objective, method)
     if is_tracer(limits.max_steps):
@@ -63,17 +77,26 @@ def make_driver(objective: Objective, method: Method, limits: Limits, call: Call
     return Driver(objective, method, rows)
 
 
-def to_result(outcome: Outcome, call: Call, shapes: Sequence[tuple[int, ...]] = (), **static: Any) -> Result:
+def to_result(
+    outcome: Outcome, call: Call, shapes: Sequence[tuple[int, ...]] = (), **static: Any
+) -> Result:
     """`shapes` are those of the constraints."""
     fields: dict[str, Any] = dict(outcome.fields)
     for name in fields.keys() & {"x", "grad", "bound_multipliers", "history_x"}:
         fields[name] = call.layout.unravel(fields[name])
     if "multipliers" in fields:
         flat, ends = fields["multipliers"], [0, *itertools.accumulate(map(math.prod, shapes))]
-        fields["multipliers"] = [flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in zip(ends, ends[1:], shapes)]
+        fields["multipliers"] = [
+            flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in zip(ends, ends[1:], shapes)
+        ]
     if "history_x" in fields:
         history = History(*(fields.pop(f"history_{name}") for name in History._fields))
         if not call.precision.traced:
             history = jax.tree.map(np.array, history.trimmed(fields["nit"]))
         fields["history"] = history
-    return Result(jax.tree.map(call.precision.output, fields), backend=outcome.backend, reason=outcome.reason, **static)
+    return Result(
+        jax.tree.map(call.precision.output, fields),
+        backend=outcome.backend,
+        reason=outcome.reason,
+        **static,
+    )

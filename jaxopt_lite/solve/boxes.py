@@ -18,7 +18,9 @@ def as_box(bounds: Any, *, pairs: bool) -> Box | None:
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy turns a scalar side into a vector of one.
-        return Box(*(s[0] if np.shape(s) == (1,) and not pairs else s for s in (bounds.lb, bounds.ub)))
+        return Box(
+            *(s[0] if np.shape(s) == (1,) and not pairs else s for s in (bounds.lb, bounds.ub))
+        )
     form = "a (low, high) pair for each variable" if pairs else "a pair (lower, upper)"
     try:
         if isinstance(bounds, dict | str):
@@ -28,7 +30,9 @@ def as_box(bounds: Any, *, pairs: bool) -> Box | None:
             return Box(_Each(lower), _Each(upper))
         lower, upper = bounds
     except (TypeError, ValueError):
-        raise ValueError(f"bounds must be jl.Box(lower, upper) or {form}; got {bounds!r}.") from None
+        raise ValueError(
+            f"bounds must be jl.Box(lower, upper) or {form}; got {bounds!r}."
+        ) from None
     return Box(lower, upper)
 
 
@@ -43,9 +47,12 @@ def _filled(side: Any, missing: float) -> Any:
 
 
 def _is_array_side(side: Any) -> bool:
-    return side is None or isinstance(side, _Each) or (
-        type(side) in (list, tuple) and all(map(_is_array_side, side))
-    ) or is_array_like(side)
+    return (
+        side is None
+        or isinstance(side, _Each)
+        or (type(side) in (list, tuple) and all(map(_is_array_side, side)))
+        or is_array_like(side)
+    )
 
 
 def side_array(side: Any, missing: float) -> Any:
@@ -109,7 +116,9 @@ def make_region(box: Box | None, layout: Layout, count: int | None, dtype: np.dt
     return checked_region(lower, upper, dtype)
 
 
-def checked_region(lower: Any, upper: Any, dtype: np.dtype[Any], names: Sequence[str] = ()) -> Region:
+def checked_region(
+    lower: Any, upper: Any, dtype: np.dtype[Any], names: Sequence[str] = ()
+) -> Region:
     """From flat sides, each with or without a batch axis."""
     if not is_tracer(lower) and not is_tracer(upper):
         lower, upper = np.asarray(lower), np.asarray(upper)
@@ -118,7 +127,7 @@ def checked_region(lower: Any, upper: Any, dtype: np.dtype[Any], names: Sequence
             place = tuple(np.argwhere(wrong)[0].tolist())
             low, high = (np.broadcast_to(side, wrong.shape)[place] for side in (lower, upper))
             which = names[place[-1]] if names else f"variable {place[-1]}"
-            which += (f" of problem {place[0]}" if len(place) > 1 else "")
+            which += f" of problem {place[0]}" if len(place) > 1 else ""
             raise ValueError(
                 f"bounds leave no room for {which}: lower is {low} and upper is {high}. Lower "
                 "must not be above upper; use None or inf for no bound."
@@ -146,10 +155,18 @@ def example_from(box: Box | None) -> Any:
     if box is None:
         raise ValueError("multistart needs bounds, or the starts as sampler=.")
     trees = [
-        side_array(side, 0) if _is_array_side(side) else jax.tree.map(lambda v: side_array(v, 0), side, is_leaf=_is_array_side)
+        side_array(side, 0)
+        if _is_array_side(side)
+        else jax.tree.map(lambda v: side_array(v, 0), side, is_leaf=_is_array_side)
         for side in box
     ]
-    fuller = max(trees, key=lambda tree: (jax.tree.structure(tree).num_nodes, sum(a.size + a.ndim for a in jax.tree.leaves(tree))))
+    fuller = max(
+        trees,
+        key=lambda tree: (
+            jax.tree.structure(tree).num_nodes,
+            sum(a.size + a.ndim for a in jax.tree.leaves(tree)),
+        ),
+    )
     if jax.tree.structure(trees[0]) == jax.tree.structure(trees[1]):
         fuller = jax.tree.map(lambda a, b: a if a.size + a.ndim >= b.size + b.ndim else b, *trees)
     return jax.tree.map(lambda a: np.zeros(a.shape), fuller)

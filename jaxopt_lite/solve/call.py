@@ -42,7 +42,15 @@ def _leaf_axes(in_axes: Any, values: tuple[Any, ...]) -> list[int | None]:
 class Call:
     """`fun(x, *args)` for one problem or for a batch."""
 
-    def __init__(self, x0: Any, args: Any, in_axes: Any = SINGLE, *, name: str = "x0", deciding: list[Any] | None = None) -> None:
+    def __init__(
+        self,
+        x0: Any,
+        args: Any,
+        in_axes: Any = SINGLE,
+        *,
+        name: str = "x0",
+        deciding: list[Any] | None = None,
+    ) -> None:
         """`deciding` takes the place of the start in the choice of precision."""
         args = args if type(args) is tuple else (args,)
         starts, structure = flatten(x0)
@@ -78,7 +86,9 @@ class Call:
         if self.layout.size == 0:
             raise ValueError(f"{name} has no variables: got {x0!r}.")
         batch = (self.count,) if self.count is not None and any(own[: len(starts)]) else ()
-        self.x0 = self._operand(self.layout.ravel(namespace(*first), first, batch), bool(batch), True)
+        self.x0 = self._operand(
+            self.layout.ravel(namespace(*first), first, batch), bool(batch), True
+        )
         self._operands = {k - len(starts): self._operand(a, own[k]) for k, a in arrays.items()}
 
     def _operand(self, array: Any, batched: bool, real: bool = False) -> Any:
@@ -101,7 +111,9 @@ class Call:
             return self._trace(fun, self._operands)
         except (TypeError, IndexError):
             # A Python integer or boolean may be meant as a length, a count or a switch.
-            rest = {k: a for k, a in self._operands.items() if type(self._leaves[k]) not in (int, bool)}
+            rest = {
+                k: a for k, a in self._operands.items() if type(self._leaves[k]) not in (int, bool)
+            }
             if len(rest) == len(self._operands):
                 raise
         return self._trace(fun, rest)
@@ -114,11 +126,15 @@ class Call:
         def flat_function(x: Array, *values: Array) -> Array:
             given = dict(zip(operands, values))
             leaves = (given.get(k, leaf) for k, leaf in enumerate(self._leaves))
-            args = [s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in self._structures]
+            args = [
+                s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in self._structures
+            ]
             return fun(self.layout.unravel(x), *args).astype(dtype)
 
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands.values()]
-        traced, constants = trace(flat_function, jax.ShapeDtypeStruct(self.x0.shape, dtype), *shapes)
+        traced, constants = trace(
+            flat_function, jax.ShapeDtypeStruct(self.x0.shape, dtype), *shapes
+        )
         return traced, (*constants, *operands.values())
 
 

@@ -81,10 +81,20 @@ def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
             return traced(flat, operands)
 
         slope = jax.grad(function) if traced.prefers_reverse(True) else jax.jacfwd(function)
-        gradient, hessian = map(np.asarray, jax.jit(lambda x: (slope(x), jax.jacfwd(slope)(x)))(call.x0.copy()))
+        gradient, hessian = map(
+            np.asarray, jax.jit(lambda x: (slope(x), jax.jacfwd(slope)(x)))(call.x0.copy())
+        )
         if not np.isfinite(hessian).all():
-            raise ValueError("The Hessian of fun is not finite at x, so it says nothing of the point.")
-        kind = _kind_by_order(function, call.x0.copy(), eps) if len(hessian) == 1 else _kind_by_signs(hessian.astype(float), eps)
+            raise ValueError(
+                "The Hessian of fun is not finite at x, so it says nothing of the point."
+            )
+        kind = (
+            _kind_by_order(function, call.x0.copy(), eps)
+            if len(hessian) == 1
+            else _kind_by_signs(hessian.astype(float), eps)
+        )
     eigenvalues, directions = np.linalg.eigh(hessian)
     gradient = jax.tree.map(call.precision.output, call.layout.unravel(gradient))
-    return Classification(kind=kind, eigenvalues=eigenvalues, directions=directions, gradient=gradient)
+    return Classification(
+        kind=kind, eigenvalues=eigenvalues, directions=directions, gradient=gradient
+    )

@@ -17,13 +17,23 @@ def _from_scipy(given: Any) -> Constraint:
     if isinstance(given, Mapping):
         kind, unknown = str(given.get("type")).lower(), set(given) - {"type", "fun", "jac", "args"}
         if kind not in ("eq", "ineq") or "fun" not in given or unknown:
-            raise ValueError(f"A constraint dict has 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' and 'args'; got {given!r}.")
+            raise ValueError(
+                f"A constraint dict has 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' and 'args'; got {given!r}."
+            )
         fun, own = with_jacobian(given["fun"], given.get("jac")), given.get("args", ())
         return Constraint(lambda x, *_: fun(x, *own), 0.0, 0.0 if kind == "eq" else np.inf)
-    if not (hasattr(given, "lb") and hasattr(given, "ub") and (hasattr(given, "A") or hasattr(given, "fun"))):
-        raise TypeError(f"A constraint must be a jl.Constraint, or one of SciPy's objects or dicts; got {given!r}.")
+    if not (
+        hasattr(given, "lb")
+        and hasattr(given, "ub")
+        and (hasattr(given, "A") or hasattr(given, "fun"))
+    ):
+        raise TypeError(
+            f"A constraint must be a jl.Constraint, or one of SciPy's objects or dicts; got {given!r}."
+        )
     if np.any(given.keep_feasible):
-        raise ValueError("keep_feasible is not available. Use method='log-barrier', whose iterates are feasible.")
+        raise ValueError(
+            "keep_feasible is not available. Use method='log-barrier', whose iterates are feasible."
+        )
     if hasattr(given, "A"):
         matrix = given.A.toarray() if hasattr(given.A, "toarray") else np.asarray(given.A)
         return Constraint(lambda x, *_: x @ matrix.T, given.lb, given.ub)
@@ -32,11 +42,19 @@ def _from_scipy(given: Any) -> Constraint:
 
 
 def as_constraints(constraints: Any) -> list[Constraint]:
-    listed = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
+    listed = (
+        constraints
+        if isinstance(constraints, list | tuple)
+        else []
+        if constraints is None
+        else [constraints]
+    )
     return [c if isinstance(c, Constraint) else _from_scipy(c) for c in listed]
 
 
-def make_sides(constraints: Sequence[Constraint], shapes: Sequence[tuple[int, ...]], dtype: Any) -> Sides:
+def make_sides(
+    constraints: Sequence[Constraint], shapes: Sequence[tuple[int, ...]], dtype: Any
+) -> Sides:
     """`shapes` are those that the constraints' functions return."""
 
     def joined(name: str) -> Any:
@@ -45,7 +63,9 @@ def make_sides(constraints: Sequence[Constraint], shapes: Sequence[tuple[int, ..
             side = as_array(getattr(constraint, name), f"constraints[{number}].{name}")
             side = side.reshape(()) if side.size == 1 else side
             if not fits(side.shape, shape):
-                raise ValueError(f"constraints[{number}] returns shape {shape}, but its {name} side has shape {side.shape}.")
+                raise ValueError(
+                    f"constraints[{number}] returns shape {shape}, but its {name} side has shape {side.shape}."
+                )
             pieces.append(namespace(side).broadcast_to(side, shape).reshape(math.prod(shape)))
         return as_type(namespace(*pieces).concatenate(pieces), dtype)
 

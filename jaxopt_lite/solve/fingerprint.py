@@ -39,7 +39,11 @@ class Fingerprint:
         def atom(value: Any, place: tuple[int, int]) -> Hashable:
             if not isinstance(value, Literal):
                 return numbers[value]
-            return value.aval.dtype if place in lifted else self.describe(np.asarray(value.val, value.aval.dtype))
+            return (
+                value.aval.dtype
+                if place in lifted
+                else self.describe(np.asarray(value.val, value.aval.dtype))
+            )
 
         parts: list[Hashable] = [tuple((v.aval.shape, v.aval.dtype) for v in numbers)]
         for number, eqn in enumerate(jaxpr.eqns):
@@ -78,7 +82,11 @@ class Fingerprint:
         if hasattr(value, "__array__") and not isinstance(value, type):
             array = np.asarray(value)
             content = array.tobytes()
-            return array.shape, array.dtype, content if len(content) < 64 else hashlib.sha256(content).digest()
+            return (
+                array.shape,
+                array.dtype,
+                content if len(content) < 64 else hashlib.sha256(content).digest(),
+            )
         try:
             hash(value)
         except TypeError:

@@ -21,13 +21,17 @@ def with_jacobian(fun: Callable[..., Any], jac: Any) -> Callable[..., Any]:
     def wrapped(x: Any, *args: Any) -> Array:
         x, args = jax.tree.map(lambda a: getattr(a, "traced", a), (x, args))
         if not isinstance(x, jax.Array):
-            raise TypeError("jac= needs x to be an array. For a pytree, leave jac out: autodiff gives it.")
+            raise TypeError(
+                "jac= needs x to be an array. For a pytree, leave jac out: autodiff gives it."
+            )
         leaves, structure = jax.tree.flatten(args)
         moving = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
 
         def call(function: Callable[..., Any], x: Array, values: Any) -> Array:
             given = dict(zip(moving, values))
-            result = function(x, *structure.unflatten([given.get(k, a) for k, a in enumerate(leaves)]))
+            result = function(
+                x, *structure.unflatten([given.get(k, a) for k, a in enumerate(leaves)])
+            )
             return jnp.asarray(result, x.dtype)
 
         plain = functools.partial(call, value_of)
@@ -39,8 +43,12 @@ def with_jacobian(fun: Callable[..., Any], jac: Any) -> Callable[..., Any]:
             value, change = jax.jvp(lambda values: plain(x, values), (values,), (tangents[1],))
             slopes = call(slope_of, x, values)
             if slopes.size != value.size * x.size:
-                raise ValueError(f"jac must return shape {value.shape + x.shape}, but returned {slopes.shape}.")
-            return own(x, values), change + jnp.sum(slopes.reshape(*value.shape, -1) * tangents[0].ravel(), -1)
+                raise ValueError(
+                    f"jac must return shape {value.shape + x.shape}, but returned {slopes.shape}."
+                )
+            return own(x, values), change + jnp.sum(
+                slopes.reshape(*value.shape, -1) * tangents[0].ravel(), -1
+            )
 
         result: Array = own(x, [leaves[k] for k in moving])
         return result

@@ -24,11 +24,16 @@ _DENSE_SIZE = 2000
 Fields = dict[str, Array]
 
 
-def run_differentiably(driver: Driver, objective: Any, problem: Problem, count: int | None, execution: Execution) -> Outcome:
+def run_differentiably(
+    driver: Driver, objective: Any, problem: Problem, count: int | None, execution: Execution
+) -> Outcome:
     """Run `driver` in the caller's JAX program; `objective` is the plain form of its own."""
     leaves, structure = jax.tree.flatten(problem)
     axes = [0 if isinstance(leaf, Rows) else None for leaf in leaves]
-    arrays = [jnp.asarray(leaf.array, leaf.dtype) if isinstance(leaf, Rows) else jnp.asarray(leaf) for leaf in leaves]
+    arrays = [
+        jnp.asarray(leaf.array, leaf.dtype) if isinstance(leaf, Rows) else jnp.asarray(leaf)
+        for leaf in leaves
+    ]
     seen: list[Outcome] = []
 
     @jax.custom_jvp
@@ -48,7 +53,9 @@ def run_differentiably(driver: Driver, objective: Any, problem: Problem, count: 
 
             return _changes(objective, fields, rebuilt, {k: arrays[k] for k in changes}, changes)
 
-        each = of_one if count is None else jax.vmap(of_one, (0, axes, {k: axes[k] for k in moving}))
+        each = (
+            of_one if count is None else jax.vmap(of_one, (0, axes, {k: axes[k] for k in moving}))
+        )
         found = each(fields, primals[0], moving)
         return fields, {name: found.get(name, _unchanged(value)) for name, value in fields.items()}
 
@@ -63,8 +70,16 @@ def _unchanged(value: Array) -> Any:
 
 def _changes(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
     """The tangents of one problem's fields."""
-    constrained, size, problem = isinstance(objective, ConstrainedObjective), len(fields["x"]), rebuilt(data)
-    z = jnp.concatenate([fields["x"], objective.sign * fields["multipliers"]]) if constrained else fields["x"]
+    constrained, size, problem = (
+        isinstance(objective, ConstrainedObjective),
+        len(fields["x"]),
+        rebuilt(data),
+    )
+    z = (
+        jnp.concatenate([fields["x"], objective.sign * fields["multipliers"]])
+        if constrained
+        else fields["x"]
+    )
     lower, upper = problem.region.sides(fields["x"])
     on_lower, on_upper, multipliers = fields["x"] <= lower, fields["x"] >= upper, z[size:]
 
@@ -97,6 +112,9 @@ def _changes(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: An
         point = Point(x, objective.evaluate(x, problem, Needs.GRADIENT)[0])
         found = objective.conclude(point, fields["status"], problem)
         found |= objective.conclude_with(point, z[size:], problem) if constrained else {}
-        return {"x": x, **{name: v for name, v in found.items() if name in fields and v.dtype == x.dtype}}
+        return {
+            "x": x,
+            **{name: v for name, v in found.items() if name in fields and v.dtype == x.dtype},
+        }
 
     return dict(jax.jvp(concluded, (z, data), (moved, change))[1])

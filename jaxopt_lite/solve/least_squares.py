@@ -16,14 +16,14 @@ from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.chunks import Execution, run_batch
 from ..engine.program import Once, Rows, take_rows
+from .assembly import check_differentiable, make_driver, to_result
 from .boxes import as_box, make_region
 from .call import Call, real_output
-from .assembly import check_differentiable, make_driver, to_result
 from .given_derivatives import with_jacobian
-from .numpy_calls import accepting_numpy
-from .scipy_options import read_derivatives, read_options
 from .names import FITTERS, find_method
+from .numpy_calls import accepting_numpy
 from .run import solve
+from .scipy_options import read_derivatives, read_options
 
 
 def _vector(value: Any) -> Array:
@@ -48,24 +48,36 @@ class _LateResiduals:
     """The residuals and Jacobians of a batch, which are large, computed when asked for."""
 
     def __init__(
-        self, objective: SquaresObjective, problem: Problem, call: Call, backend: str, rows: np.ndarray
+        self,
+        objective: SquaresObjective,
+        problem: Problem,
+        call: Call,
+        backend: str,
+        rows: np.ndarray,
     ) -> None:
         self._objective, self._problem, self._call = objective, problem, call
         self._backend, self._rows = backend, rows
 
     def at(self, index: Any) -> "_LateResiduals":
-        return _LateResiduals(self._objective, self._problem, self._call, self._backend, self._rows[index])
+        return _LateResiduals(
+            self._objective, self._problem, self._call, self._backend, self._rows[index]
+        )
 
     def __call__(self, name: str, x: Any) -> Any:
         call, batch = self._call, np.shape(self._rows)
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
         if leaves[0].shape != batch + call.layout.shapes[0]:
-            raise ValueError(f"'{name}' needs to know which problems these are: use result.at(index).")
+            raise ValueError(
+                f"'{name}' needs to know which problems these are: use result.at(index)."
+            )
         points = call.layout.ravel(np, leaves, batch).reshape(-1, call.layout.size)
         problem = take_rows(self._problem, np.ravel(self._rows))
         problem = problem._replace(x0=Rows(points, points.dtype))
         with call.precision.scope():
-            program, execution = _Linearisation(self._objective, name), Execution(self._backend, progress=False)
+            program, execution = (
+                _Linearisation(self._objective, name),
+                Execution(self._backend, progress=False),
+            )
             values = run_batch(program, problem, len(points), execution).fields[name]
         return call.precision.output(values.reshape(batch + values.shape[1:]))
 
@@ -79,7 +91,18 @@ def _snapshot(leaf: Any) -> Any:
 
 
 def _fit(
-    residual: Callable[..., Any], call: Call, execution: Execution, *, method: Any, bounds: Any, loss: str, f_scale: float, stop: Stop | None, derivatives: str, history: bool, **scipy: Any
+    residual: Callable[..., Any],
+    call: Call,
+    execution: Execution,
+    *,
+    method: Any,
+    bounds: Any,
+    loss: str,
+    f_scale: float,
+    stop: Stop | None,
+    derivatives: str,
+    history: bool,
+    **scipy: Any,
 ) -> Result:
     if not callable(residual):
         raise TypeError(f"residual must be a function; got {residual!r}.")
@@ -92,9 +115,17 @@ def _fit(
         method = find_method(method, FITTERS, "lm")
         region = make_region(as_box(bounds, pairs=False), call.layout, call.count, precision.dtype)
         limits = resolve_stop(stop, precision.dtype, steps=method.default_steps(size), squares=True)
-        function, operands = call.trace(lambda *given: _vector(accepting_numpy(with_jacobian(residual, jac))(*given)))
+        function, operands = call.trace(
+            lambda *given: _vector(accepting_numpy(with_jacobian(residual, jac))(*given))
+        )
         check_differentiable(function, method, derivatives)
-        objective = SquaresObjective(function, derivatives, function.prefers_reverse(False), loss=loss, with_residuals=not late)
+        objective = SquaresObjective(
+            function,
+            derivatives,
+            function.prefers_reverse(False),
+            loss=loss,
+            with_residuals=not late,
+        )
         problem = Problem(call.x0, region, limits, operands, scale)
         driver = make_driver(objective, method, limits, call, history)
         outcome = solve(driver, problem, call.count, execution, traced=precision.traced)
@@ -102,10 +133,28 @@ def _fit(
         return to_result(outcome, call)
     kept = jax.tree.map(_snapshot, problem._replace(x0=None))
     rows = np.arange(call.count or 0)
-    return to_result(outcome, call, residuals=_LateResiduals(objective.patched(), kept, call, execution.backend, rows))
+    return to_result(
+        outcome,
+        call,
+        residuals=_LateResiduals(objective.patched(), kept, call, execution.backend, rows),
+    )
 
 
-def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+def least_squares(
+    residual: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    method: Any = None,
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    **scipy: Any,
+) -> Result:
     """Find a local minimum of the sum of squares of `residual(x, *args)`. Others as `minimize`.
 
     Args:
@@ -116,13 +165,54 @@ def least_squares(residual: Callable[..., Any], x0: Any, *, args: Any = (), meth
         f_scale: the residual at which a robust loss sets in.
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol` and `max_nfev`.
     """
-    return _fit(residual, Call(x0, args), Execution(backend), method=method, bounds=bounds, loss=loss, f_scale=f_scale, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _fit(
+        residual,
+        Call(x0, args),
+        Execution(backend),
+        method=method,
+        bounds=bounds,
+        loss=loss,
+        f_scale=f_scale,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )
 
 
-def least_squares_batch(residual: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, loss: str = "linear", f_scale: float = 1.0, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+def least_squares_batch(
+    residual: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    method: Any = None,
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+    **scipy: Any,
+) -> Result:
     """`least_squares` for many problems, with the options of `minimize_batch`.
 
     `Result.fun` and `Result.jac` are computed when they are asked for.
     """
     execution = Execution(backend, threads, progress)
-    return _fit(residual, Call(x0, args, in_axes), execution, method=method, bounds=bounds, loss=loss, f_scale=f_scale, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _fit(
+        residual,
+        Call(x0, args, in_axes),
+        execution,
+        method=method,
+        bounds=bounds,
+        loss=loss,
+        f_scale=f_scale,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )

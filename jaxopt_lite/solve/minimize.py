@@ -1,5 +1,6 @@
 """Minimising and maximising a scalar function, alone or in a batch."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ from jax import Array
 from ..core.constraints import ConstrainedObjective, Sides
 from ..core.problem import Problem, ScalarObjective
 from ..core.result import Result
-from ..core.stop import Stop, resolve_stop
+from ..core.stop import UNLIMITED, Stop, resolve_stop
 from ..engine.chunks import Execution
+from ..methods.quasi_newton import BFGS
+from ..methods.trust_region import TrustRegion
 from .arrays import is_tracer
 from .assembly import Task, check_differentiable, make_driver, to_result
 from .boxes import as_box, make_region
@@ -58,17 +61,32 @@ def prepare(
 
     def everything(*given: Any) -> Array:
         value = scalar_output(accepting_numpy(with_jacobian(fun, jac))(*given))
-        parts = [real_output(accepting_numpy(c.fun)(*given), "A constraint", "an array") for c in listed]
+        parts = [
+            real_output(accepting_numpy(c.fun)(*given), "A constraint", "an array") for c in listed
+        ]
         shapes[:] = [part.shape for part in parts]
         return jnp.concatenate([part.reshape(-1) for part in (value, *parts)]) if parts else value
 
     function, operands = call.trace(everything)
-    method = find_minimizer(method, call.layout, function, constrained=bool(listed), cheap=cheap or derivatives != "autodiff")
+    method = find_minimizer(
+        method,
+        call.layout,
+        function,
+        constrained=bool(listed),
+        cheap=cheap or derivatives != "autodiff",
+    )
     if hasattr(method, "weigh") and not listed:
-        method = find_minimizer(getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap)
+        method = find_minimizer(
+            getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
+        )
     check_differentiable(function, method, derivatives)
     limits = resolve_stop(stop, dtype, steps=method.default_steps(call.layout.size))
-    modes = (function, derivatives, function.prefers_reverse(True), "custom_vjp_call" not in function.primitives)
+    modes = (
+        function,
+        derivatives,
+        function.prefers_reverse(True),
+        "custom_vjp_call" not in function.primitives,
+    )
     objective, sides = ScalarObjective(*modes, sign=sign), None
     if listed:
         sides = make_sides(listed, shapes, dtype)
@@ -79,18 +97,59 @@ def prepare(
 
 
 def _check_barrier(method: Any, sides: Sides) -> None:
-    if getattr(method, "stays_inside", False) and not any(map(is_tracer, sides)) and np.any(np.equal(*map(np.asarray, sides))):
-        raise ValueError("A barrier cannot take an equality constraint. Use 'sqp' or 'augmented-lagrangian'.")
+    if (
+        getattr(method, "stays_inside", False)
+        and not any(map(is_tracer, sides))
+        and np.any(np.equal(*map(np.asarray, sides)))
+    ):
+        raise ValueError(
+            "A barrier cannot take an equality constraint. Use 'sqp' or 'augmented-lagrangian'."
+        )
 
 
-def _optimize(fun: Callable[..., Any], call: Call, sign: int, execution: Execution, **options: Any) -> Result:
+def _optimize(
+    fun: Callable[..., Any], call: Call, sign: int, execution: Execution, **options: Any
+) -> Result:
     with call.precision.scope():
         task = prepare(fun, call, sign, **options)
-        outcome = solve(task.driver, task.problem, call.count, execution, traced=call.precision.traced)
+        driver, limits, fallback = task.driver, task.problem.limits, None
+        chosen_by_us = (
+            options["method"] is None
+            and driver.method == TrustRegion()
+            and not call.precision.traced
+        )
+        # The two fail on different problems. A second try must not outrun a limit of the user's.
+        if (
+            chosen_by_us
+            and limits.max_steps == driver.method.default_steps(call.layout.size)
+            and limits.max_evals == UNLIMITED
+        ):
+            fallback = dataclasses.replace(driver, method=BFGS())
+        outcome = solve(
+            driver,
+            task.problem,
+            call.count,
+            execution,
+            traced=call.precision.traced,
+            fallback=fallback,
+        )
     return to_result(outcome, call, task.constraint_shapes)
 
 
-def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    **scipy: Any,
+) -> Result:
     """Find a local minimum of `fun(x, *args)`. It works under `jax.jit`, `vmap` and `grad`.
 
     Args:
@@ -98,7 +157,8 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = 
         x0: the start, an array or a pytree. A start outside the bounds is moved into them.
         args: further arguments of `fun`; anything but a tuple is one argument.
         method: a name, a method object or an Optax optimizer. By default "sqp" with constraints;
-            else "trust-region" up to 50 variables, "bfgs" up to 200 and "lbfgs" beyond.
+            else "trust-region" up to 50 variables (and "bfgs" for what that fails on), "bfgs" up
+            to 200 and "lbfgs" beyond.
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or a `(low, high)` pair for each variable.
         constraints: a list of `Constraint`, or of SciPy's constraint objects and dicts.
         stop: tolerances and limits.
@@ -107,15 +167,68 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = 
         backend: "auto", "native" or "xla".
         **scipy: SciPy's `jac`, `tol` and `options`.
     """
-    return _optimize(fun, Call(x0, args), 1, Execution(backend), method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _optimize(
+        fun,
+        Call(x0, args),
+        1,
+        Execution(backend),
+        method=method,
+        bounds=bounds,
+        constraints=constraints,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )
 
 
-def maximize(fun: Callable[..., Any], x0: Any, args: Any = (), *, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+def maximize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    **scipy: Any,
+) -> Result:
     """As `minimize`, for a maximum. `Result.fun` keeps the function's own sign."""
-    return _optimize(fun, Call(x0, args), -1, Execution(backend), method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _optimize(
+        fun,
+        Call(x0, args),
+        -1,
+        Execution(backend),
+        method=method,
+        bounds=bounds,
+        constraints=constraints,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )
 
 
-def minimize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    method: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+    **scipy: Any,
+) -> Result:
     """`minimize` for many problems at once.
 
     Args:
@@ -124,10 +237,50 @@ def minimize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes:
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
     """
     execution = Execution(backend, threads, progress)
-    return _optimize(fun, Call(x0, args, in_axes), 1, execution, method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _optimize(
+        fun,
+        Call(x0, args, in_axes),
+        1,
+        execution,
+        method=method,
+        bounds=bounds,
+        constraints=constraints,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )
 
 
-def maximize_batch(fun: Callable[..., Any], x0: Any, args: Any = (), *, in_axes: Any = 0, method: Any = None, bounds: Any = None, constraints: Any = (), stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+def maximize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    method: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+    **scipy: Any,
+) -> Result:
     """As `minimize_batch`, for maxima."""
     execution = Execution(backend, threads, progress)
-    return _optimize(fun, Call(x0, args, in_axes), -1, execution, method=method, bounds=bounds, constraints=constraints, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _optimize(
+        fun,
+        Call(x0, args, in_axes),
+        -1,
+        execution,
+        method=method,
+        bounds=bounds,
+        constraints=constraints,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )

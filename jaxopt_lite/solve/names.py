@@ -6,7 +6,12 @@ from typing import Any
 
 from ..core.layout import Layout
 from ..core.method import Method
-from ..methods.constrained.sequential import AugmentedLagrangian, InverseBarrier, LogBarrier, Penalty
+from ..methods.constrained.sequential import (
+    AugmentedLagrangian,
+    InverseBarrier,
+    LogBarrier,
+    Penalty,
+)
 from ..methods.constrained.sqp import SQP
 from ..methods.first_order import OptaxMethod, is_optax
 from ..methods.least_squares import GaussNewton, LevenbergMarquardt
@@ -14,7 +19,11 @@ from ..methods.named import MINIMIZERS
 from ..methods.trust_region import CauchyPoint, Dogleg
 from .tracing import Traced
 
-FITTERS: dict[str, Method] = {"lm": LevenbergMarquardt(), "dogleg": Dogleg(), "gauss-newton": GaussNewton()}
+FITTERS: dict[str, Method] = {
+    "lm": LevenbergMarquardt(),
+    "dogleg": Dogleg(),
+    "gauss-newton": GaussNewton(),
+}
 CONSTRAINED: dict[str, Method] = {
     "sqp": SQP(),
     "augmented-lagrangian": AugmentedLagrangian(),
@@ -35,7 +44,9 @@ _SCIPY_NAMES = {
 _HESSIAN_SIZE, _DENSE_SIZE = 50, 200
 
 
-def find_method(method: Any, known: Mapping[str, Method], default: str, where: str = "for this call") -> Method:
+def find_method(
+    method: Any, known: Mapping[str, Method], default: str, where: str = "for this call"
+) -> Method:
     if method is None:
         return known[default]
     if isinstance(method, tuple(type(m) for m in known.values())):
@@ -45,11 +56,15 @@ def find_method(method: Any, known: Mapping[str, Method], default: str, where: s
     if name not in known:
         close = difflib.get_close_matches(name, known, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"There is no method {method!r} {where}.{hint} Choose from: {', '.join(known)}.")
+        raise ValueError(
+            f"There is no method {method!r} {where}.{hint} Choose from: {', '.join(known)}."
+        )
     return known[name]
 
 
-def find_minimizer(method: Any, layout: Layout, function: Traced, *, constrained: bool, cheap: bool) -> Method:
+def find_minimizer(
+    method: Any, layout: Layout, function: Traced, *, constrained: bool, cheap: bool
+) -> Method:
     """`cheap` asks for a default that needs no Hessian."""
     if constrained:
         return find_method(method, CONSTRAINED, "sqp", "that takes constraints")

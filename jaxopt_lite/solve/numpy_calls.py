@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 _RENAMED = {"psi": "digamma", "_lambertw": "lambertw"}
-_REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min", "logical_and": "all", "logical_or": "any"}
+_REDUCTIONS = {
+    "add": "sum",
+    "multiply": "prod",
+    "maximum": "max",
+    "minimum": "min",
+    "logical_and": "all",
+    "logical_or": "any",
+}
 
 
 class NoCounterpartError(TypeError):
@@ -38,13 +45,29 @@ def _forwarded(function: Callable[..., Any], args: Any, options: Any) -> Any:
         """NumPy takes a list wherever it takes an array."""
         value = _unwrap(value)
         is_data = type(value) is list and getattr(function, "__name__", "") not in _TAKE_LISTS
-        return jnp.array(value) if is_data and all(map(_is_numeric, jax.tree.leaves(value))) else value
+        return (
+            jnp.array(value) if is_data and all(map(_is_numeric, jax.tree.leaves(value))) else value
+        )
 
     return _wrap(function(*map(ready, args), **{key: _unwrap(v) for key, v in options.items()}))
 
 
 _TAKE_LISTS = frozenset(
-    "concatenate stack hstack vstack dstack column_stack block select piecewise reshape transpose pad tile".split()
+    [
+        "concatenate",
+        "stack",
+        "hstack",
+        "vstack",
+        "dstack",
+        "column_stack",
+        "block",
+        "select",
+        "piecewise",
+        "reshape",
+        "transpose",
+        "pad",
+        "tile",
+    ]
 )
 
 
@@ -66,14 +89,22 @@ class Wrapped:
         if method == "outer" and function is not None:
             args = (args[0][(..., *[None] * np.ndim(args[1]))], args[1])
         elif function is None or method not in ("__call__", "reduce"):
-            raise NoCounterpartError(f"JAX has no counterpart of {ufunc.__name__}.{method}.".replace(".__call__", ""))
+            raise NoCounterpartError(
+                f"JAX has no counterpart of {ufunc.__name__}.{method}.".replace(".__call__", "")
+            )
         result = _forwarded(function, args, options)
         if out is not None and isinstance(out[0], Wrapped):
             out[0].traced = result.traced
         return result
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        module = jnp.linalg if "linalg" in function.__module__ else jnp.fft if "fft" in function.__module__ else jnp
+        module = (
+            jnp.linalg
+            if "linalg" in function.__module__
+            else jnp.fft
+            if "fft" in function.__module__
+            else jnp
+        )
         if not hasattr(module, function.__name__):
             raise NoCounterpartError(f"JAX has no counterpart of numpy's {function.__name__}.")
         return _forwarded(getattr(module, function.__name__), args, options)
@@ -85,8 +116,16 @@ class Wrapped:
         if name.startswith("__") or name in ("traced", "aval"):
             raise AttributeError(name)
         # An array of objects, as from np.array([a, b]), calls np.exp as a method of each.
-        found = getattr(self.traced, name) if hasattr(self.traced, name) or not isinstance(getattr(np, name, None), np.ufunc) else lambda: getattr(jnp, name)(self.traced)
-        return (lambda *args, **options: _forwarded(found, args, options)) if callable(found) else _wrap(found)
+        found = (
+            getattr(self.traced, name)
+            if hasattr(self.traced, name) or not isinstance(getattr(np, name, None), np.ufunc)
+            else lambda: getattr(jnp, name)(self.traced)
+        )
+        return (
+            (lambda *args, **options: _forwarded(found, args, options))
+            if callable(found)
+            else _wrap(found)
+        )
 
     def __len__(self) -> int:
         return len(self.traced)
@@ -99,7 +138,11 @@ class Wrapped:
 
     def __setitem__(self, index: Any, value: Any) -> None:
         index, value = _index(index), jnp.asarray(_unwrap(value), self.traced.dtype)
-        if getattr(index, "dtype", None) == bool and index.shape == self.traced.shape and value.ndim == 0:
+        if (
+            getattr(index, "dtype", None) == bool
+            and index.shape == self.traced.shape
+            and value.ndim == 0
+        ):
             self.traced = jnp.where(index, value, self.traced)
         else:
             self.traced = self.traced.at[index].set(value)
@@ -125,11 +168,23 @@ def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Calla
     return lambda *args: _forwarded(function, args[::-1] if reflected else args, {})
 
 
-for _name in "add sub mul truediv floordiv mod pow matmul and or xor".split():
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "matmul",
+    "and",
+    "or",
+    "xor",
+]:
     _function = getattr(operator, f"__{_name}__")
     setattr(Wrapped, f"__{_name}__", _operator(_function))
     setattr(Wrapped, f"__r{_name}__", _operator(_function, reflected=True))
-for _name in "lt le gt ge eq ne neg pos abs invert".split():
+for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"]:
     setattr(Wrapped, f"__{_name}__", _operator(getattr(operator, _name)))
 
 
@@ -142,7 +197,15 @@ def accepting_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args)
         except (TypeError, ValueError) as error:
             signs = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
-            said = any(words in str(error) for words in ("immutable", "unsupported operand", "requires ndarray", "non-tuple sequence"))
+            said = any(
+                words in str(error)
+                for words in (
+                    "immutable",
+                    "unsupported operand",
+                    "requires ndarray",
+                    "non-tuple sequence",
+                )
+            )
             if not (said or isinstance(error, signs) or isinstance(error.__cause__, signs)):
                 raise
         return _unwrap(function(*_wrap(args)))

@@ -13,6 +13,8 @@ from ..engine.driver import Driver
 from ..engine.program import take_rows
 from .implicit import run_differentiably
 
+_WORTH_ANOTHER_METHOD = (Status.MAX_STEPS, Status.STALLED, Status.FLAT)
+
 
 def with_objective(driver: Driver, **changes: Any) -> Driver:
     objective: Any = driver.objective
@@ -46,25 +48,60 @@ def solve_rows(driver: Driver, problem: Problem, count: int, execution: Executio
         merge(outcome, rows, run_batch(patched, take_rows(problem, rows), len(rows), execution))
     rows = np.flatnonzero(fields.get("doubtful", False))
     if len(rows):
-        merge(outcome, rows, run_batch(_careful(patched), take_rows(problem, rows), len(rows), execution))
+        merge(
+            outcome,
+            rows,
+            run_batch(_careful(patched), take_rows(problem, rows), len(rows), execution),
+        )
     fields.pop("doubtful", None)
     return outcome
 
 
-def solve_traced(driver: Driver, problem: Problem, count: int | None, execution: Execution) -> Outcome:
+def _try_again(outcome: Outcome, driver: Driver, problem: Problem, execution: Execution) -> None:
+    """Solve what failed by another method, from the start; keep what that solves at least as well."""
+    fields = outcome.fields
+    rows = np.flatnonzero(np.isin(fields["status"], _WORTH_ANOTHER_METHOD))
+    if len(rows):
+        second = solve_rows(driver, take_rows(problem, rows), len(rows), execution)
+        before, after = (
+            getattr(driver.objective, "sign", 1) * f
+            for f in (fields["fun"][rows], second.fields["fun"])
+        )
+        kept = (second.fields["status"] == 0) & (after <= before)
+        fields["nfev"][rows] = second.fields["nfev"] = second.fields["nfev"] + fields["nfev"][rows]
+        merge(
+            outcome,
+            rows[kept],
+            second._replace(fields={k: v[kept] for k, v in second.fields.items()}),
+        )
+
+
+def solve_traced(
+    driver: Driver, problem: Problem, count: int | None, execution: Execution
+) -> Outcome:
     """Solve within the caller's JAX program, which leaves no room for a second pass."""
-    outcome = run_differentiably(_careful(_patched(driver)), driver.objective, problem, count, execution)
+    outcome = run_differentiably(
+        _careful(_patched(driver)), driver.objective, problem, count, execution
+    )
     outcome.fields.pop("doubtful", None)
     return outcome
 
 
 def solve(
-    driver: Driver, problem: Problem, count: int | None, execution: Execution, *, traced: bool
+    driver: Driver,
+    problem: Problem,
+    count: int | None,
+    execution: Execution,
+    *,
+    traced: bool,
+    fallback: Driver | None = None,
 ) -> Outcome:
     """`count` is None for a single problem, whose fields then have no batch axis."""
     if traced:
         return solve_traced(driver, problem, count, execution)
     outcome = solve_rows(driver, problem, 1 if count is None else count, execution)
+    if fallback is not None:
+        _try_again(outcome, fallback, problem, execution)
     if count is None:
         return outcome._replace(fields={name: a[0, ...] for name, a in outcome.fields.items()})
     return outcome

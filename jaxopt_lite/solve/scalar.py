@@ -26,26 +26,50 @@ def _start(x0: Any, bracket: Any, lower: Any, upper: Any, share: float) -> tuple
     """The first point, and the hints: the first stride, then any further points to try."""
     if bracket is not None:
         if x0 is not None or not hasattr(bracket, "__len__") or len(bracket) not in (2, 3):
-            raise ValueError(f"bracket must be two or three points, and replaces x0; got {bracket!r}.")
+            raise ValueError(
+                f"bracket must be two or three points, and replaces x0; got {bracket!r}."
+            )
         points = [as_array(point, "bracket") * 1.0 for point in bracket]
         if not any(map(is_tracer, points)):
             gaps = np.diff(np.broadcast_arrays(*points), axis=0)
             if not np.all(gaps[0] * gaps[-1] > 0):
                 raise ValueError(f"bracket must be distinct points in order; got {bracket!r}.")
         stride = points[1] - points[0]
-        return (points[0], [stride]) if len(points) == 2 else (points[1], [stride, points[0], points[2]])
+        return (
+            (points[0], [stride])
+            if len(points) == 2
+            else (points[1], [stride, points[0], points[2]])
+        )
     xp = namespace(x0, lower, upper)
     closed = xp.isfinite(lower) & xp.isfinite(upper) & (x0 is None)
     low, high = xp.where(closed, lower, 0), xp.where(closed, upper, 0)
-    start = xp.where(closed, low + share * (high - low), xp.clip(0 if x0 is None else x0, lower, upper))
+    start = xp.where(
+        closed, low + share * (high - low), xp.clip(0 if x0 is None else x0, lower, upper)
+    )
     if x0 is None:  # a single bound is often the edge of the function's domain
         margin = xp.maximum(xp.abs(start), 1)
-        start = xp.where(closed, start, start + margin * (start == lower) - margin * (start == upper))
-    return start, [xp.where(closed, 0, xp.where(start == 0, 1 if x0 is None else 0.1, 0.1 * xp.abs(start)))]
+        start = xp.where(
+            closed, start, start + margin * (start == lower) - margin * (start == upper)
+        )
+    return start, [
+        xp.where(closed, 0, xp.where(start == 0, 1 if x0 is None else 0.1, 0.1 * xp.abs(start)))
+    ]
 
 
 def _minimize(
-    fun: Callable[..., Any], args: Any, in_axes: Any, execution: Execution, *, x0: Any, bracket: Any, bounds: Any, method: Any, stop: Stop | None, derivatives: str, history: bool, **scipy: Any
+    fun: Callable[..., Any],
+    args: Any,
+    in_axes: Any,
+    execution: Execution,
+    *,
+    x0: Any,
+    bracket: Any,
+    bounds: Any,
+    method: Any,
+    stop: Stop | None,
+    derivatives: str,
+    history: bool,
+    **scipy: Any,
 ) -> Result:
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {fun!r}.")
@@ -56,13 +80,20 @@ def _minimize(
         raise TypeError("The option 'jac' is not available in minimize_scalar. Use derivatives=.")
     derivatives, _ = read_derivatives(derivatives, None)
     sides = [side_array(side, far) for side, far in zip(box or (None, None), (-np.inf, np.inf))]
-    start, hints = _start(None if x0 is None else as_array(x0, "x0"), bracket, *sides, chosen.first_share)
+    start, hints = _start(
+        None if x0 is None else as_array(x0, "x0"), bracket, *sides, chosen.first_share
+    )
     xp = namespace(start, *hints)
     start, *hints = xp.broadcast_arrays(start, *hints)
     if start.ndim > (in_axes is not SINGLE):
-        raise ValueError(f"x0, bracket and bounds hold one number for each problem, but have shape {start.shape}.")
+        raise ValueError(
+            f"x0, bracket and bounds hold one number for each problem, but have shape {start.shape}."
+        )
     if in_axes is not SINGLE:
-        in_axes = (0 if start.ndim else None, *(in_axes if isinstance(in_axes, tuple | list) else [in_axes] * len(args)))
+        in_axes = (
+            0 if start.ndim else None,
+            *(in_axes if isinstance(in_axes, tuple | list) else [in_axes] * len(args)),
+        )
     call = Call(start, args, in_axes, deciding=flatten([x0, bracket, ()])[0])
     precision, stacked = call.precision, xp.stack(hints, axis=-1)
     with precision.scope():
@@ -73,11 +104,30 @@ def _minimize(
         objective = ScalarObjective(function, derivatives, function.prefers_reverse(False))
         given = Rows(stacked, precision.dtype) if start.ndim else as_type(stacked, precision.dtype)
         problem = Problem(call.x0, region, limits, operands, hints=given)
-        outcome = solve(make_driver(objective, chosen, limits, call, history), problem, call.count, execution, traced=precision.traced)
+        outcome = solve(
+            make_driver(objective, chosen, limits, call, history),
+            problem,
+            call.count,
+            execution,
+            traced=precision.traced,
+        )
     return to_result(outcome, call)
 
 
-def minimize_scalar(fun: Callable[..., Any], bracket: Any = None, bounds: Any = None, args: Any = (), *, x0: Any = None, method: Any = None, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", **scipy: Any) -> Result:
+def minimize_scalar(
+    fun: Callable[..., Any],
+    bracket: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    method: Any = None,
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    **scipy: Any,
+) -> Result:
     """Find a local minimum of `fun(x, *args)` for a scalar x. Other options as `minimize`.
 
     Args:
@@ -88,14 +138,56 @@ def minimize_scalar(fun: Callable[..., Any], bracket: Any = None, bounds: Any = 
         x0: one point from which to search downhill; 0 by default.
         method: "brent" by default.
     """
-    return _minimize(fun, args, SINGLE, Execution(backend), x0=x0, bracket=bracket, bounds=bounds, method=method, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _minimize(
+        fun,
+        args,
+        SINGLE,
+        Execution(backend),
+        x0=x0,
+        bracket=bracket,
+        bounds=bounds,
+        method=method,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )
 
 
-def minimize_scalar_batch(fun: Callable[..., Any], args: Any = (), *, x0: Any = None, bracket: Any = None, bounds: Any = None, in_axes: Any = 0, method: Any = None, stop: Stop | None = None, derivatives: str = "autodiff", history: bool = False, backend: str = "auto", threads: int | None = None, progress: bool | None = None, **scipy: Any) -> Result:
+def minimize_scalar_batch(
+    fun: Callable[..., Any],
+    args: Any = (),
+    *,
+    x0: Any = None,
+    bracket: Any = None,
+    bounds: Any = None,
+    in_axes: Any = 0,
+    method: Any = None,
+    stop: Stop | None = None,
+    derivatives: str = "autodiff",
+    history: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+    **scipy: Any,
+) -> Result:
     """`minimize_scalar` for many problems, with the options of `minimize_batch`.
 
     `in_axes` is over `args`. `x0`, each point of `bracket` and each side of `bounds` is one number,
     or has one for each problem.
     """
     execution = Execution(backend, threads, progress)
-    return _minimize(fun, args, in_axes, execution, x0=x0, bracket=bracket, bounds=bounds, method=method, stop=stop, derivatives=derivatives, history=history, **scipy)
+    return _minimize(
+        fun,
+        args,
+        in_axes,
+        execution,
+        x0=x0,
+        bracket=bracket,
+        bounds=bounds,
+        method=method,
+        stop=stop,
+        derivatives=derivatives,
+        history=history,
+        **scipy,
+    )

@@ -6,7 +6,12 @@ from typing import Any
 
 from ..core.stop import Stop
 
-_LIMITS = {"maxiter": "max_steps", "maxfev": "max_evals", "maxfun": "max_evals", "max_nfev": "max_evals"}
+_LIMITS = {
+    "maxiter": "max_steps",
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "max_nfev": "max_evals",
+}
 # Values that ask for what we do anyway.
 _AS_WE_DO: dict[str, tuple[Any, ...]] = {
     "disp": (False,), "verbose": (0,), "full_output": (False,), "check_finite": (False,),
@@ -29,7 +34,9 @@ _INSTEAD = {
 _DIFFERENCES = {"2-point": "forward", "3-point": "central"}
 
 
-def read_options(stop: Stop | None, given: Mapping[str, Any], *, squares: bool) -> tuple[Stop | None, Any]:
+def read_options(
+    stop: Stop | None, given: Mapping[str, Any], *, squares: bool
+) -> tuple[Stop | None, Any]:
     """The `Stop` that SciPy's keywords describe, and `jac`."""
     given = {name: value for name, value in given.items() if value is not None}
     jac = given.pop("jac", None)
@@ -43,18 +50,26 @@ def read_options(stop: Stop | None, given: Mapping[str, Any], *, squares: bool) 
         if name in names:
             fields[names[name]] = value
         elif not (isinstance(value, str | int) and value in _AS_WE_DO.get(name, ())):
-            raise TypeError(f"The option {name!r} is not available. {_INSTEAD.get(name, '')}".strip())
+            raise TypeError(
+                f"The option {name!r} is not available. {_INSTEAD.get(name, '')}".strip()
+            )
     if not fields:
         return stop, jac
-    if stop is not None and (twice := [name for name in fields if getattr(stop, name, None) is not None]):
-        raise ValueError(f"{twice[0]} is set both by stop= and by one of SciPy's keywords; keep one.")
+    if stop is not None and (
+        twice := [name for name in fields if getattr(stop, name, None) is not None]
+    ):
+        raise ValueError(
+            f"{twice[0]} is set both by stop= and by one of SciPy's keywords; keep one."
+        )
     return dataclasses.replace(stop or Stop(), **fields), jac
 
 
 def read_derivatives(derivatives: Any, jac: Any) -> tuple[str, Any]:
     """How derivatives are found, and the user's own `jac` if there is one."""
     if derivatives not in ("autodiff", "forward", "central"):
-        raise ValueError(f"derivatives must be 'autodiff', 'forward' or 'central'; got {derivatives!r}.")
+        raise ValueError(
+            f"derivatives must be 'autodiff', 'forward' or 'central'; got {derivatives!r}."
+        )
     if jac is None or jac is False:
         return derivatives, None
     if derivatives != "autodiff":

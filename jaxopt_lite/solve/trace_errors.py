@@ -23,7 +23,9 @@ _ADVICE: dict[type[Exception], str] = {
     jax.errors.ConcretizationTypeError: "`math` functions, float() and int() need a value that is "
     "not known yet. Use jax.numpy in their place, such as jnp.exp for math.exp.",
 }
-_ADVICE[NoCounterpartError] = "Write it with jax.numpy, or wrap it in jax.pure_callback and use finite differences."
+_ADVICE[NoCounterpartError] = (
+    "Write it with jax.numpy, or wrap it in jax.pure_callback and use finite differences."
+)
 TRACE_ERRORS = tuple(_ADVICE)
 
 
@@ -35,7 +37,11 @@ class UntraceableError(TypeError):
 def _library_folders() -> tuple[str, ...]:
     ours = os.path.dirname(os.path.dirname(__file__))
     site = os.path.dirname(os.path.dirname(np.__file__))
-    folders = [ours, os.path.dirname(jax.__file__), *(os.path.join(site, n) for n in ("numpy", "scipy"))]
+    folders = [
+        ours,
+        os.path.dirname(jax.__file__),
+        *(os.path.join(site, n) for n in ("numpy", "scipy")),
+    ]
     return tuple(folder + os.sep for folder in folders)
 
 

@@ -64,7 +64,9 @@ class Traced:
 
     def prefers_reverse(self, otherwise: bool) -> bool:
         """A `custom_vjp` can be differentiated only backwards, a `while_loop` only forwards."""
-        return "custom_vjp_call" in self.primitives or (otherwise and "while" not in self.primitives)
+        return "custom_vjp_call" in self.primitives or (
+            otherwise and "while" not in self.primitives
+        )
 
     def constants(self, consts: Sequence[Any]) -> list[Any]:
         """The first operands. They are copies, since JAX ties a converted array to a precision."""
@@ -72,7 +74,9 @@ class Traced:
         for number, position in sorted(self._lifted):
             literal: Any = self._jaxpr.eqns[number].invars[position]
             pairs.append((literal, literal.val))
-        return [c if is_tracer(c) or _kind(v) == "?" else np.array(c, v.aval.dtype) for v, c in pairs]
+        return [
+            c if is_tracer(c) or _kind(v) == "?" else np.array(c, v.aval.dtype) for v, c in pairs
+        ]
 
     def _program(self) -> ClosedJaxpr:
         if self._closed is None:

@@ -91,12 +91,21 @@ def test_weights(absolute, backend):
     y, sigma = decays(3), np.random.default_rng(1).uniform(0.02, 0.1, (3, 20))
     fit = jl.curve_fit(decay, TIMES, y, sigma=sigma, absolute_sigma=absolute, backend=backend)
     for k in range(3):
-        assert_like_scipy(fit.at(k), numpy_decay, TIMES, y[k], [1, 1], sigma=sigma[k], absolute_sigma=absolute)
+        assert_like_scipy(
+            fit.at(k), numpy_decay, TIMES, y[k], [1, 1], sigma=sigma[k], absolute_sigma=absolute
+        )
 
 
 def test_a_covariance_matrix_as_sigma(backend):
     y, matrix = decays(1)[0], 0.01 * np.exp(-np.abs(TIMES[:, None] - TIMES))
-    assert_like_scipy(jl.curve_fit(decay, TIMES, y, sigma=matrix, backend=backend), numpy_decay, TIMES, y, [1, 1], sigma=matrix)
+    assert_like_scipy(
+        jl.curve_fit(decay, TIMES, y, sigma=matrix, backend=backend),
+        numpy_decay,
+        TIMES,
+        y,
+        [1, 1],
+        sigma=matrix,
+    )
     y[4], kept = np.nan, np.arange(20) != 4
     fit = jl.curve_fit(decay, TIMES, y, sigma=matrix, backend=backend)
     assert_like_scipy(fit, numpy_decay, TIMES[kept], y[kept], [1, 1], sigma=matrix[kept][:, kept])
@@ -109,12 +118,16 @@ def test_missing_points_are_as_if_removed(backend):
     assert fit.dof.tolist() == [17, 17, 17, 18]
     for k in range(4):
         kept = np.isfinite(x[k] + y[k] + sigma[k])
-        assert_like_scipy(fit.at(k), numpy_decay, x[k, kept], y[k, kept], [1, 1], sigma=sigma[k, kept])
+        assert_like_scipy(
+            fit.at(k), numpy_decay, x[k, kept], y[k, kept], [1, 1], sigma=sigma[k, kept]
+        )
 
 
 def test_masked_points_are_missing():
     y = np.ma.masked_greater((100 * decays(1)[0]).astype(int), 250)
-    assert_like_scipy(jl.curve_fit(decay, TIMES, y), numpy_decay, TIMES[~y.mask], y.compressed(), [1, 1])
+    assert_like_scipy(
+        jl.curve_fit(decay, TIMES, y), numpy_decay, TIMES[~y.mask], y.compressed(), [1, 1]
+    )
 
 
 def test_bad_curves_end_alone(backend):
@@ -123,9 +136,19 @@ def test_bad_curves_end_alone(backend):
     p0[0, 1], y[1], y[2, 3], sigma[3, 0], y[4, 1:] = np.nan, np.nan, np.inf, 0, np.nan
     fit = jl.curve_fit(decay, TIMES, y, p0, sigma=sigma, backend=backend)
     status = jl.Status
-    expected = [status.NONFINITE_START, status.TOO_FEW_POINTS, status.NONFINITE_DATA, status.BAD_SIGMA, status.TOO_FEW_POINTS, 0, 0]
+    expected = [
+        status.NONFINITE_START,
+        status.TOO_FEW_POINTS,
+        status.NONFINITE_DATA,
+        status.BAD_SIGMA,
+        status.TOO_FEW_POINTS,
+        0,
+        0,
+    ]
     assert fit.status.tolist() == expected
-    assert "sigma" in fit.at(3).message and np.isinf(errors(fit)[:5]).all() and not fit.nit[:5].any()
+    assert (
+        "sigma" in fit.at(3).message and np.isinf(errors(fit)[:5]).all() and not fit.nit[:5].any()
+    )
     alone = jl.curve_fit(decay, TIMES, clean[5:], p0[5:], sigma=sigma[5:], backend=backend)
     assert_array_equal(fit.x[5:], alone.x)
     assert_array_equal(fit.covariance[5:], alone.covariance)
@@ -134,7 +157,9 @@ def test_bad_curves_end_alone(backend):
 @pytest.mark.parametrize("count", [0, 1, 7, 9, 1001])
 def test_every_row_of_a_batch(count, backend):
     truth = np.random.default_rng(0).uniform(1, 3, (count, 2))
-    fit = jl.curve_fit(decay, TIMES, numpy_decay(TIMES, truth[:, :1], truth[:, 1:]), backend=backend)
+    fit = jl.curve_fit(
+        decay, TIMES, numpy_decay(TIMES, truth[:, :1], truth[:, 1:]), backend=backend
+    )
     assert fit.success.all() and fit.covariance.shape == (count, 2, 2)
     assert_allclose(fit.x, truth, rtol=1e-10)
     assert f"{count:,} fits" in str(fit)
@@ -162,7 +187,9 @@ def test_fixed_parameters_and_equal_bounds(backend):
     by_name = jl.curve_fit(decay, TIMES, y, fixed={"a": [3, 2.5]}, backend=backend)
     by_bounds = jl.curve_fit(decay, TIMES, y, bounds={"a": ([3, 2.5], [3, 2.5])}, backend=backend)
     for k, a in enumerate([3, 2.5]):
-        popt, pcov = scipy.optimize.curve_fit(lambda t, tau, a=a: numpy_decay(t, a, tau), TIMES, y[k], [1], **TIGHT)
+        popt, pcov = scipy.optimize.curve_fit(
+            lambda t, tau, a=a: numpy_decay(t, a, tau), TIMES, y[k], [1], **TIGHT
+        )
         for fit in (by_name.at(k), by_bounds.at(k)):
             assert fit.dof == 19
             assert_allclose(fit.x, [a, *popt], rtol=1e-6)
@@ -195,8 +222,16 @@ def test_a_model_that_almost_underflows_is_no_wrong_success(scale):
 @pytest.mark.parametrize(
     ("model", "x", "truth"),
     [
-        (lambda xp, dose, top, ec50, h: top / (1 + (ec50 / dose) ** h), np.array([0, 0.1, 0.3, 1, 3, 10, 30]), [2, 1.5, 1.2]),
-        (lambda xp, t, k, t0: 1 / (1 + xp.exp(k * (t0 - t))), np.array([-400, -2, -1, 0, 0.5, 1, 2]), [2, 0.2]),
+        (
+            lambda xp, dose, top, ec50, h: top / (1 + (ec50 / dose) ** h),
+            np.array([0, 0.1, 0.3, 1, 3, 10, 30]),
+            [2, 1.5, 1.2],
+        ),
+        (
+            lambda xp, t, k, t0: 1 / (1 + xp.exp(k * (t0 - t))),
+            np.array([-400, -2, -1, 0, 0.5, 1, 2]),
+            [2, 0.2],
+        ),
     ],
 )
 def test_a_derivative_that_only_autodiff_gives_as_nan(model, x, truth, backend):
@@ -211,7 +246,9 @@ def test_units_change_nothing(backend):
     y, bounds = decays(1)[0], {"tau": (0, None)}
     plain = jl.curve_fit(decay, TIMES, y, bounds=bounds, backend=backend)
     units = np.array([1e-9, 2e-12])
-    small = jl.curve_fit(decay, TIMES * units[1], y * units[0], units, bounds=bounds, backend=backend)
+    small = jl.curve_fit(
+        decay, TIMES * units[1], y * units[0], units, bounds=bounds, backend=backend
+    )
     assert_allclose(small.x / units, plain.x, rtol=1e-7)
     assert_allclose(errors(small) / units, errors(plain), rtol=1e-7)
 
@@ -223,13 +260,17 @@ def test_a_line_against_timestamps(spacing, backend):
     expected, covariance = np.polyfit(t - t.mean(), y, 1, cov=True)
     fit = jl.curve_fit(line, 1.7e9 + t, y, backend=backend)
     assert fit.success
-    assert_allclose([fit.x[0], fit.stderr["slope"]], [expected[0], covariance[0, 0] ** 0.5], rtol=1e-6)
+    assert_allclose(
+        [fit.x[0], fit.stderr["slope"]], [expected[0], covariance[0, 0] ** 0.5], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 1e-2)])
 def test_parameters_that_the_data_cannot_tell_apart(dtype, tolerance, backend):
     y = 2 * TIMES + decays(1)[0]
-    fit = jl.curve_fit(lambda t, a, b, c: (a + b) * t + c, TIMES.astype(dtype), y.astype(dtype), backend=backend)
+    fit = jl.curve_fit(
+        lambda t, a, b, c: (a + b) * t + c, TIMES.astype(dtype), y.astype(dtype), backend=backend
+    )
     expected, covariance = np.polyfit(TIMES, y, 1, cov="unscaled")
     assert fit.success and fit.undetermined == {"a": True, "b": True, "c": False}
     assert fit.stderr["a"] == fit.stderr["b"] == np.inf and "a, b" in fit.message
@@ -256,7 +297,10 @@ def test_several_starts_escape_a_poor_one(backend):
     frequencies = np.array([[2.3], [5.1], [7.7]])
     y, options = np.sin(frequencies * TIMES), {"bounds": (0, 9), "backend": backend}
     assert np.all(jl.curve_fit(lambda t, w: jnp.sin(w * t), TIMES, y, [0.2], **options).sse > 1)
-    assert_allclose(jl.curve_fit(lambda t, w: jnp.sin(w * t), TIMES, y, [0.2], starts=40, **options).x, frequencies)
+    assert_allclose(
+        jl.curve_fit(lambda t, w: jnp.sin(w * t), TIMES, y, [0.2], starts=40, **options).x,
+        frequencies,
+    )
 
 
 def test_several_starts_span_orders_of_magnitude():
@@ -296,7 +340,9 @@ def test_a_model_that_steps_through_time_runs_natively():
         return a * np.cumprod((1 - rate * np.diff(t, prepend=0) / 50) ** 50)
 
     y = decays(1)[0]
-    assert_like_scipy(jl.curve_fit(stepped, TIMES, y, backend="native"), closed_form, TIMES, y, [1, 1])
+    assert_like_scipy(
+        jl.curve_fit(stepped, TIMES, y, backend="native"), closed_form, TIMES, y, [1, 1]
+    )
 
 
 def test_one_very_long_curve():

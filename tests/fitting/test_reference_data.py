@@ -10,7 +10,10 @@ from tests.cases import decay, numpy_decay
 
 MODELS = {
     "Theoph": lambda x, lke, lka, lcl: (
-        x[1] * jnp.exp(lke + lka - lcl) * (jnp.exp(-jnp.exp(lke) * x[0]) - jnp.exp(-jnp.exp(lka) * x[0])) / (jnp.exp(lka) - jnp.exp(lke))
+        x[1]
+        * jnp.exp(lke + lka - lcl)
+        * (jnp.exp(-jnp.exp(lke) * x[0]) - jnp.exp(-jnp.exp(lka) * x[0]))
+        / (jnp.exp(lka) - jnp.exp(lke))
     ),
     "DNase": lambda x, top, middle, width: top / (1 + jnp.exp((middle - jnp.log(x[0])) / width)),
     "Puromycin": lambda x, vm, k: vm * x[0] / (k + x[0]),
@@ -24,10 +27,15 @@ def test_real_tables(name, data_folder, real_references):
     reference = real_references[name]
     table = pd.read_csv(data_folder / "real" / reference["file"])
     x = tuple(table[column] for column in reference["x"])
-    fit = jl.curve_fit(MODELS[name], x, table[reference["y"]], reference["start"], by=table[reference["group"]])
+    fit = jl.curve_fit(
+        MODELS[name], x, table[reference["y"]], reference["start"], by=table[reference["group"]]
+    )
     assert fit.backend == "native" and fit.success.all()
     assert list(map(str, fit.groups)) == list(reference["groups"])
-    expected = {key: np.array([group[key] for group in reference["groups"].values()]) for key in ("params", "stderr", "sse")}
+    expected = {
+        key: np.array([group[key] for group in reference["groups"].values()])
+        for key in ("params", "stderr", "sse")
+    }
     assert_allclose(fit.sse, expected["sse"], rtol=1e-9)
     assert_allclose(np.stack(list(fit.stderr.values()), 1), expected["stderr"], rtol=1e-5)
     assert np.all(np.abs(fit.x - expected["params"]) < 1e-4 * expected["stderr"])

@@ -20,13 +20,19 @@ def simulated(kind, count):
     random = np.random.default_rng(1)
     noise = random.normal(size=(count, len(TIMES)))
     if kind == "poisson":
-        return jl.curve_fit(decay, TIMES, random.poisson(3 * CURVE, noise.shape), [5, 1], loss="poisson"), {**TRUTH, "a": 9}
+        return jl.curve_fit(
+            decay, TIMES, random.poisson(3 * CURVE, noise.shape), [5, 1], loss="poisson"
+        ), {**TRUTH, "a": 9}
     if kind in ("weighted", "absolute"):
-        return jl.curve_fit(decay, TIMES, CURVE + SIGMA * noise, sigma=SIGMA, absolute_sigma=kind == "absolute"), TRUTH
+        return jl.curve_fit(
+            decay, TIMES, CURVE + SIGMA * noise, sigma=SIGMA, absolute_sigma=kind == "absolute"
+        ), TRUTH
     if kind == "plain":
         return jl.curve_fit(decay, TIMES, CURVE + 0.15 * noise), TRUTH
     outliers = np.where(random.random(noise.shape) < 0.1, 5, 1)
-    return jl.curve_fit(decay, TIMES, CURVE + 0.05 * noise * outliers, [3, 2], loss=kind, f_scale=0.1), TRUTH
+    return jl.curve_fit(
+        decay, TIMES, CURVE + 0.05 * noise * outliers, [3, 2], loss=kind, f_scale=0.1
+    ), TRUTH
 
 
 def assert_covers(covered):
@@ -34,11 +40,17 @@ def assert_covers(covered):
     assert abs(np.mean(covered) - 0.95) < 0.01 + 3 * np.sqrt(0.95 * 0.05 / np.size(covered))
 
 
-@pytest.mark.parametrize("kind", ["plain", "weighted", "absolute", "poisson", "huber", "soft_l1", "cauchy"])
+@pytest.mark.parametrize(
+    "kind", ["plain", "weighted", "absolute", "poisson", "huber", "soft_l1", "cauchy"]
+)
 def test_each_interval_covers_the_truth(kind):
     fit, truth = simulated(kind, 1500)
     assert fit.success.all()
-    for intervals in (fit.intervals(), fit.intervals(method="profile"), fit.intervals(method="bootstrap", resamples=199)):
+    for intervals in (
+        fit.intervals(),
+        fit.intervals(method="profile"),
+        fit.intervals(method="bootstrap", resamples=199),
+    ):
         for name, (low, high) in intervals.items():
             assert_covers((low <= truth[name]) & (truth[name] <= high))
 
@@ -48,7 +60,9 @@ def test_bands_cover_the_curve_and_new_points(kind):
     fit, _ = simulated(kind, 3000)
     low, high = fit.band(TIMES)
     assert_covers(((low <= CURVE) & (high >= CURVE))[:, 7])
-    new = CURVE + np.random.default_rng(2).normal(size=low.shape) * (SIGMA if kind == "weighted" else 0.15)
+    new = CURVE + np.random.default_rng(2).normal(size=low.shape) * (
+        SIGMA if kind == "weighted" else 0.15
+    )
     low, high = fit.band(TIMES, kind="prediction", sigma=SIGMA if kind == "weighted" else None)
     assert_covers(((low <= new) & (new <= high))[:, 7])
 
@@ -68,7 +82,10 @@ def test_a_straight_line_has_closed_forms(backend):
     leverage = 1 / 20 + (7 - TIMES.mean()) ** 2 / (20 * TIMES.var())
     for kind, extra in (("confidence", 0), ("prediction", 1)):
         reach = quantile * np.sqrt(np.sum(residuals**2) / 18 * (leverage + extra))
-        assert_allclose(fit.band(7.0, 0.9, kind), 7 * theirs.slope + theirs.intercept + np.array([-reach, reach]))
+        assert_allclose(
+            fit.band(7.0, 0.9, kind),
+            7 * theirs.slope + theirs.intercept + np.array([-reach, reach]),
+        )
 
 
 def test_a_profile_ends_where_the_refit_has_risen_enough():
@@ -94,7 +111,10 @@ def test_poisson_fits_maximise_the_likelihood(backend):
     assert fit.status[1] == jl.Status.NEGATIVE_COUNTS and 0 in counts
     fit = fit.at(0)
     theirs = scipy.optimize.minimize(
-        lambda p: -scipy.stats.poisson.logpmf(counts, numpy_decay(TIMES, *p)).sum(), [3, 2], method="Nelder-Mead", tol=1e-12
+        lambda p: -scipy.stats.poisson.logpmf(counts, numpy_decay(TIMES, *p)).sum(),
+        [3, 2],
+        method="Nelder-Mead",
+        tol=1e-12,
     )
     assert_allclose(fit.x, theirs.x, rtol=1e-6)
     assert_allclose(fit.aic, 2 * theirs.fun + 4)
@@ -109,15 +129,21 @@ def test_robust_losses_are_scipys(loss, backend):
     y = decays(1)[0]
     y[[3, 11]] += 1.5
     options = {"loss": loss, "f_scale": 0.1}
-    theirs = scipy.optimize.least_squares(lambda p: numpy_decay(TIMES, *p) - y, [3, 2], **options, **TIGHT)
+    theirs = scipy.optimize.least_squares(
+        lambda p: numpy_decay(TIMES, *p) - y, [3, 2], **options, **TIGHT
+    )
     ours = jl.least_squares(lambda p: decay(TIMES, *p) - y, [1, 1], backend=backend, **options)
     assert_allclose([ours.cost, ours.sse], [theirs.cost, theirs.fun @ theirs.fun], rtol=1e-7)
-    assert_allclose(jl.curve_fit(decay, TIMES, y, backend=backend, **options).x, theirs.x, rtol=1e-6)
+    assert_allclose(
+        jl.curve_fit(decay, TIMES, y, backend=backend, **options).x, theirs.x, rtol=1e-6
+    )
 
 
 def test_a_robust_loss_with_a_wide_scale_has_the_plain_covariance():
     for absolute in (False, True):
-        fit = functools.partial(jl.curve_fit, decay, TIMES, decays(1)[0], sigma=0.05, absolute_sigma=absolute)
+        fit = functools.partial(
+            jl.curve_fit, decay, TIMES, decays(1)[0], sigma=0.05, absolute_sigma=absolute
+        )
         assert_allclose(fit(loss="soft_l1", f_scale=1e5).covariance, fit().covariance, rtol=1e-6)
 
 
@@ -134,7 +160,12 @@ def test_shared_parameters_equal_one_large_fit(backend):
     assert fit.status.tolist() == [0] * 5 + [jl.Status.TOO_FEW_POINTS]
     curve, point = np.nonzero(np.isfinite(y))
     popt, pcov = scipy.optimize.curve_fit(
-        lambda t, *p: numpy_decay(t, np.array(p)[curve], p[5]), TIMES[point], y[curve, point], np.ones(6), SIGMA[point], **TIGHT
+        lambda t, *p: numpy_decay(t, np.array(p)[curve], p[5]),
+        TIMES[point],
+        y[curve, point],
+        np.ones(6),
+        SIGMA[point],
+        **TIGHT,
     )
     for k in range(5):
         assert fit.dof[k] == len(curve) - 6
@@ -151,7 +182,9 @@ def test_shared_parameters_alone_on_bounds_or_undetermined():
     bounded = jl.curve_fit(decay, TIMES, y, shared="tau", bounds={"tau": (0, 1.5)})
     assert bounded.success.all() and bounded.at_bound["tau"].all()
     assert_allclose(bounded.x, jl.curve_fit(decay, TIMES, y, fixed={"tau": 1.5}).x)
-    twin = jl.curve_fit(lambda t, a, b, tau: a * b * jnp.exp(-t / tau), TIMES, y, shared=["b", "tau"]).at(0)
+    twin = jl.curve_fit(
+        lambda t, a, b, tau: a * b * jnp.exp(-t / tau), TIMES, y, shared=["b", "tau"]
+    ).at(0)
     assert twin.undetermined == {"a": True, "b": True, "tau": False}
 
 
@@ -163,7 +196,9 @@ def test_intervals_of_shared_fits_cover_the_truth():
         for method, count in (("t", 200), ("profile", 80), ("bootstrap", 30)):
             if seed < count:
                 options = {"resamples": 39, "seed": seed} if method == "bootstrap" else {}
-                for (name, (low, high)), truth in zip(fit.intervals(method=method, **options).items(), (heights[0], 2)):
+                for (name, (low, high)), truth in zip(
+                    fit.intervals(method=method, **options).items(), (heights[0], 2)
+                ):
                     covered[method, name].append(low <= truth <= high)
     for flags in covered.values():
         assert_covers(flags)

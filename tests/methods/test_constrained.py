@@ -45,7 +45,9 @@ def test_c1_subproblems(method, rounds):
 
 
 def test_an_inner_method_without_derivatives():
-    found = jl.minimize(c1, [0, 0], constraints=BELOW_FIVE, method=jl.AugmentedLagrangian(inner="nelder-mead"))
+    found = jl.minimize(
+        c1, [0, 0], constraints=BELOW_FIVE, method=jl.AugmentedLagrangian(inner="nelder-mead")
+    )
     assert found.success
     assert_allclose([*found.x, *found.multipliers], [2.5, 2.5, 3], rtol=1e-5)
 
@@ -58,8 +60,16 @@ def oxygen_cost(x):
 @pytest.mark.parametrize("method", CONSTRAINED)
 def test_e3_the_oxygen_plant(method):
     options = {"bounds": [(0, 39.9), (201, None)], "method": method}
-    for cap, pressure, cost, multipliers in ((1e5, 1987.2356, 179.016854, [-5.467495, 0]), (800, 800, 181.230797, [-5.418281, 0.007834992])):
-        found = jl.minimize(oxygen_cost, [25, 500], constraints=jl.Constraint(lambda x: x, [17.5, -np.inf], [np.inf, cap]), **options)
+    for cap, pressure, cost, multipliers in (
+        (1e5, 1987.2356, 179.016854, [-5.467495, 0]),
+        (800, 800, 181.230797, [-5.418281, 0.007834992]),
+    ):
+        found = jl.minimize(
+            oxygen_cost,
+            [25, 500],
+            constraints=jl.Constraint(lambda x: x, [17.5, -np.inf], [np.inf, cap]),
+            **options,
+        )
         assert found.success
         assert_allclose([*found.x, found.fun], [17.5, pressure, cost], rtol=1e-5)
         assert_allclose(found.multipliers[0], multipliers, rtol=1e-5, atol=1e-9)
@@ -72,10 +82,14 @@ def test_scipys_forms_keep_their_conventions():
     forms = [
         {"type": "ineq", "fun": lambda x, most: most - x[0] - x[1], "args": (5,)},
         scipy.optimize.LinearConstraint([[1, -1]], 1, 1),
-        scipy.optimize.NonlinearConstraint(lambda x: np.array([x[0] ** 2, x[1]]), 0, [16, 9], jac=lambda x: [[2 * x[0], 0], [0, 1]]),
+        scipy.optimize.NonlinearConstraint(
+            lambda x: np.array([x[0] ** 2, x[1]]), 0, [16, 9], jac=lambda x: [[2 * x[0], 0], [0, 1]]
+        ),
     ]
     ours = jl.minimize(fun, [1, 1], (4.0,), method="SLSQP", constraints=forms)
-    assert_allclose(ours.x, scipy.optimize.minimize(fun, [1, 1], (4.0,), constraints=forms).x, atol=1e-6)
+    assert_allclose(
+        ours.x, scipy.optimize.minimize(fun, [1, 1], (4.0,), constraints=forms).x, atol=1e-6
+    )
     assert_allclose(np.hstack(ours.multipliers), [-3, -1, 0, 0], atol=1e-9)
 
 
@@ -87,7 +101,9 @@ def test_maximize_keeps_the_lagrangian_stationary():
 @pytest.mark.parametrize("method", ["sqp", "penalty", "augmented-lagrangian"])
 def test_contradictions_end_at_the_least_violation(method, backend):
     constraints = [jl.Constraint(lambda x: x, lower=2), jl.Constraint(lambda x: x, upper=1)]
-    found = jl.minimize(lambda x: x**2, 0.0, constraints=constraints, method=method, backend=backend)
+    found = jl.minimize(
+        lambda x: x**2, 0.0, constraints=constraints, method=method, backend=backend
+    )
     assert found.status == jl.Status.INFEASIBLE and "nfeasible" in found.message
     assert found.violation == pytest.approx(0.5, abs=1e-6)
 
@@ -98,8 +114,18 @@ def test_contradictions_end_at_the_least_violation(method, backend):
         (jnp.sum, jl.Constraint(lambda x: x @ x, 2, 2), [0, 0], -2),
         (lambda x: x @ x, jl.Constraint(jnp.prod, 1, 1), [0, 0], 2),
         (jnp.sum, jl.Constraint(lambda x: x @ x, 2, 2), [1, 1], -2),
-        (lambda x: x @ x, jl.Constraint(lambda x: jnp.sum(x) * np.array([1, 2, 1]), [1, 2, 1], [1, 2, 1]), [3, 0], 0.5),
-        (lambda x: (x[0] - 3) ** 2, jl.Constraint(lambda x: [-x[0], x[0] ** 2], [-1, 4]), [0.5, 0], 25),
+        (
+            lambda x: x @ x,
+            jl.Constraint(lambda x: jnp.sum(x) * np.array([1, 2, 1]), [1, 2, 1], [1, 2, 1]),
+            [3, 0],
+            0.5,
+        ),
+        (
+            lambda x: (x[0] - 3) ** 2,
+            jl.Constraint(lambda x: [-x[0], x[0] ** 2], [-1, 4]),
+            [0.5, 0],
+            25,
+        ),
     ],
     ids=["zero gradient", "everything flat", "on a maximum", "dependent", "inconsistent"],
 )
@@ -127,9 +153,13 @@ def test_mistakes_are_named():
 
 
 def test_multistart_lists_feasible_minima_only():
-    found = jl.multistart(himmelblau, [(-5, 5)] * 2, constraints=jl.Constraint(lambda x: x[0] + x[1], lower=0))
+    found = jl.multistart(
+        himmelblau, [(-5, 5)] * 2, constraints=jl.Constraint(lambda x: x[0] + x[1], lower=0)
+    )
     assert np.all(found.x.sum(axis=1) > -1e-8) and np.sum(found.fun < 1e-12) == 3
-    ring = jl.multistart(lambda x: x @ x, [(-2, 2)] * 2, constraints=jl.Constraint(lambda x: x @ x, lower=1))
+    ring = jl.multistart(
+        lambda x: x @ x, [(-2, 2)] * 2, constraints=jl.Constraint(lambda x: x @ x, lower=1)
+    )
     assert ring.kind.tolist() == ["flat"]
 
 
@@ -140,10 +170,17 @@ def test_random_problems_around_a_known_kkt_point():
     normals, bends = random.normal(size=(count, rows, size)), random.uniform(0, 1, (count, rows))
     bends[:, :2] = 0
     normals[::2, 1], normals[::3, 3] = 2 * normals[::2, 0], normals[::3, 2]  # redundant
-    slack = random.uniform(0.1, 2, (count, rows)) * (np.arange(rows) > random.integers(1, 4, (count, 1)))
-    known = random.uniform(0.1, 2, (count, rows)) * (slack == 0) * (random.random((count, rows)) < 0.7)  # degenerate
+    slack = random.uniform(0.1, 2, (count, rows)) * (
+        np.arange(rows) > random.integers(1, 4, (count, 1))
+    )
+    known = (
+        random.uniform(0.1, 2, (count, rows)) * (slack == 0) * (random.random((count, rows)) < 0.7)
+    )  # degenerate
     roots = random.normal(size=(count, size, size)) + 2 * np.eye(size)
-    pull, scales = -np.einsum("cr,crn->cn", known, normals), 10 ** random.uniform(-4, 4, (count, rows + 1))
+    pull, scales = (
+        -np.einsum("cr,crn->cn", known, normals),
+        10 ** random.uniform(-4, 4, (count, rows + 1)),
+    )
     data = (answer, units, normals, bends, slack, roots, pull, scales)
 
     def fun(x, answer, units, normals, bends, slack, roots, pull, scales):
@@ -155,10 +192,14 @@ def test_random_problems_around_a_known_kkt_point():
         return scales[1:] * (normals @ d + bends * (d @ d) / 2 - slack)
 
     constraint = jl.Constraint(limits, [0, 0] + [-np.inf] * 5, 0)
-    found = jl.minimize_batch(fun, (answer + 3 * random.normal(size=answer.shape)) * units, data, constraints=constraint)
+    found = jl.minimize_batch(
+        fun, (answer + 3 * random.normal(size=answer.shape)) * units, data, constraints=constraint
+    )
     assert found.success.all()
     d, multipliers = found.x / units - answer, found.multipliers[0] * scales[:, 1:] / scales[:, :1]
-    values = np.einsum("crn,cn->cr", normals, d) + bends * np.sum(d**2, 1, keepdims=True) / 2 - slack
+    values = (
+        np.einsum("crn,cn->cr", normals, d) + bends * np.sum(d**2, 1, keepdims=True) / 2 - slack
+    )
     gradient = pull + np.einsum("ckn,ckm,cm->cn", roots, roots, d) + d**3
     gradient += np.einsum("cr,crn->cn", multipliers, normals + bends[..., None] * d[:, None])
     assert np.abs(gradient).max() < 1e-5

@@ -24,7 +24,9 @@ CASES = [
     lambda x: jnp.abs(x[0] - 0.3) + 0 * x[1],
     lambda x: (x[0] - 1) ** 2 + 0 * x[1],
     lambda x: jnp.sqrt(x[0]) + (x[0] - 1) ** 2 + (x[1] - 1) ** 2,
-    lambda x: jnp.sum((x[0] * jnp.exp(-np.array([800, 1200.0]) / x[1]) - np.array([2.2, 1.5])) ** 2),
+    lambda x: jnp.sum(
+        (x[0] * jnp.exp(-np.array([800, 1200.0]) / x[1]) - np.array([2.2, 1.5])) ** 2
+    ),
     lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2,
 ]
 ROSENBROCK, BOWL, LOGARITHM, HILL, SLOPE, KINK, PARABOLA, ROOT, UNDERFLOW, RIDGE = range(10)
@@ -39,9 +41,19 @@ def hard(x, case, factor, offset, lower, upper):
 def solve(method, backend, rows, **options):
     """Each row is (case, start) and then any of factor, offset, lower and upper by name."""
     defaults = {"factor": 1.0, "offset": 0.0, "lower": [-INF, -INF], "upper": [INF, INF]}
-    columns = [np.array([{**defaults, **dict(*row[2:])}[name] for row in rows], float) for name in defaults]
+    columns = [
+        np.array([{**defaults, **dict(*row[2:])}[name] for row in rows], float) for name in defaults
+    ]
     cases, starts = np.array([row[0] for row in rows]), np.array([row[1] for row in rows], float)
-    return jl.minimize_batch(hard, starts, (cases, *columns), method=method, bounds=jl.Box(*columns[2:]), backend=backend, **options)
+    return jl.minimize_batch(
+        hard,
+        starts,
+        (cases, *columns),
+        method=method,
+        bounds=jl.Box(*columns[2:]),
+        backend=backend,
+        **options,
+    )
 
 
 SOLVABLE = [
@@ -73,7 +85,9 @@ def test_hard_inputs(method, backend):
     for k, (row, answer, tolerance) in enumerate(SOLVABLE):
         assert found.success[k], (row, found.at(k))
         assert not np.any(np.abs(found.x[k] - answer) > tolerance), (row, found.x[k])
-    nan, outside, hill, slope, kink, underflow, offset, root, ridge = map(found.at, range(len(solvable), len(found.x)))
+    nan, outside, hill, slope, kink, underflow, offset, root, ridge = map(
+        found.at, range(len(solvable), len(found.x))
+    )
     assert (nan.status, outside.status) == (jl.Status.NONFINITE_START, jl.Status.NONFINITE_VALUE)
     assert nan.nfev == outside.nfev == 1 and "start" in outside.message
     for unbounded in (hill, slope):
@@ -81,7 +95,9 @@ def test_hard_inputs(method, backend):
     assert abs(kink.x[0] - 0.3) < 1e-6
     assert underflow.status == jl.Status.FLAT or underflow.fun < 1e-9
     # f resolves 1e-10 here, which is 2e-5 along the valley, and more for a method that zigzags.
-    assert offset.success and np.abs(offset.x - 1).max() < (1e-4 if MINIMIZERS[method].needs == Needs.HESSIAN else 3e-2)
+    assert offset.success and np.abs(offset.x - 1).max() < (
+        1e-4 if MINIMIZERS[method].needs == Needs.HESSIAN else 3e-2
+    )
     assert root.success and (root.x[0] == 0 or abs(root.x[0] - 0.70151586) < 1e-6)
     if method in ("newton", "marquardt", "trust-region"):
         assert_allclose(np.abs(ridge.x), [1, 0], atol=1e-8)
@@ -116,7 +132,13 @@ def test_float32(method):
 @pytest.mark.parametrize("method", FITTERS)
 def test_least_squares_methods(method, backend):
     bounds = jl.Box(upper=[[INF, INF], [0.5, INF], [INF, INF]])
-    found = jl.least_squares_batch(rosenbrock_residuals, [[-1.2, 1], [-1.2, 1], [1e-12, 0]], bounds=bounds, method=method, backend=backend)
+    found = jl.least_squares_batch(
+        rosenbrock_residuals,
+        [[-1.2, 1], [-1.2, 1], [1e-12, 0]],
+        bounds=bounds,
+        method=method,
+        backend=backend,
+    )
     assert found.success.all() and found.backend == backend
     assert_allclose(found.x, [[1, 1], [0.5, 0.25], [1, 1]], rtol=1e-7)
 
@@ -124,26 +146,57 @@ def test_least_squares_methods(method, backend):
 @pytest.mark.parametrize("method", SCALAR_METHODS)
 def test_scalar_methods(method, backend):
     def fun(x, a, lower, upper):
-        return jnp.where((x < lower) | (x > upper), -INF, jnp.where(a == 50, a * x - jnp.log(jnp.where(a == 50, x, 1)), jnp.exp(x) - a * x))
+        return jnp.where(
+            (x < lower) | (x > upper),
+            -INF,
+            jnp.where(a == 50, a * x - jnp.log(jnp.where(a == 50, x, 1)), jnp.exp(x) - a * x),
+        )
 
     a, x0 = np.array([2, 2, 2, 2, 2, 50, -1.0]), np.array([0, 1e-12, 30, 5, -5, 0.5, 0])
-    sides = np.array([-INF, -INF, -INF, 1, -9, -INF, -INF]), np.array([INF, INF, INF, 9, 0.5, INF, INF])
-    found = jl.minimize_scalar_batch(fun, (a, *sides), x0=x0, bounds=sides, method=method, backend=backend)
+    sides = (
+        np.array([-INF, -INF, -INF, 1, -9, -INF, -INF]),
+        np.array([INF, INF, INF, 9, 0.5, INF, INF]),
+    )
+    found = jl.minimize_scalar_batch(
+        fun, (a, *sides), x0=x0, bounds=sides, method=method, backend=backend
+    )
     assert found.status.tolist() == [0] * 6 + [jl.Status.UNBOUNDED] and found.backend == backend
     assert_allclose(found.x[:6], [np.log(2)] * 3 + [1, 0.5, 0.02], rtol=1e-6)
     sides = np.array([0, 1, -3, 2.0]), np.array([5, 5, 0.5, 2])
-    between = jl.minimize_scalar_batch(fun, (a[:4], *sides), bounds=sides, method=method, backend=backend)
+    between = jl.minimize_scalar_batch(
+        fun, (a[:4], *sides), bounds=sides, method=method, backend=backend
+    )
     assert between.success.all() and between.x[1:].tolist() == [1, 0.5, 2]
     assert_allclose(between.x[0], np.log(2), rtol=1e-6)
 
 
 def test_exhaustive_search_finds_the_lowest_dip():
-    found = jl.minimize_scalar(lambda x: jnp.sin(3 * x) + 0.01 * (x - 8) ** 2, bounds=(0, 10), method=jl.Exhaustive(50))
+    found = jl.minimize_scalar(
+        lambda x: jnp.sin(3 * x) + 0.01 * (x - 8) ** 2, bounds=(0, 10), method=jl.Exhaustive(50)
+    )
     assert found.x == pytest.approx(2.5 * np.pi, abs=1e-2)
 
 
-SEARCHES = [jl.Armijo(), jl.Armijo(backtracking="quadratic"), jl.Goldstein(), jl.Fletcher(), jl.Wolfe(), jl.QuadraticStep(), jl.Exact("brent"), jl.Exact("newton")]
-DIRECTIONS = [jl.SteepestDescent, jl.ConjugateGradient, jl.BFGS, jl.LBFGS, jl.Newton, jl.Marquardt, jl.SR1, jl.DFP]
+SEARCHES = [
+    jl.Armijo(),
+    jl.Armijo(backtracking="quadratic"),
+    jl.Goldstein(),
+    jl.Fletcher(),
+    jl.Wolfe(),
+    jl.QuadraticStep(),
+    jl.Exact("brent"),
+    jl.Exact("newton"),
+]
+DIRECTIONS = [
+    jl.SteepestDescent,
+    jl.ConjugateGradient,
+    jl.BFGS,
+    jl.LBFGS,
+    jl.Newton,
+    jl.Marquardt,
+    jl.SR1,
+    jl.DFP,
+]
 VARIANTS = [
     *(DIRECTIONS[(k + shift) % 8](search=search) for k, search in enumerate(SEARCHES) for shift in (0, 3)),
     *(kind(scaling=("hessian", "diagonal", [1, 2], None)[k % 4]) for k, kind in enumerate(DIRECTIONS)),
@@ -157,7 +210,9 @@ VARIANTS = [
 @pytest.mark.parametrize("method", VARIANTS, ids=lambda method: repr(method)[:70])
 def test_variants(method):
     bounds = jl.Box([[-9, -9], [2, -9]], 9)
-    found = jl.minimize_batch(smooth, [[3, 1], [3, 1]], method=method, bounds=bounds, backend="native")
+    found = jl.minimize_batch(
+        smooth, [[3, 1], [3, 1]], method=method, bounds=bounds, backend="native"
+    )
     assert found.success.all()
     assert_allclose(found.x, [[1.3, 0.65], [2, 1]], atol=1e-6)
 

@@ -27,26 +27,42 @@ def test_the_two_maxima_of_problem_6_45(backend):
     assert_allclose(found.x, [[4, 2], [1, 2]], atol=1e-6)
     assert_allclose(found.fun, [3.42849384, 2.21047629], rtol=1e-8)
     assert found.kind.tolist() == ["maximum"] * 2 and found.backend == backend
-    assert (found.hits.sum(), found.n_starts, found.failed, found.stopped) == (500, 500, 0, "n_starts")
+    assert (found.hits.sum(), found.n_starts, found.failed, found.stopped) == (
+        500,
+        500,
+        0,
+        "n_starts",
+    )
     assert found.best.success and found.best.fun == found.fun[0] and "2 optima" in str(found)
 
 
 @pytest.mark.parametrize(
     ("fun", "bounds", "count"),
-    [(himmelblau, [(-5, 5)] * 2, 4), (camel, [(-3, 3), (-2, 2)], 6), (rastrigin, [(-5.12, 5.12)] * 2, 121)],
+    [
+        (himmelblau, [(-5, 5)] * 2, 4),
+        (camel, [(-3, 3), (-2, 2)], 6),
+        (rastrigin, [(-5.12, 5.12)] * 2, 121),
+    ],
 )
 @pytest.mark.parametrize("sampler", ["sobol", "latin-hypercube", "uniform"])
 def test_it_knows_when_it_is_done(fun, bounds, count, sampler):
     found = jl.multistart(fun, bounds, sampler=sampler)
     assert (len(found), found.stopped, found.failed) == (count, "unseen", 0)
-    assert found.unseen == pytest.approx(count * (count + 1) / found.n_starts / (found.n_starts - 1))
+    assert found.unseen == pytest.approx(
+        count * (count + 1) / found.n_starts / (found.n_starts - 1)
+    )
     assert set(found.kind) == {"minimum"} and np.all(np.diff(found.fun) >= 0)
 
 
-@pytest.mark.parametrize(("units", "factor", "offset"), [([1e-9, 1e6], 1, 0), ([1, 1], 1e-12, 0), ([1, 1], 1e12, 0), ([1, 1], 1, 1e6)])
+@pytest.mark.parametrize(
+    ("units", "factor", "offset"),
+    [([1e-9, 1e6], 1, 0), ([1, 1], 1e-12, 0), ([1, 1], 1e12, 0), ([1, 1], 1, 1e6)],
+)
 def test_units_change_nothing(units, factor, offset):
     units = np.array(units, float)
-    found = jl.multistart(lambda x: factor * camel(x / units) + offset, jl.Box(-units * [3, 2], units * [3, 2]))
+    found = jl.multistart(
+        lambda x: factor * camel(x / units) + offset, jl.Box(-units * [3, 2], units * [3, 2])
+    )
     assert len(found) == 6 and set(found.kind) == {"minimum"} and not found.failed
 
 
@@ -82,7 +98,9 @@ def test_a_valley_is_one_flat_entry(fun, count):
 
 
 def test_starts_on_a_saddle_are_pushed_off(backend):
-    found = jl.multistart(double_well, SQUARE, sampler=[[0, 0.5], [0, -1], [0, 0]], method="bfgs", backend=backend)
+    found = jl.multistart(
+        double_well, SQUARE, sampler=[[0, 0.5], [0, -1], [0, 0]], method="bfgs", backend=backend
+    )
     assert_allclose(sorted(found.x.tolist()), [[-1, 0], [1, 0]], atol=1e-7)
     assert_allclose(found.saddles, [[0, 0]], atol=1e-7)
     assert found.hits.sum() == 3 and found.saddle_fun == pytest.approx(1)
@@ -97,14 +115,19 @@ def test_failed_starts_are_counted_and_never_best():
 
 
 def test_a_seed_fixes_the_result_whatever_the_threads():
-    a, b, c = (jl.multistart(rastrigin, [(-5, 5)] * 3, 5000, seed=seed, threads=n) for seed, n in ((1, 1), (1, 3), (2, 1)))
+    a, b, c = (
+        jl.multistart(rastrigin, [(-5, 5)] * 3, 5000, seed=seed, threads=n)
+        for seed, n in ((1, 1), (1, 3), (2, 1))
+    )
     assert_array_equal(a.x, b.x)
     assert_array_equal(a.hits, b.hits)
     assert not np.array_equal(a.hits, c.hits)
 
 
 def test_rates_that_span_decades():
-    found = jl.multistart(lambda k: jnp.cos(2 * np.pi * jnp.log10(k[0])), [(1e-6, 1e3)], sampler="log-uniform")
+    found = jl.multistart(
+        lambda k: jnp.cos(2 * np.pi * jnp.log10(k[0])), [(1e-6, 1e3)], sampler="log-uniform"
+    )
     assert_allclose(np.sort(np.log10(found.x[:, 0])), np.arange(-5.5, 3), atol=1e-6)
 
 
@@ -118,7 +141,9 @@ def test_the_cap_and_hopping():
 
 def test_pytrees_args_and_float32():
     box = jl.Box({"u": -2, "v": [-2, -2]}, 2)
-    found = jl.multistart(lambda p, c: (p["u"] ** 2 - c) ** 2 + p["v"] @ p["v"], box, args=np.float32(1))
+    found = jl.multistart(
+        lambda p, c: (p["u"] ** 2 - c) ** 2 + p["v"] @ p["v"], box, args=np.float32(1)
+    )
     assert found.x["v"].shape == (2, 2) and found.fun.dtype == np.float32
     assert_allclose(np.sort(found.x["u"]), [-1, 1], rtol=1e-5)
 

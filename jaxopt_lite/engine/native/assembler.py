@@ -109,7 +109,9 @@ class Function:
             return value
         kind = f"<{width} x {element}>"
         first = self.put(f"insertelement {kind} poison, {element} {value}, i32 0")
-        return self.put(f"shufflevector {kind} {first}, {kind} poison, <{width} x i32> zeroinitializer")
+        return self.put(
+            f"shufflevector {kind} {first}, {kind} poison, <{width} x i32> zeroinitializer"
+        )
 
     def any(self, mask: str, width: int) -> str:
         if width == 1:

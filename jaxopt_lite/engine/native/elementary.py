@@ -79,7 +79,9 @@ def exp(x: Node, tail: Node | None = None, doublings: int = 0) -> Node:
 
 
 def exp2(x: Node) -> Node:
-    x = g.clamp(x, -1.5 * _LARGEST_EXPONENT[x.dtype.itemsize], 1.5 * _LARGEST_EXPONENT[x.dtype.itemsize])
+    x = g.clamp(
+        x, -1.5 * _LARGEST_EXPONENT[x.dtype.itemsize], 1.5 * _LARGEST_EXPONENT[x.dtype.itemsize]
+    )
     count, _ = _nearest(x)
     rest = (x - count) * math.log(2)
     return _scale((rest * rest) * _polynomial(rest, c.EXP) + rest + 1, count)

@@ -189,14 +189,19 @@ class Emitter:
             if step > 1:
                 kind = type_of(n.dtype, width)
                 entries = [code.put(f"extractelement {kind} {total}, i32 {k}") for k in range(step)]
-                total = functools.reduce(functools.partial(binary, code, n.info[1], n.dtype, 1), entries)
+                total = functools.reduce(
+                    functools.partial(binary, code, n.info[1], n.dtype, 1), entries
+                )
             self.values[n] = Value(total, self.width(n))
         self.buffers.update({n: self._table(n) for n in group if n.op == "each"})
 
     def _vector_index(self, counter: str, length: int) -> tuple[Value, str | None]:
         """The indices of one turn, and which are new: the last turn overlaps the one before."""
         code, step = self.code, self.stride
-        kind, first = type_of(INDEX, step), binary(code, "min", INDEX, 1, counter, str(length - step))
+        kind, first = (
+            type_of(INDEX, step),
+            binary(code, "min", INDEX, 1, counter, str(length - step)),
+        )
         indices = code.put(f"add {kind} {code.splat(first, 'i64', step)}, {counting(step)}")
         if length % step == 0:
             return Value(indices, step), None
@@ -244,7 +249,9 @@ class Emitter:
                 code.continue_at(top)
                 self.emit([loop.condition])
                 going = self.text(loop.condition, self.lanes)
-                with code.when(binary(code, "and", BOOL, 1, code.any(going, self.lanes), self.wanted())):
+                with code.when(
+                    binary(code, "and", BOOL, 1, code.any(going, self.lanes), self.wanted())
+                ):
                     self.emit(needs)
                     for carry in loop.carries:
                         self.assign(self.homes[carry.slot], carry, going)

@@ -81,7 +81,9 @@ def _scale(code: Function, dtype: DType, width: int, args: Sequence[str]) -> str
     name = f"llvm.x86.avx512.mask.scalef.{'ps' if dtype == F32 else 'pd'}.512"
     fixed = [(kind, "zeroinitializer"), (f"i{count}", "-1"), ("i32", "4")]
     pieces = [
-        code.call(name, kind, *((kind, _resize(code, dtype, a, width, k, count)) for a in args), *fixed)
+        code.call(
+            name, kind, *((kind, _resize(code, dtype, a, width, k, count)) for a in args), *fixed
+        )
         for k in range(0, width, count)
     ]
     while len(pieces) > 1:

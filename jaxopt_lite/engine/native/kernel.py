@@ -148,13 +148,18 @@ class _Writer:
         program, lanes = self.program, self.lanes
         code, emitter = self._begin("finish", program.kept)
         problems = Buffer.allocate(code, INDEX, lanes, 1)
-        filled = code.put(f"sub i128 {code.put('shl i128 1, ' + code.put('zext i64 %count to i128'))}, 1")
+        filled = code.put(
+            f"sub i128 {code.put('shl i128 1, ' + code.put('zext i64 %count to i128'))}, 1"
+        )
         self._activate(emitter, code.put(f"trunc i128 {filled} to i{lanes}"))
         emitter.emit(list(program.outputs.values()))
         with code.repeat("%count") as lane:
             problem = problems.load(code, lane, 1)
             for number, n in program.outputs.items():
-                row, source = _row(code, len(program.inputs) + number, n, problem), emitter.buffers[n]
+                row, source = (
+                    _row(code, len(program.inputs) + number, n, problem),
+                    emitter.buffers[n],
+                )
                 copy_strided(code, n.dtype, source.size, source.lane(code, lane), row)
         code.do("ret void")
         code.finish(self.attributes)
@@ -163,7 +168,9 @@ class _Writer:
     def _write_solve(self, waiting: dict[Node, Buffer], waiting_problems: Buffer) -> None:
         program, lanes, bits = self.program, self.lanes, f"i{self.lanes}"
         rows = [(number, n) for number, n in program.used if n.varying]
-        code, emitter = self._begin("solve", [c.slot for c in program.starts] + [n for _, n in rows])
+        code, emitter = self._begin(
+            "solve", [c.slot for c in program.starts] + [n for _, n in rows]
+        )
         owners = Buffer.allocate(code, INDEX, lanes, 1)
         taken, parked = _Cell(code, "i64", 0), _Cell(code, "i64", 0)
         todo, live, fresh = _Cell(code, bits, -1), _Cell(code, bits, 0), _Cell(code, bits, 0)
@@ -202,7 +209,9 @@ class _Writer:
             bit = code.put(f"shl {bits} 1, {first}")
             lane = first if lanes == 64 else code.put(f"zext {bits} {first} to i64")
             todo.change("xor", bit)
-            with code.when(code.put(f"icmp ne {bits} {code.put(f'and {bits} {live.get()}, {bit}')}, 0")):
+            with code.when(
+                code.put(f"icmp ne {bits} {code.put(f'and {bits} {live.get()}, {bit}')}, 0")
+            ):
                 live.change("xor", bit)
                 park(lane)
             with code.when(code.put(f"icmp slt i64 {taken.get()}, %count")):

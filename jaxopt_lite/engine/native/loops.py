@@ -98,7 +98,9 @@ def counted(
     varying = [s.varying or s.dtype.kind == "f" for s in starts]
     while True:
         turn = _counter()
-        slots = [g.placeholder(s.dtype, s.size, varying=v, turn=turn) for s, v in zip(starts, varying)]
+        slots = [
+            g.placeholder(s.dtype, s.size, varying=v, turn=turn) for s, v in zip(starts, varying)
+        ]
         carried, records = body(turn, regroup(initial, slots))
         values = all_parts(carried)
         needed = [v or value.varying for v, value in zip(varying, values)]

@@ -34,9 +34,15 @@ def _longest_axis(jaxpr: Jaxpr) -> int:
 def generate(stages: Stages, processor: Processor) -> tuple[Module, int]:
     """The kernel's LLVM module and its number of lanes, which depend on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
-    width = processor.vector_bytes // max(floats, default=8) * VECTORS
+    width = (
+        processor.vector_bytes
+        // max(floats, default=8)
+        * int(__import__("os").environ.get("VEC", 1))
+    )
     lanes = 1 if _longest_axis(stages.step.jaxpr) >= _LONG_ENOUGH_ALONE else width
-    unrolled = stages.variables if _SHORT_AXIS < stages.variables <= _SHORT_VARIABLES else _SHORT_AXIS
+    unrolled = (
+        stages.variables if _SHORT_AXIS < stages.variables <= _SHORT_VARIABLES else _SHORT_AXIS
+    )
     for unroll in (unrolled, 4):
         graph = g.Graph(unroll, _BUDGET, processor.has_fma, processor.has("avx512f"))
         try:
@@ -49,9 +55,6 @@ def generate(stages: Stages, processor: Processor) -> tuple[Module, int]:
         except RecursionError:
             break
     raise UnsupportedError("the program is too large to gain from native code")
-
-
-VECTORS = 1
 
 
 class Kernel:

@@ -172,7 +172,9 @@ def reused(x: Tensor, shape: Sequence[int]) -> Tensor:
 def _sweep(shape: Shape, level: int = 0) -> tuple[list[Node], Iterator[Index]]:
     """A variable for each long axis, and the indices that cover `shape` with them."""
     variables = {a: g.variable(shape[a], level + k) for k, a in enumerate(long_axes(shape))}
-    ranges: list[Any] = [[variables[a]] if a in variables else range(n) for a, n in enumerate(shape)]
+    ranges: list[Any] = [
+        [variables[a]] if a in variables else range(n) for a, n in enumerate(shape)
+    ]
     return list(variables.values()), itertools.product(*ranges)
 
 

@@ -30,16 +30,28 @@ def _convexified(hessian: Array, stiffening: Array, damping: Array) -> tuple[Fac
     """
     least = epsilon(hessian) ** 0.5
 
-    def attempt(carried: tuple[Array, Array, Array, Array, Factor]) -> tuple[Array, Array, Array, Array, Factor]:
+    def attempt(
+        carried: tuple[Array, Array, Array, Array, Factor],
+    ) -> tuple[Array, Array, Array, Array, Factor]:
         _, stiffness, shift, count, _ = carried
-        factors = factor(hessian + stiffness * stiffening + diagonal_matrix(jnp.full(len(hessian), shift)))
-        again = ~jnp.all(factors.pivots > where(count == 0, least**0.5, 0.3 * shift)) & (count < _MAX_SHIFTS)
+        factors = factor(
+            hessian + stiffness * stiffening + diagonal_matrix(jnp.full(len(hessian), shift))
+        )
+        again = ~jnp.all(factors.pivots > where(count == 0, least**0.5, 0.3 * shift)) & (
+            count < _MAX_SHIFTS
+        )
         stiffness = where(again, where(count == 1, 1e3, jnp.full_like(shift, 10)), stiffness)
-        shift = where(again & (count >= 2), jnp.maximum(4 * shift, where(count == 2, 100 * least, jnp.full_like(shift, 1e-3))), shift)
+        shift = where(
+            again & (count >= 2),
+            jnp.maximum(4 * shift, where(count == 2, 100 * least, jnp.full_like(shift, 1e-3))),
+            shift,
+        )
         return again, stiffness, shift, count + 1, factors
 
     blank = Factor(hessian, hessian[0], hessian[0])
-    _, stiffness, shift, _, factors = lax.while_loop(lambda c: c[0], attempt, (flag(True), 0 * damping, damping, counter(), blank))
+    _, stiffness, shift, _, factors = lax.while_loop(
+        lambda c: c[0], attempt, (flag(True), 0 * damping, damping, counter(), blank)
+    )
     return factors, stiffness, shift
 
 
@@ -59,7 +71,9 @@ def plan_step(
     """`values` are those of the constraints, and `size` is that of the changes in f."""
     x, count, (lower, upper) = point.x, len(values), context.sides
     hessian = symmetric(point.hessian)
-    size = jnp.maximum(size, jnp.max(dot(jnp.abs(point.evaluation.jacobian.T), jnp.abs(multipliers)) * reach))
+    size = jnp.maximum(
+        size, jnp.max(dot(jnp.abs(point.evaluation.jacobian.T), jnp.abs(multipliers)) * reach)
+    )
     size = where(size > tiny(x) ** 0.5, size, 1)
     natural = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), size / reach**2))
     rows, lower, upper = point.evaluation.jacobian, lower - values, upper - values
@@ -78,21 +92,39 @@ def plan_step(
         unit = where(restoring, reach, natural)
         scaled = rows * unit
         squares, target = dot(scaled, scaled), where(guess < 0, lower, upper)
-        active = ~restoring & ((guess != 0) | (lower == upper)) & (squares > 0) & (jnp.abs(target) < np.inf)
+        active = (
+            ~restoring
+            & ((guess != 0) | (lower == upper))
+            & (squares > 0)
+            & (jnp.abs(target) < np.inf)
+        )
         weights, target = where(active, 1 / squares, 0), where(active, target, 0)
         stiffening = symmetric(dot((scaled.T * weights)[:, None], scaled.T))
         curvature = where(restoring, 0, hessian * outer(unit, unit))
         factors, stiffness, shift = _convexified(curvature, stiffening, damping)
-        gradient = where(restoring, 0, point.gradient * unit) - stiffness * dot(scaled.T, weights * target)
+        gradient = where(restoring, 0, point.gradient * unit) - stiffness * dot(
+            scaled.T, weights * target
+        )
         solution = solve_program(
-            factors, gradient, scaled, lower, upper, where(restoring, 0, guess), where(restoring, softness, 0), errors
+            factors,
+            gradient,
+            scaled,
+            lower,
+            upper,
+            where(restoring, 0, guess),
+            where(restoring, softness, 0),
+            errors,
         )
         step, found = solution.step * unit, solution.multipliers
         pressed = found[count:] if context.region.bounded else jnp.zeros_like(x)
         if context.region.bounded:  # exactly onto the bounds that hold
             step = where(pressed > 0, upper[count:], where(pressed < 0, lower[count:], step))
         broken = jnp.any((lower > 0) | (upper < 0))
-        again = ~restoring & broken & ~(solution.consistent & jnp.all(jnp.abs(step) < 1e8 * jnp.max(reach)))
+        again = (
+            ~restoring
+            & broken
+            & ~(solution.consistent & jnp.all(jnp.abs(step) < 1e8 * jnp.max(reach)))
+        )
         convex = shift <= jnp.maximum(damping, 1e-4)
         return again, Plan(step, found[:count], pressed, shift, convex, restoring | again)
 

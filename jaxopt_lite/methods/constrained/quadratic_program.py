@@ -23,7 +23,14 @@ class Solution(NamedTuple):
 
 
 def solve_program(
-    factors: Factor, gradient: Array, rows: Array, lower: Array, upper: Array, guess: Array, softness: Array, errors: Array
+    factors: Factor,
+    gradient: Array,
+    rows: Array,
+    lower: Array,
+    upper: Array,
+    guess: Array,
+    softness: Array,
+    errors: Array,
 ) -> Solution:
     """A row with `softness` s > 0 may be violated by v, at a cost of v^2 / (2 s).
 
@@ -33,7 +40,12 @@ def solve_program(
     pull, images = factors.forward(gradient) * root, jax.vmap(factors.forward)(rows) * root
     squares = dot(images, images) + softness
     unit = where(squares > 0, lax.rsqrt(squares), 1)
-    images, lower, upper, softness = images * unit[:, None], lower * unit, upper * unit, softness * unit * unit
+    images, lower, upper, softness = (
+        images * unit[:, None],
+        lower * unit,
+        upper * unit,
+        softness * unit * unit,
+    )
     gram = symmetric(dot(images[:, None], images)) + diagonal_matrix(softness + 16 * eps)
     equal, places = lower == upper, lax.iota(np.int32, count)
 
@@ -62,13 +74,17 @@ def solve_program(
         values, blur = reached(multipliers)
         broken = where(active, 0, jnp.maximum(lower - values, values - upper) - blur)
         added = ~jnp.any(dropped) & (broken > 0) & (places == lax.argmax(broken, 0, np.int32))
-        sides = where(dropped, 0, where(added, where(values > upper, 1, -jnp.ones_like(sides)), sides))
+        sides = where(
+            dropped, 0, where(added, where(values > upper, 1, -jnp.ones_like(sides)), sides)
+        )
         return jnp.any(dropped | added) & (turns < 5 * count + 20), multipliers, sides, turns + 1
 
     guess = where((guess > 0) & (upper < np.inf) | (guess < 0) & (lower > -np.inf), guess / unit, 0)
     cancels = jnp.sum(jnp.abs(guess)) > eps**-0.3 * (norm(dot(images.T, guess)) + norm(pull))
     guess = where(cancels, 0, guess)
-    _, multipliers, sides, _ = lax.while_loop(lambda c: c[0], improve, (flag(True), guess, jnp.sign(guess), counter()))
+    _, multipliers, sides, _ = lax.while_loop(
+        lambda c: c[0], improve, (flag(True), guess, jnp.sign(guess), counter())
+    )
 
     # The step is a small difference of large terms, so what it misses by is solved for once more.
     move, active = -pull - dot(images.T, multipliers), equal | (sides != 0)

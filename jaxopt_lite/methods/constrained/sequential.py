@@ -69,7 +69,9 @@ class Sequential(abc.ABC):
     def __post_init__(self) -> None:
         inner = MINIMIZERS.get(self.inner.lower()) if isinstance(self.inner, str) else self.inner
         if not hasattr(inner, "default_steps") or hasattr(inner, "weigh"):
-            raise ValueError(f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got {self.inner!r}.")
+            raise ValueError(
+                f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got {self.inner!r}."
+            )
         object.__setattr__(self, "inner", inner)
         if not (self.weight is None or self.weight > 0) or not self.growth >= 1:
             raise ValueError(f"weight must be positive or None, and growth at least 1; got {self}.")
@@ -93,48 +95,83 @@ class Sequential(abc.ABC):
         scales, size = round.scales, round.size
         sides = Sides(context.sides.lower / scales, context.sides.upper / scales)
         terms = self._terms(values / scales, sides, round.weight, round.estimates * scales / size)
-        return Terms(size * terms.value, size * terms.slope / scales, size * terms.curvature / scales**2)
+        return Terms(
+            size * terms.value, size * terms.slope / scales, size * terms.curvature / scales**2
+        )
 
     def weigh(self, state: SequenceState, constraints: Array, context: Context) -> Array:
         slope = self._scaled_terms(state.round, constraints, context).slope
         return where(jnp.isfinite(slope) & ~context.first, slope, 0)
 
     def _merit(self, round: Round, evaluation: Evaluation, context: Context) -> Evaluation:
-        terms, jacobian = self._scaled_terms(round, evaluation.constraints, context), evaluation.jacobian
+        terms, jacobian = (
+            self._scaled_terms(round, evaluation.constraints, context),
+            evaluation.jacobian,
+        )
         value, gradient, hessian = evaluation.value + jnp.sum(terms.value), None, None
         finite = jnp.isfinite(value + jnp.sum(terms.slope + terms.curvature))
         if jacobian is not None:
             gradient = where(finite, lagrangian_gradient(evaluation, terms.slope), 0)
         if evaluation.hessian is not None:
-            hessian = where(finite, evaluation.hessian + dot((jacobian.T * terms.curvature)[:, None], jacobian.T), 0)
+            hessian = where(
+                finite,
+                evaluation.hessian + dot((jacobian.T * terms.curvature)[:, None], jacobian.T),
+                0,
+            )
         return Evaluation(where(finite, value, np.inf), gradient, hessian)
 
     def init(self, start: Point, context: Context) -> SequenceState:
         zeros, zero = start.evaluation.constraints, jnp.zeros_like(start.value)
         inner = self.inner.init(Point(start.x, Evaluation(*start.evaluation[:3])), context)
         round = Round(zero + (self.weight or 1), zeros, zero + 1, zeros + 1)
-        return SequenceState(start.x, start, zeros, inner, round, flag(True), counter(), counter(), zero, zero)
+        return SequenceState(
+            start.x, start, zeros, inner, round, flag(True), counter(), counter(), zero, zero
+        )
 
-    def step(self, state: SequenceState, evaluation: Evaluation, context: Context) -> tuple[SequenceState, Report]:
+    def step(
+        self, state: SequenceState, evaluation: Evaluation, context: Context
+    ) -> tuple[SequenceState, Report]:
         begins, tried = state.between, Point(state.trial, evaluation)
         point = choose(begins & (context.first | (evaluation.value < np.inf)), tried, state.point)
-        values, reach = point.evaluation.constraints, jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        values, reach = (
+            point.evaluation.constraints,
+            jnp.maximum(jnp.abs(point.x), convergence.typical(context)),
+        )
         estimates = self._scaled_terms(state.round, values, context).slope
-        before, now = (violation(p.evaluation.constraints, context.sides) for p in (state.point, point))
+        before, now = (
+            violation(p.evaluation.constraints, context.sides) for p in (state.point, point)
+        )
         grows = self._must_grow(before, now) | (state.inner_status == Status.UNBOUNDED)
-        raised = state.round._replace(weight=state.round.weight * where(grows, self.growth, jnp.ones_like(now)), estimates=estimates)
-        round = choose(context.first, self._first_round(state.round, point, reach, context), choose(begins, raised, state.round))
+        raised = state.round._replace(
+            weight=state.round.weight * where(grows, self.growth, jnp.ones_like(now)),
+            estimates=estimates,
+        )
+        round = choose(
+            context.first,
+            self._first_round(state.round, point, reach, context),
+            choose(begins, raised, state.round),
+        )
 
         merit = self._merit(round, evaluation, context)
         origin = where(begins, merit.value, state.origin)
-        span = jnp.maximum(state.span, where(merit.value < np.inf, jnp.abs(merit.value - origin), 0))
+        span = jnp.maximum(
+            state.span, where(merit.value < np.inf, jnp.abs(merit.value - origin), 0)
+        )
         own = context._replace(first=begins, span=span)
-        fresh = self.inner.init(Point(state.trial, merit._replace(value=jnp.full_like(origin, np.inf))), own)
+        fresh = self.inner.init(
+            Point(state.trial, merit._replace(value=jnp.full_like(origin, np.inf))), own
+        )
         inner, report = self.inner.step(choose(begins, fresh, state.inner), merit, own)
         steps = where(begins, 0, state.steps + report.accepted)
         # Too weak a penalty may leave the subproblem unbounded; the round is then void.
-        astray = jnp.any(jnp.abs(inner.point.x) > _ASTRAY * jnp.maximum(reach, 1)) & ~is_feasible(tried, context)
-        inner_status = first_status((astray, Status.UNBOUNDED), (report.status != RUNNING, report.status), (steps >= self.inner.default_steps(len(reach)), Status.MAX_STEPS))
+        astray = jnp.any(jnp.abs(inner.point.x) > _ASTRAY * jnp.maximum(reach, 1)) & ~is_feasible(
+            tried, context
+        )
+        inner_status = first_status(
+            (astray, Status.UNBOUNDED),
+            (report.status != RUNNING, report.status),
+            (steps >= self.inner.default_steps(len(reach)), Status.MAX_STEPS),
+        )
         ended = inner_status != RUNNING
 
         multipliers, solved = _judged(point, estimates, state.inner_status, reach, context)
@@ -142,41 +179,72 @@ class Sequential(abc.ABC):
         status = first_status(
             (context.first & (merit.value == np.inf), Status.INFEASIBLE_START),
             (begins & ~context.first & solved, Status.CONVERGED),
-            (spent, where(is_feasible(point, context), counter(Status.STALLED), int(Status.INFEASIBLE))),
+            (
+                spent,
+                where(is_feasible(point, context), counter(Status.STALLED), int(Status.INFEASIBLE)),
+            ),
         )
         trial = where(ended, where(astray, point.x, inner.point.x), inner.trial)
-        multipliers = where(begins & ~context.first, where(solved, multipliers, estimates), state.multipliers)
-        return SequenceState(trial, point, multipliers, inner, round, ended, inner_status, steps, origin, span), Report(begins, status)
+        multipliers = where(
+            begins & ~context.first, where(solved, multipliers, estimates), state.multipliers
+        )
+        return SequenceState(
+            trial, point, multipliers, inner, round, ended, inner_status, steps, origin, span
+        ), Report(begins, status)
 
     def _first_round(self, round: Round, point: Point, reach: Array, context: Context) -> Round:
         if self.weight is not None:
             return round
         size, scales = jnp.abs(point.value), jnp.abs(point.evaluation.constraints)
         if point.gradient is not None:
-            size, scales = dot(jnp.abs(point.gradient), reach), dot(jnp.abs(point.evaluation.jacobian), reach)
-        return round._replace(weight=round.weight * 10, size=where(size > 0, size, 1), scales=where(scales > 0, scales, 1))
+            size, scales = (
+                dot(jnp.abs(point.gradient), reach),
+                dot(jnp.abs(point.evaluation.jacobian), reach),
+            )
+        return round._replace(
+            weight=round.weight * 10,
+            size=where(size > 0, size, 1),
+            scales=where(scales > 0, scales, 1),
+        )
 
 
-def _judged(point: Point, estimates: Array, inner_status: Array, reach: Array, context: Context) -> tuple[Array, Array]:
+def _judged(
+    point: Point, estimates: Array, inner_status: Array, reach: Array, context: Context
+) -> tuple[Array, Array]:
     """The multipliers at the end of a round, and whether the point solves the whole problem."""
     values, jacobian, sides = point.evaluation.constraints, point.evaluation.jacobian, context.sides
     slack = where(estimates == 0, 0, values - where(estimates > 0, sides.upper, sides.lower))
     size = jnp.abs(point.value) + jnp.minimum(context.span, 1)
-    tight = is_feasible(point, context) & (dot(jnp.abs(estimates), jnp.abs(slack)) <= context.limits.ctol * size)
+    tight = is_feasible(point, context) & (
+        dot(jnp.abs(estimates), jnp.abs(slack)) <= context.limits.ctol * size
+    )
     if jacobian is None:
         return estimates, tight & (inner_status == Status.CONVERGED)
     # A steep P magnifies every error in x, so the multipliers are fitted to the gradient instead.
-    free = context.region.allows(point.x, -lagrangian_gradient(point.evaluation, estimates)) & ~context.region.touches(point.x)
-    near = (jnp.abs(slack) <= 1e-5 * dot(jnp.abs(jacobian), reach)) & ((estimates != 0) | (sides.lower == sides.upper))
+    free = context.region.allows(
+        point.x, -lagrangian_gradient(point.evaluation, estimates)
+    ) & ~context.region.touches(point.x)
+    near = (jnp.abs(slack) <= 1e-5 * dot(jnp.abs(jacobian), reach)) & (
+        (estimates != 0) | (sides.lower == sides.upper)
+    )
     rows, estimates = where(near[:, None] & free, jacobian * reach, 0), where(near, estimates, 0)
     squares = dot(rows, rows)
-    gram = symmetric(dot(rows[:, None], rows)) + diagonal_matrix(epsilon(reach) ** 0.7 * squares + (squares == 0))
-    fitted = estimates - factor(gram).solve(dot(rows, lagrangian_gradient(point.evaluation, estimates) * reach))
+    gram = symmetric(dot(rows[:, None], rows)) + diagonal_matrix(
+        epsilon(reach) ** 0.7 * squares + (squares == 0)
+    )
+    fitted = estimates - factor(gram).solve(
+        dot(rows, lagrangian_gradient(point.evaluation, estimates) * reach)
+    )
     fitted = where((fitted * estimates > 0) | (sides.lower == sides.upper), fitted, 0)
     residual = lagrangian_gradient(point.evaluation, fitted)
     residual = where(context.region.allows(point.x, -residual), residual, 0)
-    balanced = jnp.max(jnp.abs(residual) * reach) <= epsilon(reach) ** 0.33 * jnp.max(jnp.abs(point.gradient) * reach)
-    return fitted, tight & (balanced | (inner_status == Status.CONVERGED) & convergence.is_at_rest(point, residual, context))
+    balanced = jnp.max(jnp.abs(residual) * reach) <= epsilon(reach) ** 0.33 * jnp.max(
+        jnp.abs(point.gradient) * reach
+    )
+    return fitted, tight & (
+        balanced
+        | (inner_status == Status.CONVERGED) & convergence.is_at_rest(point, residual, context)
+    )
 
 
 class Penalty(Sequential):
@@ -217,10 +285,17 @@ class _Barrier(Sequential):
 
     def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
         def one_side(slack: Array) -> Terms:
-            return Terms(*(where(slack < np.inf, where(slack > 0, part, np.inf), 0) / weight for part in self._of_slack(slack)))
+            return Terms(
+                *(
+                    where(slack < np.inf, where(slack > 0, part, np.inf), 0) / weight
+                    for part in self._of_slack(slack)
+                )
+            )
 
         below, above = one_side(values - sides.lower), one_side(sides.upper - values)
-        return Terms(below.value + above.value, below.slope - above.slope, below.curvature + above.curvature)
+        return Terms(
+            below.value + above.value, below.slope - above.slope, below.curvature + above.curvature
+        )
 
 
 class LogBarrier(_Barrier):

@@ -60,62 +60,160 @@ class SQP:
     def init(self, start: Point, context: Context) -> SqpState:
         zero, none, zeros = jnp.zeros_like(start.value), counter(), start.evaluation.constraints
         plan = Plan(jnp.zeros_like(start.x), zeros, jnp.zeros_like(start.x), zero, flag(), flag())
-        return SqpState(start.x, start, zeros, plan, zero, flag(), zeros, zeros + 1, zero, zero + _FIRST_DAMPING, zero, none, none, flag(True))
+        return SqpState(
+            start.x,
+            start,
+            zeros,
+            plan,
+            zero,
+            flag(),
+            zeros,
+            zeros + 1,
+            zero,
+            zero + _FIRST_DAMPING,
+            zero,
+            none,
+            none,
+            flag(True),
+        )
 
-    def step(self, state: SqpState, evaluation: Evaluation, context: Context) -> tuple[SqpState, Report]:
-        tried, eps, was_restoring = Point(state.trial, evaluation), epsilon(state.trial), state.plan.restoring
-        gain, noise = _merit(state, state.point, context) - _merit(state, tried, context), _noise(state, context)
+    def step(
+        self, state: SqpState, evaluation: Evaluation, context: Context
+    ) -> tuple[SqpState, Report]:
+        tried, eps, was_restoring = (
+            Point(state.trial, evaluation),
+            epsilon(state.trial),
+            state.plan.restoring,
+        )
+        gain, noise = (
+            _merit(state, state.point, context) - _merit(state, tried, context),
+            _noise(state, context),
+        )
         expected, finite = state.length * state.predicted, evaluation.value < np.inf
         blind = (expected <= noise) & (jnp.abs(gain) <= noise)
         accepted = finite & (state.kicked | blind | (gain > 1e-4 * expected))
         point = choose(accepted, tried, state.point)
         feasible, reach = is_feasible(point, context), _reach(point, context)
         moved = jnp.abs(state.trial - state.point.x)
-        failed = ~accepted & (state.kicked | (state.length < 1e-3) | jnp.all(moved <= 4 * eps * reach))
+        failed = ~accepted & (
+            state.kicked | (state.length < 1e-3) | jnp.all(moved <= 4 * eps * reach)
+        )
         corrects = ~accepted & ~failed & finite & ~state.corrected & ~was_restoring
-        idle = where(failed | accepted & (gain <= noise + where(was_restoring, 1e-7 * _merit(state, point, context), 0)), state.idle + 1, where(accepted, 0, state.idle))
+        idle = where(
+            failed
+            | accepted
+            & (gain <= noise + where(was_restoring, 1e-7 * _merit(state, point, context), 0)),
+            state.idle + 1,
+            where(accepted, 0, state.idle),
+        )
         idle = where(state.kicked, 0, idle)
 
-        multipliers = where(accepted, self.weigh(state, evaluation.constraints, context), state.multipliers)
-        easing = where(state.length == 1, where(gain > 0.25 * expected, 0.1, jnp.ones_like(gain)), jnp.minimum(1 / state.length, 100))
-        damping = where(accepted & ~state.kicked, state.damping * where(blind, 0.1, easing), state.damping)
-        damping = where(failed | accepted & (state.length < 1), jnp.maximum(where(failed, 100 * damping, damping), 1e-3), damping)
+        multipliers = where(
+            accepted, self.weigh(state, evaluation.constraints, context), state.multipliers
+        )
+        easing = where(
+            state.length == 1,
+            where(gain > 0.25 * expected, 0.1, jnp.ones_like(gain)),
+            jnp.minimum(1 / state.length, 100),
+        )
+        damping = where(
+            accepted & ~state.kicked, state.damping * where(blind, 0.1, easing), state.damping
+        )
+        damping = where(
+            failed | accepted & (state.length < 1),
+            jnp.maximum(where(failed, 100 * damping, damping), 1e-3),
+            damping,
+        )
         damping = jnp.clip(damping, eps**0.75, 1 / eps)
         size = jnp.maximum(jnp.max(jnp.abs(point.gradient) * reach), state.size / 2)
         scales = where(was_restoring & ~state.kicked, state.scales, _lengths(point, reach, context))
         shift = evaluation.constraints - dot(point.evaluation.jacobian, state.trial - point.x)
         values = where(corrects, shift, point.evaluation.constraints)
-        gives_up_f = ~feasible & (failed | accepted & ~state.kicked & (state.length < 0.02) | (idle > 2))
+        gives_up_f = ~feasible & (
+            failed | accepted & ~state.kicked & (state.length < 0.02) | (idle > 2)
+        )
         replans = accepted | failed | corrects
-        plan = plan_step(replans, point, values, multipliers, state.plan, damping, size, scales, reach, gives_up_f, context)
+        plan = plan_step(
+            replans,
+            point,
+            values,
+            multipliers,
+            state.plan,
+            damping,
+            size,
+            scales,
+            reach,
+            gives_up_f,
+            context,
+        )
 
         # A correction that is larger than the step itself is no correction.
-        mends = corrects & ~plan.restoring & (jnp.max(jnp.abs(plan.step - state.plan.step) / reach) < 0.5 * jnp.max(jnp.abs(state.plan.step) / reach))
+        mends = (
+            corrects
+            & ~plan.restoring
+            & (
+                jnp.max(jnp.abs(plan.step - state.plan.step) / reach)
+                < 0.5 * jnp.max(jnp.abs(state.plan.step) / reach)
+            )
+        )
         share = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - gain))), 0.1, 0.5)
         retreat = state._replace(length=state.length * share, corrected=flag(True))
-        retreat = retreat._replace(trial=where(mends, context.region.move(point.x, plan.step), context.region.move(point.x, retreat.length * state.plan.step)), length=where(mends, 1, retreat.length))
+        retreat = retreat._replace(
+            trial=where(
+                mends,
+                context.region.move(point.x, plan.step),
+                context.region.move(point.x, retreat.length * state.plan.step),
+            ),
+            length=where(mends, 1, retreat.length),
+        )
 
         pressure = jnp.abs(plan.multipliers)
-        weights = where(plan.restoring, 0, jnp.maximum(1.5 * pressure, (state.weights + pressure) / 2))
+        weights = where(
+            plan.restoring, 0, jnp.maximum(1.5 * pressure, (state.weights + pressure) / 2)
+        )
         # A constraint that is not pressed on may still be broken by the step.
         weights = jnp.maximum(weights, 1e-6 * size / scales)
-        fresh = SqpState(context.region.move(point.x, plan.step), point, multipliers, plan, jnp.ones_like(gain), flag(), weights, scales, gain, damping, size, idle, state.kicks, flag())
+        fresh = SqpState(
+            context.region.move(point.x, plan.step),
+            point,
+            multipliers,
+            plan,
+            jnp.ones_like(gain),
+            flag(),
+            weights,
+            scales,
+            gain,
+            damping,
+            size,
+            idle,
+            state.kicks,
+            flag(),
+        )
         linear = point.evaluation._replace(
             value=point.value + dot(point.gradient, plan.step),
             constraints=point.evaluation.constraints + dot(point.evaluation.jacobian, plan.step),
         )
-        fresh = fresh._replace(predicted=jnp.abs(_merit(fresh, point, context) - _merit(fresh, Point(point.x, linear), context)))
+        fresh = fresh._replace(
+            predicted=jnp.abs(
+                _merit(fresh, point, context) - _merit(fresh, Point(point.x, linear), context)
+            )
+        )
 
         converged, stuck = _verdict(fresh, feasible, reach, context)
         dead_end = stuck & ~converged & ~feasible | converged & ~plan.convex & (state.kicks < 1)
         kicks = dead_end & (state.kicks < _KICKS)
         status = first_status(
-            (kicks | ~(accepted | failed), -1), (converged, Status.CONVERGED), (stuck & feasible, Status.STALLED), (stuck, Status.INFEASIBLE)
+            (kicks | ~(accepted | failed), -1),
+            (converged, Status.CONVERGED),
+            (stuck & feasible, Status.STALLED),
+            (stuck, Status.INFEASIBLE),
         )
         fresh = fresh._replace(multipliers=where(converged, plan.multipliers, multipliers))
         fresh = choose(kicks, _kicked(fresh, converged, reach, context), fresh)
         state = choose(accepted | failed, fresh, retreat)
-        return state._replace(trial=where(jnp.isnan(state.trial), point.x, state.trial)), Report(accepted, status)
+        return state._replace(trial=where(jnp.isnan(state.trial), point.x, state.trial)), Report(
+            accepted, status
+        )
 
 
 def _reach(point: Point, context: Context) -> Array:
@@ -141,26 +239,48 @@ def _noise(state: SqpState, context: Context) -> Array:
     blur = 4 * eps * constraint_scales(point, context)
     excess = jnp.abs(context.sides.excess(point.evaluation.constraints))
     own = convergence.noise(point) + 4 * eps * dot(jnp.abs(point.gradient), jnp.abs(point.x))
-    return where(state.plan.restoring, dot(excess / state.scales, blur / state.scales), own + dot(state.weights, blur))
+    return where(
+        state.plan.restoring,
+        dot(excess / state.scales, blur / state.scales),
+        own + dot(state.weights, blur),
+    )
 
 
-def _verdict(state: SqpState, feasible: Array, reach: Array, context: Context) -> tuple[Array, Array]:
+def _verdict(
+    state: SqpState, feasible: Array, reach: Array, context: Context
+) -> tuple[Array, Array]:
     """Whether the point is a solution, and whether there is no way on from it."""
     point, plan, limits = state.point, state.plan, context.limits
     residual = lagrangian_gradient(point.evaluation, plan.multipliers) + plan.bound_multipliers
     miss, scale = jnp.max(jnp.abs(residual) * reach), jnp.max(jnp.abs(point.gradient) * reach)
     level = jnp.maximum(jnp.sqrt(limits.ftol), 100 * limits.xtol)
     balanced = (miss <= level * scale) | convergence.is_borne_out(point, residual, context)
-    balanced |= (plan.damping <= 1e-6) & jnp.all((diagonal(point.hessian) > 0) | (residual == 0)) & convergence.is_at_rest(point, residual, context)
-    short = convergence.gain_is_small(point.value, state.predicted, context, _noise(state, context) / 4)
+    balanced |= (
+        (plan.damping <= 1e-6)
+        & jnp.all((diagonal(point.hessian) > 0) | (residual == 0))
+        & convergence.is_at_rest(point, residual, context)
+    )
+    short = convergence.gain_is_small(
+        point.value, state.predicted, context, _noise(state, context) / 4
+    )
     short |= convergence.step_is_small(point.x, plan.step, context)
     short |= jnp.max(jnp.abs(plan.step) / reach) * (miss + scale) <= limits.gtol * scale
-    stuck = (state.idle > 8) | plan.restoring & (state.predicted <= 1e-12 * _merit(state, point, context) + tiny(miss)) & ~feasible
-    nearly = (miss <= epsilon(miss) ** 0.35 * scale) | convergence.is_at_rest(point, residual, context)
-    nearly &= state.predicted <= epsilon(miss) ** 0.4 * (jnp.abs(point.value) + scale + jnp.minimum(context.span, 1))
-    converged = short & balanced & is_feasible(point, context, 1e-3) | stuck & nearly & feasible & convergence.any_relative_test(context)
+    stuck = (state.idle > 8) | plan.restoring & (
+        state.predicted <= 1e-12 * _merit(state, point, context) + tiny(miss)
+    ) & ~feasible
+    nearly = (miss <= epsilon(miss) ** 0.35 * scale) | convergence.is_at_rest(
+        point, residual, context
+    )
+    nearly &= state.predicted <= epsilon(miss) ** 0.4 * (
+        jnp.abs(point.value) + scale + jnp.minimum(context.span, 1)
+    )
+    converged = short & balanced & is_feasible(
+        point, context, 1e-3
+    ) | stuck & nearly & feasible & convergence.any_relative_test(context)
     # The Hessian can tell a minimum from a maximum only if it had about the right multipliers.
-    stale = dot(jnp.abs(plan.multipliers - state.multipliers), state.scales) > 0.5 * dot(jnp.abs(plan.multipliers), state.scales)
+    stale = dot(jnp.abs(plan.multipliers - state.multipliers), state.scales) > 0.5 * dot(
+        jnp.abs(plan.multipliers), state.scales
+    )
     return converged & ~plan.restoring & ~(stale & context.first), stuck
 
 
@@ -172,5 +292,8 @@ def _kicked(state: SqpState, gently: Array, reach: Array, context: Context) -> S
     way = where(context.region.allows(x, way), way, -way)
     step = way * reach * where(gently, 0.01, jnp.minimum(0.3 * 3 ** count.astype(x.dtype), 3))
     return state._replace(
-        trial=context.region.clip(x + step), kicks=count + 1, kicked=flag(True), damping=jnp.full_like(state.damping, _FIRST_DAMPING)
+        trial=context.region.clip(x + step),
+        kicks=count + 1,
+        kicked=flag(True),
+        damping=jnp.full_like(state.damping, _FIRST_DAMPING),
     )

@@ -43,7 +43,9 @@ class Grid(DirectSearch):
     def __post_init__(self) -> None:
         check_size(self.size)
         if self.design not in ("three-level", "two-level", "hexagon"):
-            raise ValueError(f"design must be 'three-level', 'two-level' or 'hexagon'; got {self.design!r}.")
+            raise ValueError(
+                f"design must be 'three-level', 'two-level' or 'hexagon'; got {self.design!r}."
+            )
 
     def _count(self, size: int) -> int:
         if self.design == "hexagon":
@@ -62,24 +64,43 @@ class Grid(DirectSearch):
         self._count(len(like))
         if self.design == "hexagon":
             angles = np.arange(6) * np.pi / 3
-            return jnp.asarray(np.stack([np.cos(angles), np.sin(angles).round(15)], 1), like.dtype)[index]
+            return jnp.asarray(np.stack([np.cos(angles), np.sin(angles).round(15)], 1), like.dtype)[
+                index
+            ]
         if self.design == "two-level":
-            return (2 * ((index >> np.arange(len(like), dtype=np.int32)) & 1) - 1).astype(like.dtype)
+            return (2 * ((index >> np.arange(len(like), dtype=np.int32)) & 1) - 1).astype(
+                like.dtype
+            )
         digits = (index + 1) // 3 ** np.arange(len(like), dtype=np.int32) % 3
         return where(digits == 2, -1, digits).astype(like.dtype)
 
     def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Pattern, Array]:
         sizes = first_sizes(self.size, sizes, context)
-        return Pattern(point, sizes, counter(), point.value, counter()), point.x + sizes * self._offset(counter(), sizes)
+        return Pattern(
+            point, sizes, counter(), point.value, counter()
+        ), point.x + sizes * self._offset(counter(), sizes)
 
-    def _advance(self, pattern: Pattern, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
-        best, highest = choose(tried.value < best.value, tried, best), jnp.maximum(pattern.highest, tried.value)
+    def _advance(
+        self, pattern: Pattern, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
+        best, highest = (
+            choose(tried.value < best.value, tried, best),
+            jnp.maximum(pattern.highest, tried.value),
+        )
         ended = pattern.index + 1 == self._count(len(tried.x))
         moved = best.value < pattern.centre.value
         grows = moved & (pattern.moves >= 2) & self.grow
         sizes = pattern.sizes * where(moved, where(grows, 2, jnp.ones_like(highest)), 0.5)
-        following = Pattern(best, sizes, counter(), best.value, where(moved & ~grows, pattern.moves + 1, 0))
-        settled = ended & ~moved & (jnp.all(pattern.sizes <= fine.x) | (highest - best.value <= fine.value))
-        pattern = choose(ended, following, pattern._replace(index=pattern.index + 1, highest=highest))
+        following = Pattern(
+            best, sizes, counter(), best.value, where(moved & ~grows, pattern.moves + 1, 0)
+        )
+        settled = (
+            ended
+            & ~moved
+            & (jnp.all(pattern.sizes <= fine.x) | (highest - best.value <= fine.value))
+        )
+        pattern = choose(
+            ended, following, pattern._replace(index=pattern.index + 1, highest=highest)
+        )
         trial = pattern.centre.x + pattern.sizes * self._offset(pattern.index, sizes)
         return Progress(pattern, trial, ended & moved, settled)

@@ -54,7 +54,11 @@ class LineSweeps(DirectSearch):
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
         """The directions after a search that ended at `stretch` times its direction."""
-        return where(lax.iota(np.int32, len(sweep.origin)) == sweep.index, sweep.directions * stretch, sweep.directions)
+        return where(
+            lax.iota(np.int32, len(sweep.origin)) == sweep.index,
+            sweep.directions * stretch,
+            sweep.directions,
+        )
 
     def _aimed(self, sweep: Sweep, best: Point, context: Context) -> tuple[Sweep, Array]:
         direction, zero = self._direction(sweep, best), jnp.zeros_like(best.value)
@@ -63,24 +67,46 @@ class LineSweeps(DirectSearch):
             """Variables stop at their bounds one by one, and the search ends with the last."""
             return jnp.max(where(way == 0, 0, context.region.room(best.x, way)))
 
-        interval = _SEARCH.begin(Sample(zero, best.value, zero), -reach(-direction), reach(direction), zero + 1)
+        interval = _SEARCH.begin(
+            Sample(zero, best.value, zero), -reach(-direction), reach(direction), zero + 1
+        )
         interval, length, _ = _SEARCH.propose(interval, Tolerance(zero, zero - 1))
-        sweep = sweep._replace(direction=direction, origin=best.x, interval=interval, trials=counter())
+        sweep = sweep._replace(
+            direction=direction, origin=best.x, interval=interval, trials=counter()
+        )
         return sweep, length
 
     def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Sweep, Array]:
         none, gains = counter(), jnp.zeros(self._searches(len(sizes)), sizes.dtype)
         blank: Any = None
-        sweep = Sweep(self._first_directions(sizes), none, sizes, point.x, blank, none, point, gains, none, point.value, point.value)
+        sweep = Sweep(
+            self._first_directions(sizes),
+            none,
+            sizes,
+            point.x,
+            blank,
+            none,
+            point,
+            gains,
+            none,
+            point.value,
+            point.value,
+        )
         sweep, length = self._aimed(sweep, point, context)
         return sweep._replace(length=length), context.region.move(point.x, length * sweep.direction)
 
-    def _advance(self, pattern: Sweep, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Sweep, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         best = choose(tried.value < best.value, tried, best)
-        interval = _SEARCH.absorb(pattern.interval, Sample(pattern.length, tried.value, 0 * fine.noise), fine.noise)
+        interval = _SEARCH.absorb(
+            pattern.interval, Sample(pattern.length, tried.value, 0 * fine.noise), fine.noise
+        )
         found, speed = interval.best.length, jnp.abs(pattern.direction)
         least = jnp.min(where(speed > 0, (fine.x + epsilon(speed) * speed) / speed, np.inf))
-        interval, length, done = _SEARCH.propose(interval, Tolerance(1e-3 * jnp.abs(found) + least, fine.noise))
+        interval, length, done = _SEARCH.propose(
+            interval, Tolerance(1e-3 * jnp.abs(found) + least, fine.noise)
+        )
         done |= pattern.trials >= _MAX_TRIALS
 
         here = lax.iota(np.int32, len(pattern.gains)) == pattern.index
@@ -95,8 +121,14 @@ class LineSweeps(DirectSearch):
             level=best.value,
         )
         turned, first_length = self._aimed(turned, best, context)
-        sweep = choose(done, turned._replace(length=first_length), pattern._replace(interval=interval, trials=pattern.trials + 1, length=length))
-        still = jnp.all(jnp.abs(best.x - pattern.start.x) <= fine.x) | (pattern.start.value - best.value <= fine.value)
+        sweep = choose(
+            done,
+            turned._replace(length=first_length),
+            pattern._replace(interval=interval, trials=pattern.trials + 1, length=length),
+        )
+        still = jnp.all(jnp.abs(best.x - pattern.start.x) <= fine.x) | (
+            pattern.start.value - best.value <= fine.value
+        )
         trial = context.region.move(sweep.origin, sweep.length * sweep.direction)
         return Progress(sweep, trial, done & (best.value < pattern.level), done & swept & still)
 
@@ -129,12 +161,18 @@ class Powell(LineSweeps):
 
     def _direction(self, sweep: Sweep, best: Point) -> Array:
         last = len(best.x) - 1
-        return where(sweep.index > last, best.x - sweep.start.x, entry(sweep.directions, jnp.minimum(sweep.index, last)))
+        return where(
+            sweep.index > last,
+            best.x - sweep.start.x,
+            entry(sweep.directions, jnp.minimum(sweep.index, last)),
+        )
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
         size, old = len(sweep.origin), sweep.directions
         rows = lax.iota(np.int32, size)[:, None]
         dropped = lax.argmax(sweep.gains[:size], 0, np.int32) if self.replace == "most" else 0
-        shifted = where(rows < dropped, old, jnp.concatenate([old[1:], (sweep.direction * stretch)[None]]))
+        shifted = where(
+            rows < dropped, old, jnp.concatenate([old[1:], (sweep.direction * stretch)[None]])
+        )
         renewed = (sweep.index == size) & jnp.any(sweep.direction != 0)
         return where(renewed, shifted, where(rows == sweep.index, old * stretch, old))

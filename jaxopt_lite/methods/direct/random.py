@@ -29,20 +29,32 @@ class _RandomPoints(DirectSearch):
     def _drawn(self, cloud: Cloud, x: Array, context: Context) -> Array:
         numbers, (lower, upper) = uniform(self.seed, cloud.draws, x), context.region.sides(x)
         anywhere = _is_global(cloud, context) & jnp.isfinite(upper - lower)
-        return where(anywhere, lower + (upper - lower) * (numbers + 1) / 2, x + cloud.sizes * numbers)
+        return where(
+            anywhere, lower + (upper - lower) * (numbers + 1) / 2, x + cloud.sizes * numbers
+        )
 
     def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Cloud, Array]:
         cloud = Cloud(sizes, counter(), counter())
         return cloud, self._drawn(cloud, point.x, context)
 
-    def _advance(self, pattern: Cloud, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Cloud, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         better, counts = tried.value < best.value, ~_is_global(pattern, context)
         # The cloud keeps its size when about one draw in ten succeeds.
-        sizes = pattern.sizes * where(counts, where(better, 1.5, jnp.full_like(best.value, 0.955)), 1)
-        level = where(counts, where(jnp.abs(tried.value - best.value) <= fine.value, pattern.level + 1, 0), pattern.level)
+        sizes = pattern.sizes * where(
+            counts, where(better, 1.5, jnp.full_like(best.value, 0.955)), 1
+        )
+        level = where(
+            counts,
+            where(jnp.abs(tried.value - best.value) <= fine.value, pattern.level + 1, 0),
+            pattern.level,
+        )
         cloud = Cloud(sizes, pattern.draws + 1, level)
         settled = jnp.all(sizes <= fine.x) | (level > 10 * len(sizes))
-        return Progress(cloud, self._drawn(cloud, where(better, tried.x, best.x), context), better, settled)
+        return Progress(
+            cloud, self._drawn(cloud, where(better, tried.x, best.x), context), better, settled
+        )
 
 
 def _is_global(cloud: Cloud, context: Context) -> Array:
@@ -58,7 +70,9 @@ class _RandomDirections(LineSweeps):
         return 2 * size + 6
 
     def _direction(self, sweep: Sweep, best: Point) -> Array:
-        return sweep.directions * uniform(self.seed, sweep.count * len(sweep.gains) + sweep.index, best.x)  # type: ignore[no-any-return]
+        return sweep.directions * uniform(
+            self.seed, sweep.count * len(sweep.gains) + sweep.index, best.x
+        )  # type: ignore[no-any-return]
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
         return sweep.directions * jnp.sqrt(stretch)  # type: ignore[no-any-return]
@@ -78,7 +92,9 @@ class RandomSearch(DirectSearch):
 
     def __post_init__(self) -> None:
         if self.draw not in ("points", "directions") or not isinstance(self.seed, int | np.integer):
-            raise ValueError(f"RandomSearch needs draw='points' or 'directions' and a whole seed; got {self}.")
+            raise ValueError(
+                f"RandomSearch needs draw='points' or 'directions' and a whole seed; got {self}."
+            )
 
     @property
     def _variant(self) -> DirectSearch:
@@ -87,5 +103,7 @@ class RandomSearch(DirectSearch):
     def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Any, Array]:
         return self._variant._begin(point, sizes, context)
 
-    def _advance(self, pattern: Any, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Any, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         return self._variant._advance(pattern, tried, best, fine, context)

@@ -51,13 +51,19 @@ class DirectSearch(abc.ABC):
         """A fresh pattern of these sizes around `point`, and its first trial."""
 
     @abc.abstractmethod
-    def _advance(self, pattern: Any, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Any, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         """`best` is the best point before the one just tried."""
 
     def init(self, start: Point, context: Context) -> DirectState:
-        return DirectState(start.x, start, self._begin(start, start.x, context)[0], start, counter())
+        return DirectState(
+            start.x, start, self._begin(start, start.x, context)[0], start, counter()
+        )
 
-    def step(self, state: DirectState, evaluation: Evaluation, context: Context) -> tuple[DirectState, Report]:
+    def step(
+        self, state: DirectState, evaluation: Evaluation, context: Context
+    ) -> tuple[DirectState, Report]:
         first, limits, eps = context.first, context.limits, epsilon(state.trial)
         tried = Point(state.trial, evaluation)
         point = choose(first | (tried.value < state.point.value), tried, state.point)
@@ -66,30 +72,50 @@ class DirectSearch(abc.ABC):
         close = convergence.resolution(point.x, jnp.maximum(limits.xtol * closer, 2 * eps), context)
         level, noise = convergence.gain_tolerance(point.value, context), convergence.noise(point)
         fine = Fineness(close, where(limits.ftol > 0, level, -1), noise)
-        pattern, trial, stepped, settled = self._advance(state.pattern, tried, state.point, fine, context)
+        pattern, trial, stepped, settled = self._advance(
+            state.pattern, tried, state.point, fine, context
+        )
         settled &= ~first
 
-        gain, reach = state.mark.value - point.value, jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        gain, reach = (
+            state.mark.value - point.value,
+            jnp.maximum(jnp.abs(point.x), convergence.typical(context)),
+        )
         stayed = jnp.all(jnp.abs(point.x - state.mark.x) <= 1e3 * limits.xtol * reach)
         # Toward a minimum of zero every gain is large beside f, and only x shows that it is over.
         vanishing = gain > jnp.minimum(1e3 * limits.xtol, 0.5) ** 0.5 * jnp.abs(point.value)
-        in_vain = (gain <= 10 * (level + noise) ) | stayed & (vanishing | (gain <= limits.xtol * jnp.abs(point.value)))
+        in_vain = (gain <= 10 * (level + noise)) | stayed & (
+            vanishing | (gain <= limits.xtol * jnp.abs(point.value))
+        )
         in_vain &= gain < np.inf
         idle = where(settled, where(in_vain, state.idle + 1, 0), state.idle)
         # A tiny variable may be so by its units or by chance, so both sizes are tried.
         over = idle > jnp.any(reach < 1e-3)
         # So far out, a variable has stopped having any effect.
-        gone = jnp.any(jnp.abs(point.x) > eps**-0.8 * jnp.maximum(jnp.abs(context.x0), 1)) & (point.value != 0)
+        gone = jnp.any(jnp.abs(point.x) > eps**-0.8 * jnp.maximum(jnp.abs(context.x0), 1)) & (
+            point.value != 0
+        )
         status = first_status(
             (over & gone, Status.FLAT),
-            (over & (context.span == 0) & jnp.any(context.region.allows(point.x, 0 * point.x)), Status.FLAT),
+            (
+                over & (context.span == 0) & jnp.any(context.region.allows(point.x, 0 * point.x)),
+                Status.FLAT,
+            ),
             (over & convergence.any_relative_test(context), Status.CONVERGED),
             (over, Status.STALLED),
         )
-        sizes = where(first, 0.1 * where(point.x == 0, 1, jnp.abs(point.x)), 1e-2 * where(idle > 0, jnp.maximum(reach, 1), reach))
-        pattern, trial = choose(first | settled, self._begin(point, sizes, context), (pattern, trial))
+        sizes = where(
+            first,
+            0.1 * where(point.x == 0, 1, jnp.abs(point.x)),
+            1e-2 * where(idle > 0, jnp.maximum(reach, 1), reach),
+        )
+        pattern, trial = choose(
+            first | settled, self._begin(point, sizes, context), (pattern, trial)
+        )
         trial = context.region.clip(where(jnp.isnan(trial), point.x, trial))
-        return DirectState(trial, point, pattern, choose(settled, point, state.mark), idle), Report(stepped, status)
+        return DirectState(trial, point, pattern, choose(settled, point, state.mark), idle), Report(
+            stepped, status
+        )
 
 
 def check_size(size: float | None) -> None:

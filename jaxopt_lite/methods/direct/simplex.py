@@ -95,18 +95,28 @@ class NelderMead(DirectSearch):
             raise ValueError(f"expansion must be above 1; got {self.expansion!r}.")
         if self.simplex is not None:
             if self.size is not None or np.ndim(self.simplex) != 2:
-                raise ValueError("simplex holds a row for each vertex but the start, and replaces size.")
-            object.__setattr__(self, "simplex", tuple(map(tuple, np.asarray(self.simplex, float).tolist())))
+                raise ValueError(
+                    "simplex holds a row for each vertex but the start, and replaces size."
+                )
+            object.__setattr__(
+                self, "simplex", tuple(map(tuple, np.asarray(self.simplex, float).tolist()))
+            )
 
     def _begin(self, point: Point, sizes: Array, context: Context) -> tuple[Simplex, Array]:
-        others = point.x + diagonal_matrix(context.region.inward(point.x, first_sizes(self.size, sizes, context)))
+        others = point.x + diagonal_matrix(
+            context.region.inward(point.x, first_sizes(self.size, sizes, context))
+        )
         if self.simplex is not None:
             if np.shape(self.simplex) != others.shape:
-                raise ValueError(f"simplex must have shape {others.shape}; got {np.shape(self.simplex)}.")
+                raise ValueError(
+                    f"simplex must have shape {others.shape}; got {np.shape(self.simplex)}."
+                )
             others = where(context.first, np.asarray(self.simplex, others.dtype), others)
         return _begun(jnp.concatenate([point.x[None], others]), point, context)
 
-    def _advance(self, pattern: Simplex, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Simplex, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         size = max(len(tried.x), 2)
         expansion, contraction, shrinkage = 1 + 2 / size, 0.75 - 0.5 / size, 1 - 1 / size
         if self.expansion is not None:
@@ -120,14 +130,20 @@ class NelderMead(DirectSearch):
         replaces = ~building & ~expands & ~contracts & ~shrinks
         vertex = choose((phase == _EXPAND) & ~(tried.value < reflected.value), reflected, tried)
         simplex = _placed(pattern, where(building, phase, where(replaces, worst, -1)), vertex)
-        following = where(expands, _EXPAND, where(contracts, _CONTRACT, where(building, _after_vertex(pattern), _REFLECT)))
+        following = where(
+            expands,
+            _EXPAND,
+            where(contracts, _CONTRACT, where(building, _after_vertex(pattern), _REFLECT)),
+        )
         simplex = simplex._replace(phase=following, reflected=reflected)
         simplex = choose(shrinks, _resized(simplex, shrinkage, context), simplex)
 
         centre, way = _centre(simplex, _ranked(simplex.values)[0])
         inward = where(reflected.value < highest, contraction, jnp.full_like(highest, -contraction))
         trial = centre + way * where(expands, expansion, where(contracts, inward, 1))
-        trial = where(simplex.phase >= 0, entry(simplex.vertices, jnp.maximum(simplex.phase, 0)), trial)
+        trial = where(
+            simplex.phase >= 0, entry(simplex.vertices, jnp.maximum(simplex.phase, 0)), trial
+        )
         return Progress(simplex, trial, replaces | shrinks, _has_settled(simplex, fine))
 
 
@@ -153,17 +169,27 @@ class Spendley(DirectSearch):
         others = point.x + float(across) * edges + diagonal_matrix(edges * 0.5**0.5)
         return _begun(jnp.concatenate([point.x[None], others]), point, context)
 
-    def _advance(self, pattern: Simplex, tried: Point, best: Point, fine: Fineness, context: Context) -> Progress:
+    def _advance(
+        self, pattern: Simplex, tried: Point, best: Point, fine: Fineness, context: Context
+    ) -> Progress:
         phase, building = pattern.phase, pattern.phase >= 0
         moved = where(phase == _REFLECT, *_ranked(pattern.values))
         replaces = ~building & (tried.value < entry(pattern.values, moved))
         simplex = _placed(pattern, where(building, phase, where(replaces, moved, -1)), tried)
-        following = where(building, _after_vertex(pattern), where(replaces, counter(_REFLECT), _REFLECT_SECOND))
+        following = where(
+            building, _after_vertex(pattern), where(replaces, counter(_REFLECT), _REFLECT_SECOND)
+        )
         simplex = simplex._replace(phase=following, streak=pattern.streak + replaces)
         shrinks = (phase == _REFLECT_SECOND) & ~replaces
         grows = (simplex.streak > 3 * len(pattern.values)) & self.grow
-        simplex = choose(shrinks | grows, _resized(simplex, where(shrinks, 0.5, jnp.full_like(tried.value, 2)), context), simplex)
+        simplex = choose(
+            shrinks | grows,
+            _resized(simplex, where(shrinks, 0.5, jnp.full_like(tried.value, 2)), context),
+            simplex,
+        )
 
         centre, way = _centre(simplex, where(simplex.phase == _REFLECT, *_ranked(simplex.values)))
-        trial = where(simplex.phase >= 0, entry(simplex.vertices, jnp.maximum(simplex.phase, 0)), centre + way)
+        trial = where(
+            simplex.phase >= 0, entry(simplex.vertices, jnp.maximum(simplex.phase, 0)), centre + way
+        )
         return Progress(simplex, trial, replaces | shrinks, _has_settled(simplex, fine))

@@ -1,7 +1,15 @@
 """Methods for one variable."""
 
 from .interval import ScalarMethod
-from .sections import Brent, EquallySpaced, Exhaustive, Fibonacci, Golden, Halving, SuccessiveQuadratic
+from .sections import (
+    Brent,
+    EquallySpaced,
+    Exhaustive,
+    Fibonacci,
+    Golden,
+    Halving,
+    SuccessiveQuadratic,
+)
 from .slopes import Bisection, Cubic, NewtonRaphson, Secant
 
 SCALAR_METHODS: dict[str, ScalarMethod] = {

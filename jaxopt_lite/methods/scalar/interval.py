@@ -68,52 +68,88 @@ class ScalarMethod(abc.ABC):
 
     def begin(self, sample: Sample, low: Any, high: Any, stride: Array) -> Interval:
         def end(bound: Any) -> Sample:
-            unseen = sample._replace(length=jnp.full_like(stride, bound), value=jnp.full_like(stride, np.nan))
+            unseen = sample._replace(
+                length=jnp.full_like(stride, bound), value=jnp.full_like(stride, np.nan)
+            )
             return choose(sample.length == bound, sample, unseen)
 
         extent = jnp.full_like(stride, high - low)
-        return Interval(end(low), sample, end(high), stride, counter(), extent, extent, self._blank_memory(sample))
+        return Interval(
+            end(low),
+            sample,
+            end(high),
+            stride,
+            counter(),
+            extent,
+            extent,
+            self._blank_memory(sample),
+        )
 
     def absorb(self, interval: Interval, sample: Sample, noise: Array) -> Interval:
         after = self._absorb(interval, sample, noise)
         width = after.high.length - after.low.length
         halved = (width <= interval.width / 2) | is_open(interval.low) | is_open(interval.high)
-        return after._replace(lopsided=where(halved, 0, interval.lopsided + 1), width=where(halved, width, interval.width))
+        return after._replace(
+            lopsided=where(halved, 0, interval.lopsided + 1),
+            width=where(halved, width, interval.width),
+        )
 
     def init(self, start: Point, context: Context) -> ScalarState:
         sample = _as_sample(start)
-        return ScalarState(start.x, start, self.begin(sample, sample.length, sample.length, sample.length), counter())
+        return ScalarState(
+            start.x,
+            start,
+            self.begin(sample, sample.length, sample.length, sample.length),
+            counter(),
+        )
 
-    def step(self, state: ScalarState, evaluation: Evaluation, context: Context) -> tuple[ScalarState, Report]:
+    def step(
+        self, state: ScalarState, evaluation: Evaluation, context: Context
+    ) -> tuple[ScalarState, Report]:
         """`context.hints` holds the first stride, and then any further points to try."""
         tried, (lower, upper) = Point(state.trial, evaluation), context.region.sides(state.trial)
         sample, hints = _as_sample(tried), context.hints
-        absorbed = self.absorb(state.interval, sample, 8 * epsilon(lower) * jnp.abs(self.answer(state.interval).value))
+        absorbed = self.absorb(
+            state.interval, sample, 8 * epsilon(lower) * jnp.abs(self.answer(state.interval).value)
+        )
         interval = choose(context.first, self.begin(sample, lower[0], upper[0], hints[0]), absorbed)
         best = self.answer(interval)
         close = convergence.resolution(best.length[None], context.limits.xtol, context)[0]
         level = where(context.limits.ftol > 0, convergence.gain_tolerance(best.value, context), -1)
-        interval, length, done = self.propose(interval, Tolerance(close + epsilon(close) * jnp.abs(best.length), level))
+        interval, length, done = self.propose(
+            interval, Tolerance(close + epsilon(close) * jnp.abs(best.length), level)
+        )
         if self.needs > Needs.VALUE:
             point = _as_point(best)
-            done |= convergence.gradient_is_small(point, point.gradient, context.limits.gtol, context) & (best.slope != 0)
+            done |= convergence.gradient_is_small(
+                point, point.gradient, context.limits.gtol, context
+            ) & (best.slope != 0)
         if len(hints) > 1:
             seeded = state.seeds < len(hints) - 1
-            length, done = where(seeded, hints[jnp.minimum(state.seeds + 1, len(hints) - 1)], length), done & ~seeded
+            length, done = (
+                where(seeded, hints[jnp.minimum(state.seeds + 1, len(hints) - 1)], length),
+                done & ~seeded,
+            )
         # An interval that closes on a point outside the function's domain holds no minimum.
         walled = (interval.low.value == np.inf) | (interval.high.value == np.inf)
-        walled &= interval.high.length - interval.low.length <= 8 * close + 8 * epsilon(close) * jnp.abs(best.length)
+        walled &= interval.high.length - interval.low.length <= 8 * close + 8 * epsilon(
+            close
+        ) * jnp.abs(best.length)
         flat = (context.span == 0) & (lower[0] < upper[0]) & (self.needs == Needs.VALUE)
         status = first_status(
             (done & flat, Status.FLAT), (done & walled, Status.STALLED), (done, Status.CONVERGED)
         )
         point = _as_point(choose(done, best, interval.best))
         trial = context.region.clip(length[None])
-        return ScalarState(trial, point, interval, state.seeds + 1), Report(evaluation.value < np.inf, status)
+        return ScalarState(trial, point, interval, state.seeds + 1), Report(
+            evaluation.value < np.inf, status
+        )
 
 
 def _as_sample(point: Point) -> Sample:
-    slope, curvature = (None if d is None else d.reshape(()) for d in (point.gradient, point.hessian))
+    slope, curvature = (
+        None if d is None else d.reshape(()) for d in (point.gradient, point.hessian)
+    )
     return Sample(point.x[0], point.value, slope, curvature)  # type: ignore[arg-type]
 
 

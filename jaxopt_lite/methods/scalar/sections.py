@@ -32,7 +32,10 @@ def _into_larger_side(interval: Interval, share: Array | float) -> Array:
 
 def _vertex(a: Sample, b: Sample, c: Sample) -> Array:
     """The minimum of the parabola through three points, or NaN if it has none."""
-    first, second = (b.value - a.value) / (b.length - a.length), (c.value - b.value) / (c.length - b.length)
+    first, second = (
+        (b.value - a.value) / (b.length - a.length),
+        (c.value - b.value) / (c.length - b.length),
+    )
     bend = (second - first) / (c.length - a.length)
     return where((bend > 0) & (bend < np.inf), (a.length + b.length - first / bend) / 2, np.nan)
 
@@ -51,13 +54,32 @@ class _Section(ScalarMethod):
         # A stride too short to change f says nothing, so it grows before it may close a side.
         searching = (interval.stride != 0) & where(right, is_open(high), is_open(low))
         on_bound = (sample.length == low.length) | (sample.length == high.length)
-        unfelt = searching & ~on_bound & (jnp.abs(sample.value - best.value) <= noise) & (interval.memory[0] < _FLAT_STRIDES)
-        low = choose((better == right) & ~unfelt, loser, choose(sample.length == low.length, sample, low))
-        high = choose((better != right) & ~unfelt, loser, choose(sample.length == high.length, sample, high))
+        unfelt = (
+            searching
+            & ~on_bound
+            & (jnp.abs(sample.value - best.value) <= noise)
+            & (interval.memory[0] < _FLAT_STRIDES)
+        )
+        low = choose(
+            (better == right) & ~unfelt, loser, choose(sample.length == low.length, sample, low)
+        )
+        high = choose(
+            (better != right) & ~unfelt, loser, choose(sample.length == high.length, sample, high)
+        )
         stride = where(searching, jnp.abs(sample.length - best.length), jnp.abs(interval.stride))
-        stride = stride * where(unfelt, 8, where(better, 2, jnp.ones_like(stride))) * (interval.stride != 0)
+        stride = (
+            stride
+            * where(unfelt, 8, where(better, 2, jnp.ones_like(stride)))
+            * (interval.stride != 0)
+        )
         memory = (interval.memory[0] + unfelt, self._remember(interval, sample, better))
-        return interval._replace(low=low, best=choose(better & ~unfelt, sample, best), high=high, stride=stride, memory=memory)
+        return interval._replace(
+            low=low,
+            best=choose(better & ~unfelt, sample, best),
+            high=high,
+            stride=stride,
+            memory=memory,
+        )
 
     def _blank_memory(self, sample: Sample) -> Any:
         return counter(), self._own_memory(sample)
@@ -88,7 +110,11 @@ class _Section(ScalarMethod):
         length = where(to_low, jnp.maximum(best.length - reach, low.length), length)
         length = where(to_high, jnp.minimum(best.length + reach, high.length), length)
         memory = choose(to_low | to_high, interval.memory[1], memory)
-        level = (jnp.maximum(low.value, high.value) - best.value <= tolerance.value) & (left > 0) & (right > 0)
+        level = (
+            (jnp.maximum(low.value, high.value) - best.value <= tolerance.value)
+            & (left > 0)
+            & (right > 0)
+        )
         done = (narrow | level) & ~to_low & ~to_high
         return interval._replace(memory=(interval.memory[0], memory)), length, done
 
@@ -129,7 +155,9 @@ class Fibonacci(_Section):
 
     def __post_init__(self) -> None:
         if not isinstance(self.evaluations, int) or self.evaluations < 3:
-            raise ValueError(f"evaluations must be a whole number, at least 3; got {self.evaluations!r}.")
+            raise ValueError(
+                f"evaluations must be a whole number, at least 3; got {self.evaluations!r}."
+            )
 
     @property
     def first_share(self) -> float:  # type: ignore[override]
@@ -144,7 +172,9 @@ class Fibonacci(_Section):
         length = where(right > left, interval.high.length - reach, interval.low.length + reach)
         # The last two points of a round would coincide, so one is offset a little.
         close = jnp.abs(length - interval.best.length) < 0.01 * (left + right)
-        return where(remaining > 2, remaining - 1, self.evaluations), where(close, _into_larger_side(interval, 0.05), length)
+        return where(remaining > 2, remaining - 1, self.evaluations), where(
+            close, _into_larger_side(interval, 0.05), length
+        )
 
 
 class _Grid(NamedTuple):
@@ -175,7 +205,9 @@ class Exhaustive(_Section):
         (grid, before, far), (left, right) = interval.memory[1], _sides(interval)
         begins = (grid.index == 0) | (grid.index >= self.points)
         fresh = _Grid(interval.low.length, (left + right) / (self.points + 1), jnp.zeros_like(left))
-        grid, before, far = choose(begins, (fresh, interval.low, interval.high), (grid, before, far))
+        grid, before, far = choose(
+            begins, (fresh, interval.low, interval.high), (grid, before, far)
+        )
         grid = grid._replace(index=grid.index + 1)
         return (grid, before, far), grid.start + grid.index * grid.spacing
 
@@ -184,14 +216,20 @@ class Exhaustive(_Section):
         after, length, done = super().propose(interval, tolerance)
         grid = after.memory[1][0]
         sweeping = (grid.index != interval.memory[1][0].index) & (grid.spacing > tolerance.length)
-        return after, where(sweeping, grid.start + grid.index * grid.spacing, length), done & ~(sweeping & (grid.index > 1))
+        return (
+            after,
+            where(sweeping, grid.start + grid.index * grid.spacing, length),
+            done & ~(sweeping & (grid.index > 1)),
+        )
 
     def _absorb(self, interval: Interval, sample: Sample, noise: Array) -> Interval:
         grid, before, far = interval.memory[1]
         after = super()._absorb(interval, sample, noise)
         outside = (sample.length > interval.high.length) | (sample.length == interval.best.length)
         elsewhere = interval._replace(low=before, best=sample, high=far)
-        after = choose(outside, choose(sample.value < interval.best.value, elsewhere, interval), after)
+        after = choose(
+            outside, choose(sample.value < interval.best.value, elsewhere, interval), after
+        )
         return after._replace(memory=(after.memory[0], (grid, sample, far)))
 
 
@@ -225,8 +263,12 @@ class Brent(_Section):
     def _remember(self, interval: Interval, sample: Sample, better: Array) -> tuple[Sample, Sample]:
         (second, third), loser = interval.memory[1], choose(better, interval.best, sample)
         rises = loser.value <= second.value
-        return choose(rises, loser, second), choose(rises, second, choose(loser.value < third.value, loser, third))
+        return choose(rises, loser, second), choose(
+            rises, second, choose(loser.value < third.value, loser, third)
+        )
 
     def _inside(self, interval: Interval) -> tuple[Any, Array]:
         second, third = interval.memory[1]
-        return (second, third), where(interval.lopsided < 4, _vertex(interval.best, second, third), np.nan)
+        return (second, third), where(
+            interval.lopsided < 4, _vertex(interval.best, second, third), np.nan
+        )

@@ -36,7 +36,9 @@ class _Slopes(ScalarMethod):
 
     def begin(self, sample: Sample, low: object, high: object, stride: Array) -> Interval:
         interval, falls = super().begin(sample, low, high, stride), _falls_rightward(sample)
-        return interval._replace(low=choose(falls, sample, interval.low), high=choose(falls, interval.high, sample))
+        return interval._replace(
+            low=choose(falls, sample, interval.low), high=choose(falls, interval.high, sample)
+        )
 
     def answer(self, interval: Interval) -> Sample:
         lowest: Sample = interval.memory
@@ -52,7 +54,13 @@ class _Slopes(ScalarMethod):
         high = choose(~is_low & within, sample, interval.high)
         stride = where(interval.stride != 0, 2 * jnp.abs(sample.length - interval.best.length), 0)
         latest = choose((sample.value < np.inf) & within, sample, interval.best)
-        return interval._replace(low=low, best=latest, high=high, stride=stride, memory=choose(higher | ~within, lowest, sample))
+        return interval._replace(
+            low=low,
+            best=latest,
+            high=high,
+            stride=stride,
+            memory=choose(higher | ~within, lowest, sample),
+        )
 
     def _is_close(self, interval: Interval, tolerance: Tolerance) -> Array:
         return flag()
@@ -66,9 +74,15 @@ class _Slopes(ScalarMethod):
         reach = where(interval.stride != 0, jnp.abs(interval.stride), np.inf)
         outward = jnp.clip(best.length + where(falls, reach, -reach), low.length, high.length)
         length = where(usable, guess, where(unbracketed, outward, low.length + width / 2))
-        length = where(unbracketed, length, jnp.clip(length, low.length + tolerance.length, high.length - tolerance.length))
+        length = where(
+            unbracketed,
+            length,
+            jnp.clip(length, low.length + tolerance.length, high.length - tolerance.length),
+        )
         done = (width <= 2 * tolerance.length) | (best.slope == 0) & ~falls
-        done |= (jnp.abs(best.slope) * width <= tolerance.value) & (best.slope != 0) | self._is_close(interval, tolerance)
+        done |= (jnp.abs(best.slope) * width <= tolerance.value) & (
+            best.slope != 0
+        ) | self._is_close(interval, tolerance)
         return interval, length, done
 
 
@@ -90,8 +104,12 @@ class Cubic(_Slopes):
     def _inside(self, interval: Interval) -> Array:
         low, high = interval.low, interval.high
         # Once the values agree to many digits, only the slopes still tell where the minimum is.
-        blurred = jnp.abs(high.value - low.value) <= 1e4 * np.finfo(low.value.dtype).eps * jnp.abs(low.value)
-        return where(blurred & (high.value < np.inf), secant_root(low, high), cubic_minimum(low, high))
+        blurred = jnp.abs(high.value - low.value) <= 1e4 * np.finfo(low.value.dtype).eps * jnp.abs(
+            low.value
+        )
+        return where(
+            blurred & (high.value < np.inf), secant_root(low, high), cubic_minimum(low, high)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,4 +124,6 @@ class NewtonRaphson(_Slopes):
     def _is_close(self, interval: Interval, tolerance: Tolerance) -> Array:
         best = self.answer(interval)
         step = jnp.abs(best.slope / best.curvature)
-        return (best.curvature > 0) & ((step <= tolerance.length) | (jnp.abs(best.slope) * step <= tolerance.value))
+        return (best.curvature > 0) & (
+            (step <= tolerance.length) | (jnp.abs(best.slope) * step <= tolerance.value)
+        )

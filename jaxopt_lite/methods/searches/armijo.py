@@ -32,9 +32,16 @@ class Armijo(Search):
         """The state is the trial before this one."""
         length, guess = sample.length, parabola_minimum(line.origin, sample)
         if self.backtracking == "cubic":
-            guess = where((state.length > 0) & jnp.isfinite(state.value), _cubic(line.origin, sample, state), guess)
+            guess = where(
+                (state.length > 0) & jnp.isfinite(state.value),
+                _cubic(line.origin, sample, state),
+                guess,
+            )
         guess = where(jnp.isnan(guess), length / 2, jnp.clip(guess, length / 10, length / 2))
-        falls, following = line.falls_enough(sample, self.decrease), length / 2 if self.backtracking == "halving" else guess
+        falls, following = (
+            line.falls_enough(sample, self.decrease),
+            length / 2 if self.backtracking == "halving" else guess,
+        )
         return sample, Verdict(falls, ~(length > line.resolution), following)
 
 

@@ -35,7 +35,9 @@ class Exact(Search):
     def __post_init__(self) -> None:
         method = SCALAR_METHODS.get(self.method, self.method)
         if not isinstance(method, ScalarMethod):
-            raise ValueError(f"Exact needs one of {', '.join(SCALAR_METHODS)}; got {self.method!r}.")
+            raise ValueError(
+                f"Exact needs one of {', '.join(SCALAR_METHODS)}; got {self.method!r}."
+            )
         object.__setattr__(self, "method", method)
 
     @property
@@ -58,4 +60,6 @@ class Exact(Search):
         falls = (sample.length > 0) & (sample.value <= line.origin.value + line.noise)
         accepted = falls & (state.last | done & (best.length == sample.length))
         failed = state.last | done & (best.length == 0)
-        return ExactState(interval, state.count + 1, done), Verdict(accepted, failed, where(done, best.length, length))
+        return ExactState(interval, state.count + 1, done), Verdict(
+            accepted, failed, where(done, best.length, length)
+        )

@@ -27,7 +27,9 @@ class FixedStep(Search):
         return None, jnp.full_like(line.noise, self.length)
 
     def advance(self, state: None, line: Line, sample: Sample) -> tuple[None, Verdict]:
-        return None, Verdict(sample.value < np.inf, ~(sample.length > line.resolution), sample.length / 2)
+        return None, Verdict(
+            sample.value < np.inf, ~(sample.length > line.resolution), sample.length / 2
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,9 +42,17 @@ class _TwoSided(Search):
         long, short = self._judge(line, before, sample)
         low, high = choose(long, before, sample), where(long, sample.length, state.high)
         stride, width = sample.length - before.length, high - low.length
-        inner = jnp.clip(jnp.nan_to_num(parabola_minimum(before, sample)), low.length + margin * width, high - margin * width)
-        increment = where(sample.slope > before.slope, secant_root(before, sample) - sample.length, np.inf)
-        outer = sample.length + jnp.minimum(jnp.clip(increment, margin * stride, growth * stride), width / 2)
+        inner = jnp.clip(
+            jnp.nan_to_num(parabola_minimum(before, sample)),
+            low.length + margin * width,
+            high - margin * width,
+        )
+        increment = where(
+            sample.slope > before.slope, secant_root(before, sample) - sample.length, np.inf
+        )
+        outer = sample.length + jnp.minimum(
+            jnp.clip(increment, margin * stride, growth * stride), width / 2
+        )
         spent = (width <= line.resolution) | (state.count >= MAX_TRIALS)
         accepted = ~long & (~short | state.last | spent)
         failed = state.last | spent & ~(low.value < line.origin.value)
@@ -80,7 +88,9 @@ class Fletcher(_TwoSided):
     chi: float = 9.0
 
     def __post_init__(self) -> None:
-        if not (0 <= self.rho < 0.5 and self.rho <= self.sigma < 1 and 0 < self.tau <= 0.5 < self.chi):
+        if not (
+            0 <= self.rho < 0.5 and self.rho <= self.sigma < 1 and 0 < self.tau <= 0.5 < self.chi
+        ):
             raise ValueError(
                 f"Fletcher needs 0 <= rho < 0.5, rho <= sigma < 1 and 0 < tau <= 0.5 < chi; got {self}."
             )

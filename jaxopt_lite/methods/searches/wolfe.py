@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array
 
 from ...core.control import choose, counter, flag, where
-from .line import MAX_TRIALS, Line, Sample, Search, Verdict, cubic_minimum, parabola_minimum, secant_root
+from .line import (
+    MAX_TRIALS,
+    Line,
+    Sample,
+    Search,
+    Verdict,
+    cubic_minimum,
+    parabola_minimum,
+    secant_root,
+)
 
 
 class WolfeState(NamedTuple):
@@ -38,7 +47,9 @@ class Wolfe(Search):
         return WolfeState(line.origin, high, counter(), flag()), jnp.ones_like(line.noise)
 
     def advance(self, state: WolfeState, line: Line, sample: Sample) -> tuple[WolfeState, Verdict]:
-        good = line.falls_enough(sample, self.decrease) & (sample.value <= state.low.value + line.noise)
+        good = line.falls_enough(sample, self.decrease) & (
+            sample.value <= state.low.value + line.noise
+        )
         level = jnp.abs(sample.slope) <= -self.curvature * line.origin.slope
         turned = sample.slope * (state.high.length - sample.length) > 0
         high = choose(good, choose(turned, state.low, state.high), sample)
@@ -53,7 +64,9 @@ class Wolfe(Search):
         # After a huge rise a cubic retreats only threefold, so a parabola has its say as well.
         steep = ~blurred & ((parabola_minimum(low, high) - low.length) / width < 0.01)
         share = where(steep, 0.1, where(jnp.isfinite(share), jnp.clip(share, 0.02, 0.9), 0.5))
-        further = where(guess > low.length, jnp.clip(guess, 1.5 * low.length, 20 * low.length), 4 * low.length)
+        further = where(
+            guess > low.length, jnp.clip(guess, 1.5 * low.length, 20 * low.length), 4 * low.length
+        )
         # An absurd first trial, as along a nearly flat direction, is not worth many more.
         absurd = steep & (low.length == 0) & (high.length > 1e3 * line.natural) & (state.count > 1)
         share = where(absurd, jnp.sqrt(line.natural / high.length), share)

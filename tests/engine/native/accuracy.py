@@ -27,7 +27,9 @@ def arguments(name, dtype, count):
     spans = [random.uniform(-span, span, count) for span in (1.5, 6, reach)]
     x = np.r_[*spans, wide[wide < 1]]
     if name in ("sin", "cos", "atan"):
-        x = np.r_[x, wide, random.uniform(0, 1e6, count), random.integers(1, 10**5, count) * np.pi / 2]
+        x = np.r_[
+            x, wide, random.uniform(0, 1e6, count), random.integers(1, 10**5, count) * np.pi / 2
+        ]
     return (x.astype(dtype),)
 
 

@@ -40,7 +40,10 @@ def reference(function, *arrays, shared=()):
     count = next(len(a) for k, a in enumerate(arrays) if k not in shared)
     with jax.enable_x64(True):
         jitted = jax.jit(lambda *row: jax.tree.leaves(function(*row)))
-        rows = [jitted(*(a if k in shared else a[i] for k, a in enumerate(arrays))) for i in range(count)]
+        rows = [
+            jitted(*(a if k in shared else a[i] for k, a in enumerate(arrays)))
+            for i in range(count)
+        ]
     return [np.stack(column) for column in zip(*rows)]
 
 
@@ -53,7 +56,9 @@ def assert_same(found, expected, ulps=16, scale=0.0, label=""):
             limits = np.finfo(ours.dtype)
             tolerance = ulps * float(limits.eps)
             floor = tolerance * scale + 4 * float(limits.tiny)
-            np.testing.assert_allclose(ours, theirs, tolerance, floor, err_msg=f"{label} output {k}")
+            np.testing.assert_allclose(
+                ours, theirs, tolerance, floor, err_msg=f"{label} output {k}"
+            )
         else:
             np.testing.assert_array_equal(ours, theirs, err_msg=f"{label} output {k}")
 

@@ -16,21 +16,37 @@ from tests.engine.native.differential import assert_same, check, reference, run
 
 assert rules
 UNARY = [
-    *(getattr(lax, name) for name in """neg abs sign sqrt rsqrt cbrt square floor ceil round
-    is_finite exp expm1 log log1p sin cos tan sinh cosh tanh logistic asin acos atan asinh acosh
-    atanh erf stop_gradient optimization_barrier""".split()),
+    *(getattr(lax, name) for name in ["neg", "abs", "sign", "sqrt", "rsqrt", "cbrt", "square", "floor", "ceil", "round", "is_finite", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "logistic", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "stop_gradient", "optimization_barrier"]),
     jnp.round, jnp.copy, jnp.signbit, jax.nn.relu,
     *(functools.partial(lax.integer_pow, y=y) for y in (-3, -1, 0, 2, 5)),
     *(lambda x, y=y: x**y for y in (-1.0, 0.0, 0.5, 2.0, 3.0, 2.5)),
 ]  # fmt: skip
 BINARY = [
-    *(getattr(lax, name) for name in "add sub mul div rem max min pow atan2 lt le gt ge eq ne".split()),
+    *(
+        getattr(lax, name)
+        for name in [
+            "add",
+            "sub",
+            "mul",
+            "div",
+            "rem",
+            "max",
+            "min",
+            "pow",
+            "atan2",
+            "lt",
+            "le",
+            "gt",
+            "ge",
+            "eq",
+            "ne",
+        ]
+    ),
     lambda a, b: lax.clamp(a, b, a + 1),
     lambda a, b: jnp.where(a < b, a, b),
 ]
 INTEGER = [
-    *(getattr(lax, name) for name in """add sub mul div rem max min lt le gt ge eq ne bitwise_and
-    bitwise_or bitwise_xor shift_left shift_right_logical shift_right_arithmetic""".split()),
+    *(getattr(lax, name) for name in ["add", "sub", "mul", "div", "rem", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "bitwise_and", "bitwise_or", "bitwise_xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"]),
     lambda a, b: [~a, -a, jnp.abs(a), jnp.sign(a), a**3, a // b, a % b],
     lambda a, b: [a.astype(kind) for kind in "?bBhiIlLfd"],
 ]  # fmt: skip
@@ -38,7 +54,25 @@ INTEGER = [
 
 def floats(dtype):
     limits = np.finfo(dtype)
-    special = [0.0, 1, 0.5, 1.5, 2, 2.5, 3, 1e-20, 1e7, 1e30, 80, 100, 700, 800, 4 * limits.tiny, limits.max / 4, np.inf]
+    special = [
+        0.0,
+        1,
+        0.5,
+        1.5,
+        2,
+        2.5,
+        3,
+        1e-20,
+        1e7,
+        1e30,
+        80,
+        100,
+        700,
+        800,
+        4 * limits.tiny,
+        limits.max / 4,
+        np.inf,
+    ]
     ordinary = np.random.default_rng(1).normal(0, [[1], [10]], (2, 8)).ravel()
     return np.array([*special, *np.negative(special), np.nan, *ordinary], dtype)
 
@@ -82,20 +116,47 @@ def test_conversions_of_floats(dtype, processor):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_signs_of_zero(dtype):
-    odd = [lax.neg, lax.sign, lax.sqrt, lax.sin, lax.tanh, lax.sinh, lax.atan, lax.erf, lax.expm1, lax.log1p]
+    odd = [
+        lax.neg,
+        lax.sign,
+        lax.sqrt,
+        lax.sin,
+        lax.tanh,
+        lax.sinh,
+        lax.atan,
+        lax.erf,
+        lax.expm1,
+        lax.log1p,
+    ]
     for found, function in zip(run(all_of(odd), np.array([0.0, -0.0], dtype)), odd):
-        assert np.signbit(found).tolist() == ([True, False] if function is lax.neg else [False, True])
+        assert np.signbit(found).tolist() == (
+            [True, False] if function is lax.neg else [False, True]
+        )
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "i4", "u4", "i8", "u8"])
 def test_integers(dtype, processor):
     limits = np.iinfo(dtype)
-    values = [limits.min, limits.max, 0, 1, 2, 7, 31, 32, 64, 100] + ([-1, -7] if limits.min else [])
+    values = [limits.min, limits.max, 0, 1, 2, 7, 31, 32, 64, 100] + (
+        [-1, -7] if limits.min else []
+    )
     compare_elementwise(INTEGER, *pairs(np.array(values, dtype)))
 
 
 def test_booleans():
-    logic = [lambda a, b: [a & b, a | b, a ^ b, ~a, a == b, a < b, jnp.maximum(a, b), jnp.minimum(a, b), a * 2.0]]
+    logic = [
+        lambda a, b: [
+            a & b,
+            a | b,
+            a ^ b,
+            ~a,
+            a == b,
+            a < b,
+            jnp.maximum(a, b),
+            jnp.minimum(a, b),
+            a * 2.0,
+        ]
+    ]
     compare_elementwise(logic, *pairs(np.array([False, True])))
 
 
@@ -148,15 +209,24 @@ ARRAYS = {
 
 def array_inputs(length, dtype, special):
     random = np.random.default_rng(length)
-    v, m = random.normal(size=(11, length)).astype(dtype), random.normal(size=(11, length, 3)).astype(dtype)
+    v, m = (
+        random.normal(size=(11, length)).astype(dtype),
+        random.normal(size=(11, length, 3)).astype(dtype),
+    )
     if special:
         for row, value in enumerate([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e30]):
             v[row, row % length] = m[row, -1, 1] = value
-    return v, m, np.array([0, 1, 2, length - 1, length, length + 5, -1, -length, -length - 1, 90, -(2**40)])
+    return (
+        v,
+        m,
+        np.array([0, 1, 2, length - 1, length, length + 5, -1, -length, -length - 1, 90, -(2**40)]),
+    )
 
 
 @pytest.mark.parametrize("name", ARRAYS)
-@pytest.mark.parametrize(("length", "dtype", "shared"), [(5, "f8", ()), (19, "f8", (1,)), (14, "f4", ())])
+@pytest.mark.parametrize(
+    ("length", "dtype", "shared"), [(5, "f8", ()), (19, "f8", (1,)), (14, "f4", ())]
+)
 def test_array_operations(name, length, dtype, shared):
     # A product with a compile-time zero is zero here even against inf, as in derivatives.
     v, m, i = array_inputs(length, dtype, name not in ("derivatives", "interpolation"))
@@ -168,7 +238,9 @@ def test_array_operations_on_each_processor(name, processor):
     check(ARRAYS[name], *array_inputs(17, "f8", True), ulps=64, scale=10)
 
 
-@pytest.mark.parametrize("name", ["slices", "pads", "reshapes", "extremes", "stages", "dynamic", "gathers", "running"])
+@pytest.mark.parametrize(
+    "name", ["slices", "pads", "reshapes", "extremes", "stages", "dynamic", "gathers", "running"]
+)
 def test_one_long_problem_uses_vectors_along_its_axis(name, processor):
     v, m, i = (a[-4:] for a in array_inputs(4099, "f8", False))
     check(ARRAYS[name], v, m, i, ulps=1024, scale=100)
@@ -187,10 +259,18 @@ def test_every_rule_is_tested_here():
                 yield from primitives(inner)
 
     x, k = np.ones((), "f4"), np.ones((), "i4")
-    calls = [(all_of([*UNARY, lax.exp2, lax.erfc, lax.lgamma]), x), (all_of(BINARY), x, x), (all_of(INTEGER), k, k)]
+    calls = [
+        (all_of([*UNARY, lax.exp2, lax.erfc, lax.lgamma]), x),
+        (all_of(BINARY), x, x),
+        (all_of(INTEGER), k, k),
+    ]
     calls.append((all_of(ARRAYS.values()), *(a[0] for a in array_inputs(5, "f4", False))))
     with jax.enable_x64(True):
-        used = {name for function, *args in calls for name in primitives(jax.make_jaxpr(function)(*args).jaxpr)}
+        used = {
+            name
+            for function, *args in calls
+            for name in primitives(jax.make_jaxpr(function)(*args).jaxpr)
+        }
     assert set(RULES) <= used
 
 

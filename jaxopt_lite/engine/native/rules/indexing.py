@@ -31,7 +31,9 @@ def _position(value: Node) -> Node:
 
 
 def _corner(starts: Sequence[Tensor], outer: Sequence[int], inner: Sequence[int]) -> list[Position]:
-    return [clamped(t.plain(_position(s.at(()))), n - k + 1) for s, n, k in zip(starts, outer, inner)]
+    return [
+        clamped(t.plain(_position(s.at(()))), n - k + 1) for s, n, k in zip(starts, outer, inner)
+    ]
 
 
 def _window(position: Position, start: Position, length: int) -> tuple[Node, Position]:

@@ -125,7 +125,9 @@ def _reverse(site: Site, x: Tensor) -> Tensor:
 @rule("slice", knows="start_indices limit_indices strides")
 def _slice(site: Site, x: Tensor) -> Tensor:
     starts, strides = site("start_indices"), site("strides") or [1] * len(x.shape)
-    return view(x, site.shape, lambda i: [p * int(k) + int(s) for p, k, s in zip(i, strides, starts)])
+    return view(
+        x, site.shape, lambda i: [p * int(k) + int(s) for p, k, s in zip(i, strides, starts)]
+    )
 
 
 @rule("split", knows="sizes axis")
