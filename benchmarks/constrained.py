@@ -1,7 +1,7 @@
-"""Constrained problems beside SciPy's SLSQP and trust-constr: `python -m benchmarks.constrained`.
+"""Constrained problems beside SciPy's solvers: `python -m benchmarks.constrained`.
 
-A run is solved if it is feasible and ends at the published value. A success is false if its point is
-not feasible, or no multipliers of the right signs balance the gradient there. SciPy gets exact
+A run is solved if it is feasible and ends at the published value. A success is false if its point
+is not feasible, or no multipliers of the right signs balance the gradient there. SciPy gets exact
 first derivatives and tight tolerances.
 """
 
@@ -96,7 +96,8 @@ def main() -> None:
                 found.success,
             )
     print(
-        f"| method | solved of {len(PROBLEMS)} | false successes | median evaluations | missed (* at another local minimum) |\n|---|---|---|---|---|"
+        f"| method | solved of {len(PROBLEMS)} | false successes | median evaluations | missed "
+        f"(* at another local minimum) |\n|---|---|---|---|---|"
     )
     for method, results in runs.items():
         solved, false, evaluations, _ = np.array(list(results.values())).T
@@ -104,7 +105,8 @@ def main() -> None:
             name + "*" * bool(run[3] and not run[1]) for name, run in results.items() if not run[0]
         ]
         print(
-            f"| {method} | {solved.sum()} | {false.sum()} | {np.median(evaluations):.0f} | {', '.join(missed)} |"
+            f"| {method} | {solved.sum()} | {false.sum()} | {np.median(evaluations):.0f} | "
+            f"{', '.join(missed)} |"
         )
 
 

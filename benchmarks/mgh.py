@@ -157,7 +157,8 @@ def draw_profile(runs: dict[str, list[Run]], path: Path) -> None:
 
 def _summary(runs: list[Run]) -> str:
     median = np.median([run.evaluations for run in runs if run.solved])
-    return f"{sum(run.solved for run in runs)} | {sum(run.false_success for run in runs)} | {median:,.0f}"
+    solved, false = sum(run.solved for run in runs), sum(run.false_success for run in runs)
+    return f"{solved} | {false} | {median:,.0f}"
 
 
 def main() -> None:
@@ -176,7 +177,8 @@ def main() -> None:
             if (other := COUNTERPARTS[method]) and not options.no_scipy:
                 runs[f"SciPy {other}"] += trial.theirs(other)
     print(
-        "| method | solved | false | median evaluations | SciPy's | solved | false | median evaluations |"
+        "| method | solved | false | median evaluations | SciPy's | solved | false | median "
+        "evaluations |"
     )
     print("|---|---|---|---|---|---|---|---|")
     for method in options.methods:

@@ -136,7 +136,8 @@ def main() -> None:
     for field in Run._fields[2:]:
         values = np.array([getattr(run, field) for run in runs])
         print(
-            f"{field}: 4 or more in {np.sum(values >= 4)}, 6 or more in {np.sum(values >= 6)}, mean {values.mean():.2f}"
+            f"{field}: 4 or more in {np.sum(values >= 4)}, 6 or more in {np.sum(values >= 6)}, "
+            f"mean {values.mean():.2f}"
         )
 
 

@@ -91,21 +91,17 @@ def compare(name: str, native: bool) -> None:
         np.nanmin(list(reached.values()), axis=0),
         min(micros["Optimistix"], micros["JAXopt"]),
     )
-    cells = [
-        f"{micros[label]:,.3g} ({np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9):.0%})".replace(
-            "e+03", "k"
-        )
-        if label in micros
-        else ""
-        for label in solvers
-    ]
+    cells = dict.fromkeys(solvers, "")
+    for label, time in micros.items():
+        same = np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9)
+        cells[label] = f"{float(f'{time:.3g}'):,g} ({same:.0%})"
     ratios = [
         f"{peer / micros[label]:.1f}" if label in micros else ""
         for label in ("native", "XLA lanes")
     ]
     print(
         "|",
-        " | ".join([name, *cells, *ratios, f"{first_call(name):.2f} s" if native else ""]),
+        " | ".join([name, *cells.values(), *ratios, f"{first_call(name):.2f} s" if native else ""]),
         "|",
         flush=True,
     )
@@ -126,10 +122,12 @@ def main() -> None:
         f"{name} {version(name)}" for name in ("jax", "llvmlite", "optimistix", "jaxopt", "scipy")
     )
     print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}\nMicroseconds a problem (same minimum)\n"
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}\nMicroseconds a "
+        f"problem (same minimum)\n"
     )
     print(
-        "| workload | native | XLA lanes | Optimistix | JAXopt | SciPy loop | native over peer | XLA over peer | first call |"
+        "| workload | native | XLA lanes | Optimistix | JAXopt | SciPy loop | native over peer | "
+        "XLA over peer | first call |"
     )
     print("|---" * 9 + "|")
     for name in options.workloads:

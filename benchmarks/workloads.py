@@ -1,4 +1,4 @@
-"""The six standard workloads. A model takes the array module first, so that SciPy can run it too."""
+"""The six standard workloads. A model takes the array module first, for SciPy's sake."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -61,7 +61,7 @@ def long(count: int) -> Curves:
 
 
 def power(count: int) -> Curves:
-    """Problem 6.47 of Edgar, Himmelblau and Lasdon from scattered starts; the best SSE is 896.71912."""
+    """Problem 6.47 of Edgar, Himmelblau and Lasdon from scattered starts; best SSE 896.71912."""
     x1 = [2, 6, 9, 2.5, 4.5, 9.5, 8, 4, 3, 7, 6.5]
     x2 = [36, 8, 3, 6.25, 7.84, 1.44, 4, 7, 9, 2, 5]
     y = np.full((count, 11), [46.5, 591, 1285, 36.8, 241, 1075, 1024, 151, 80, 485, 632])

@@ -32,7 +32,8 @@ def show(title: str, count: int, noun: str, solve: Callable[[], Any]) -> Any:
         seconds.append(time.perf_counter() - began)
     print(f"\n{title}\n{answer}")
     print(
-        f"  {count / seconds[1]:,.0f} {noun} per second ({seconds[0]:.2f} s the first time, with compilation)"
+        f"  {count / seconds[1]:,.0f} {noun} per second ({seconds[0]:.2f} s the first time, with "
+        f"compilation)"
     )
     return answer
 
@@ -52,7 +53,8 @@ fits = show(
 )
 low, high = fits.intervals()["k1"]
 print(
-    f"  the 95% interval of k1 holds the truth in {np.mean((low < k1[:, 0]) & (k1[:, 0] < high)):.1%}"
+    f"  the 95% interval of k1 holds the truth in "
+    f"{np.mean((low < k1[:, 0]) & (k1[:, 0] < high)):.1%}"
 )
 
 predictors = (

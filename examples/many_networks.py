@@ -30,5 +30,6 @@ polished = jl.minimize_batch(
     loss, trained.x, (targets,), method="lbfgs", stop=jl.Stop(max_steps=500)
 )
 print(
-    f"median loss after Adam {np.median(trained.fun):.2e}, after L-BFGS {np.median(polished.fun):.2e}"
+    f"median loss after Adam {np.median(trained.fun):.2e}, after L-BFGS "
+    f"{np.median(polished.fun):.2e}"
 )

@@ -1,4 +1,4 @@
-"""Problems that several tests use. Numbers such as 6.41 are problems of Edgar, Himmelblau and Lasdon."""
+"""Problems for several tests. Numbers such as 6.45 are those of Edgar, Himmelblau and Lasdon."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -43,12 +43,12 @@ class Region(NamedTuple):
         if not self.bounded:
             return jnp.ones(x.shape, bool)
         blocked = (x <= self.lower) & (direction < 0) | (x >= self.upper) & (direction > 0)
-        return ~blocked & (self.lower < self.upper)
+        return jnp.logical_and(~blocked, self.lower < self.upper)
 
     def touches(self, x: Array) -> Array:
         if not self.bounded:
             return jnp.zeros(x.shape, bool)
-        return (x <= self.lower) | (x >= self.upper)
+        return jnp.logical_or(x <= self.lower, x >= self.upper)
 
     def room(self, x: Array, direction: Array) -> Array:
         """The multiple of `direction` at which each variable meets its bound."""
@@ -58,7 +58,7 @@ class Region(NamedTuple):
         return where(direction == 0, np.inf, gap / direction)
 
     def move(self, x: Array, step: Array) -> Array:
-        """x + step, where a step that is cut short, or only just arrives, ends exactly on a bound."""
+        """x + step, where a step that is cut short or just arrives ends exactly on a bound."""
         if not self.bounded:
             return x + step
         slack = 1 + 4 * float(np.finfo(x.dtype).eps)

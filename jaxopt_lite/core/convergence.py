@@ -5,6 +5,8 @@ case follow the problem's own scale, but never rise above rounding errors in uni
 that is very far away must not loosen them.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -63,7 +65,7 @@ def is_at_rest(point: Point, gradient: Array, context: Context) -> Array:
     """Whether a point from which no step succeeds is stationary, as far as arithmetic can tell."""
     size = jnp.minimum(jnp.abs(point.value), context.span) + jnp.minimum(context.span, 1)
     reach = jnp.maximum(jnp.abs(point.x), typical(context))
-    return jnp.max(jnp.abs(gradient) * reach) <= epsilon(gradient) ** 0.3 * size
+    return jnp.max(jnp.abs(gradient) * reach) <= size * math.pow(epsilon(gradient), 0.3)
 
 
 def is_borne_out(point: Point, gradient: Array, context: Context) -> Array:

@@ -41,7 +41,7 @@ class History(NamedTuple):
         for index in np.ndindex(batch):
             logs = np.log(steps[index][steps[index] > floor[index]])
             if len(logs) >= 3:
-                # The stretch over which the error falls by its last eight decades, or at least 3 steps.
+                # The last eight decades of the error, or at least 3 steps.
                 far = np.flatnonzero(logs > logs[-1] + 8 * np.log(10))
                 tail = logs[min(far[-1] if len(far) else 0, len(logs) - 3) :]
                 # A zigzag alternates long and short steps, so a long tail is read in pairs.
@@ -65,7 +65,8 @@ class History(NamedTuple):
                 point = " ".join(f"{value:>15.9g}" for value in x[k, :_SHOWN_VARIABLES])
                 point += " ..." * (x.shape[1] > _SHOWN_VARIABLES)
                 lines.append(
-                    f"{k:>5} {self.fun[k]:>16.9g} {self.grad_norm[k]:>10.3g} {self.step[k]:>10.3g}  {point}"
+                    f"{k:>5} {self.fun[k]:>16.9g} {self.grad_norm[k]:>10.3g} "
+                    f"{self.step[k]:>10.3g}  {point}"
                 )
             elif k == _SHOWN_ROWS // 2:
                 lines.append(f"{'...':>5}")

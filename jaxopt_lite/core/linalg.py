@@ -55,7 +55,8 @@ def restricted(matrix: Array, free: Array) -> Array:
 
 def entry(array: Array, k: Any) -> Array:
     """`array[k]` for an index known to be in range."""
-    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+    found: Array = lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+    return found
 
 
 def sweep(

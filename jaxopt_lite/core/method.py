@@ -88,6 +88,8 @@ class Method(Protocol):
     @property
     def needs(self) -> Needs: ...
 
+    def __hash__(self) -> int: ...
+
     def default_steps(self, size: int) -> int:
         """`max_steps` for `size` variables, unless the user sets it."""
 

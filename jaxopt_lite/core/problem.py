@@ -101,7 +101,7 @@ class Differentiable:
             else:
                 (rows,) = jax.vmap(pullback, out_axes=1)(jnp.eye(len(value), dtype=x.dtype))
         else:
-            along = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+            along: Any = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
             value, rows = along(jnp.eye(len(x), dtype=x.dtype))
         if self.derivatives == "autodiff":
             return value, rows, counter(1)

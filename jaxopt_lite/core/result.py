@@ -53,7 +53,7 @@ class Result(Solution):
 
     @property
     def multipliers(self) -> list[Any]:
-        """An array for each constraint, such that f + sum(multiplier * constraint) is stationary."""
+        """An array for each constraint; f + sum(multiplier * constraint) is stationary."""
         return list(self._special("multipliers", "with constraints"))
 
     @property

@@ -43,7 +43,7 @@ def orthogonalise(rows: Array, residuals: Array) -> tuple[Factor, Array]:
     size = len(rows)
     ridge = conditioning(rows).ridge * identity(rows).astype(rows.dtype)
 
-    def project(carried: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+    def project(carried: Any, k: Array) -> Any:
         rows, ridge, rest, ridge_rest = carried
         top, bottom = entry(rows, k), entry(ridge, k)
         square = dot(top, top) + dot(bottom, bottom)

@@ -72,13 +72,13 @@ class Stop:
 class Limits(NamedTuple):
     """A `Stop` with its defaults filled in, as arrays."""
 
-    gtol: Any
-    xtol: Any
-    ftol: Any
-    gatol: Any
-    ctol: Any
-    max_steps: Any
-    max_evals: Any
+    gtol: jax.Array
+    xtol: jax.Array
+    ftol: jax.Array
+    gatol: jax.Array
+    ctol: jax.Array
+    max_steps: jax.Array
+    max_evals: jax.Array
     three_part: Any
 
 

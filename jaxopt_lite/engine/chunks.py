@@ -92,7 +92,9 @@ class _Batch:
         execution: Execution,
     ) -> None:
         self._backend, self._outputs, self._status = backend, outputs, status
-        self._leaves = [a if isinstance(a, Rows) else np.require(a, None, "CAE") for a in leaves]
+        self._leaves = [
+            a if isinstance(a, Rows) else np.require(a, None, ["C", "A"]) for a in leaves
+        ]
         self._count, self._x64 = len(outputs[0]), jax.enable_x64.value
         self._chunk = backend.chunk_size(self._count, execution.thread_count)
         self._threads = min(execution.thread_count, -(-self._count // self._chunk))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 
 class Value(NamedTuple):
@@ -105,7 +105,7 @@ _SHORT_SUM, _SMALL_PRODUCT = 32, 256
 _MOST_REPEATED_WORK = 6
 
 
-def _bind(eqn: JaxprEqn, *arrays: Any, **changes: Any) -> list[Any]:
+def _bind(eqn: Any, *arrays: Any, **changes: Any) -> list[Any]:
     result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
     return list(result) if eqn.primitive.multiple_results else [result]
 
@@ -152,7 +152,7 @@ class Lanes:
                     costs[variable] = 0
         return [read(v) for v in jaxpr.outvars]
 
-    def _equation(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         name, params = eqn.primitive.name, eqn.params
         if not any(value.own for value in inputs):
             return [Value(a, False) for a in _bind(eqn, *(value.array for value in inputs))]
@@ -171,24 +171,24 @@ class Lanes:
             arrays = jax.vmap(lambda *a: _bind(eqn, *a), axes, -1)(*(v.array for v in inputs))
         return [Value(a, True) for a in arrays]
 
-    def _broadcast_in_dim(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+    def _broadcast_in_dim(self, eqn: Any, x: Value) -> list[Any]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
         return [lax.broadcast_in_dim(x.array, (*shape, self.count), (*axes, len(shape)))]
 
-    def _reshape(self, eqn: JaxprEqn, x: Value) -> list[Any] | None:
+    def _reshape(self, eqn: Any, x: Value) -> list[Any] | None:
         plain = eqn.params["dimensions"] is None
         return [lax.reshape(x.array, (*eqn.params["new_sizes"], self.count))] if plain else None
 
-    def _transpose(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+    def _transpose(self, eqn: Any, x: Value) -> list[Any]:
         return [lax.transpose(x.array, (*eqn.params["permutation"], x.array.ndim - 1))]
 
-    def _slice(self, eqn: JaxprEqn, x: Value) -> list[Any]:
+    def _slice(self, eqn: Any, x: Value) -> list[Any]:
         starts, limits, strides = (
             eqn.params[k] for k in ("start_indices", "limit_indices", "strides")
         )
         return [lax.slice(x.array, (*starts, 0), (*limits, self.count), strides and (*strides, 1))]
 
-    def _dynamic_slice(self, eqn: JaxprEqn, x: Value, *starts: Value) -> list[Any] | None:
+    def _dynamic_slice(self, eqn: Any, x: Value, *starts: Value) -> list[Any] | None:
         if not starts or any(start.own for start in starts):
             return None
         corner = [start.array for start in starts]
@@ -196,11 +196,11 @@ class Lanes:
         zero = np.zeros((), eqn.invars[1].aval.dtype)
         return [lax.dynamic_slice(x.array, (*corner, zero), sizes, allow_negative_indices=False)]
 
-    def _pad(self, eqn: JaxprEqn, x: Value, fill: Value) -> list[Any] | None:
+    def _pad(self, eqn: Any, x: Value, fill: Value) -> list[Any] | None:
         config = (*eqn.params["padding_config"], (0, 0, 0))
         return None if fill.own else [lax.pad(x.array, fill.array, config)]
 
-    def _dot_general(self, eqn: JaxprEqn, a: Value, b: Value) -> list[Any] | None:
+    def _dot_general(self, eqn: Any, a: Value, b: Value) -> list[Any] | None:
         """A small product as a sum of outer products, which is one kernel over all lanes."""
         (summed_a, summed_b), (batch, _) = eqn.params["dimension_numbers"]
         result = eqn.outvars[0].aval
@@ -224,7 +224,7 @@ class Lanes:
             )
         ]
 
-    def _while(self, eqn: JaxprEqn, *inputs: Value) -> list[Any] | None:
+    def _while(self, eqn: Any, *inputs: Value) -> list[Any] | None:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         split, start = (
             eqn.params["cond_nconsts"],
@@ -247,7 +247,7 @@ class Lanes:
             lambda c: jnp.any(going(c)), turn, [self.spread(v) for v in inputs[start:]]
         )
 
-    def _scan(self, eqn: JaxprEqn, *inputs: Value) -> list[Any]:
+    def _scan(self, eqn: Any, *inputs: Value) -> list[Any]:
         params = eqn.params
         fixed, count = params["num_consts"], params["num_carry"]
         rows = inputs[fixed + count :]

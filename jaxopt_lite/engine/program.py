@@ -55,7 +55,7 @@ class Rows:
         return tuple(self.array.shape[1:])
 
     def read(self, which: slice | np.ndarray) -> np.ndarray:
-        return np.require(self.array[which], self.dtype, "CAE")
+        return np.require(self.array[which], self.dtype, ["C", "A"])
 
 
 def take_rows(data: Any, which: slice | np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """Studentised bootstrap intervals: each simulated curve is one more problem of a batch."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,9 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
                 noise = noise * getattr(observed.sigma, "array", observed.sigma)
             y = values + noise
         rows = Rows(np.where(present, y, np.nan), observed.y.dtype)
-        return part._replace(problem=part.problem._replace(extra=observed._replace(y=rows)))
+        return dataclasses.replace(
+            part, problem=part.problem._replace(extra=observed._replace(y=rows))
+        )
 
     return curves.changed(simulate)
 
@@ -68,7 +71,7 @@ def bootstrap_intervals(
     resamples: int,
     seed: Any,
 ) -> np.ndarray:
-    """The ends, (2, chosen curves, free parameters). `inflation` undoes the residuals' shrinkage."""
+    """Shape (2, chosen curves, free parameters). `inflation` undoes the residuals' shrinkage."""
     if not isinstance(resamples, int | np.integer) or (resamples + 1) * (1 - level) < 2 - 1e-9:
         least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
         raise ValueError(
@@ -91,4 +94,4 @@ def bootstrap_intervals(
             quantiles = np.concatenate(pieces, axis=1)
         ends = np.where(stderr[chosen] == 0, x[chosen], x[chosen] - quantiles * stderr[chosen])
     ends = np.where(np.isfinite(ends), ends, np.array([-np.inf, np.inf])[:, None, None])
-    return np.clip(ends, *(side[chosen] for side in curves.sides()))
+    return np.asarray(np.clip(ends, *(side[chosen] for side in curves.sides())))

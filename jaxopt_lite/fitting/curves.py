@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +18,8 @@ from ..solve.run import merge, solve_rows, solve_traced, with_objective
 from .objective import CurveObjective
 
 
-class Part(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Part:
     """Curves of one length."""
 
     driver: Driver
@@ -67,7 +68,7 @@ class Curves:
 
     def with_objective(self, **changes: Any) -> "Curves":
         return self.changed(
-            lambda part: part._replace(driver=with_objective(part.driver, **changes))
+            lambda part: dataclasses.replace(part, driver=with_objective(part.driver, **changes))
         )
 
     def starting(
@@ -84,15 +85,17 @@ class Curves:
                 problem = problem._replace(region=Region(*rows(sides)))
             if others is not None:
                 problem = problem._replace(extra=problem.extra._replace(others=rows(others)))
-            return part._replace(problem=problem)
+            return dataclasses.replace(part, problem=problem)
 
         return self.changed(change)
 
     def take(self, rows: np.ndarray) -> "Curves":
         """The batch of these curves, which may repeat."""
         if self.parts[0].members is None:
-            return self.changed(lambda part: part._replace(problem=take_rows(part.problem, rows)))
-        parts = []
+            return self.changed(
+                lambda part: dataclasses.replace(part, problem=take_rows(part.problem, rows))
+            )
+        parts: list[Part] = []
         for part in self.parts:
             places = np.full(self.count, -1)
             places[part.members] = np.arange(part.count)
@@ -115,7 +118,7 @@ class Curves:
         """One array over the batch from an array for each part."""
         if self.parts[0].members is None:
             return pieces[0]
-        order = np.argsort(np.concatenate([part.members for part in self.parts]))  # type: ignore[arg-type]
+        order = np.argsort(np.concatenate([part.members for part in self.parts]))
         return namespace(*pieces).concatenate(pieces)[order]
 
     def gathered(self, leaf: Callable[[Problem], Any]) -> Any:

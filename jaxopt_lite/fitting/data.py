@@ -16,7 +16,6 @@ _MOST_PADDING, _ALWAYS_TOGETHER = 3, 16
 
 
 class Block(NamedTuple):
-    count: int
     members: np.ndarray | None  # which curves of the batch these are; None for all, in order
     predictors: tuple[Any, ...]
     observed: Observed
@@ -80,7 +79,8 @@ def _whitening(covariance: Any, y: Any, predictors: list[Any]) -> tuple[Any, Any
         return xp.linalg.inv(xp.linalg.cholesky(kept)), xp.where(present, 1.0, np.nan)
     except np.linalg.LinAlgError:
         raise ValueError(
-            "sigma of shape (m, m) is a covariance matrix, and must be symmetric and positive definite."
+            "sigma of shape (m, m) is a covariance matrix, and must be symmetric and positive "
+            "definite."
         ) from None
 
 
@@ -89,7 +89,8 @@ def _checked_sigma(sigma: Any, y: Any) -> Any:
     if not fits(sigma.shape, y.shape):
         raise ValueError(
             f"sigma of shape {sigma.shape} does not broadcast against ydata's shape {y.shape}. "
-            "Give it axes of length 1 where it is the same; a covariance matrix needs a single curve."
+            "Give it axes of length 1 where it is the same; a covariance matrix needs a single "
+            "curve."
         )
     return sigma
 
@@ -114,9 +115,7 @@ def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[A
         else:
             sigma = as_rows(xp.broadcast_to(sigma, y.shape), axis, dtype)
     ragged = _has_gaps([*predictors, sigma, None if batch else y])
-    block = Block(
-        len(rows.array), None, tuple(predictors), Observed(rows, sigma, whitening), ragged
-    )
+    block = Block(None, tuple(predictors), Observed(rows, sigma, whitening), ragged)
     return Data([block], structure, batch, axis)
 
 
@@ -175,7 +174,7 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
 
         padded = Rows(namespace(y).where(steps < own, y[picks], np.nan), dtype)
         observed, ragged = Observed(padded, gathered(sigma)), bool(own.min() < own.max())
-        return Block(len(members), members, tuple(map(gathered, leaves)), observed, ragged)
+        return Block(members, tuple(map(gathered, leaves)), observed, ragged)
 
     blocks, left = [], np.arange(len(groups))
     while len(left):

@@ -133,10 +133,10 @@ class Parameters:
     def region(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Region:
         if self._box is None:
             return Region(None, None)
-        sides = (
+        lower, upper = (
             self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf))
         )
-        return checked_region(*sides, dtype=dtype, names=self.free)
+        return checked_region(lower, upper, dtype, self.free)
 
     def fixed(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
         """The values of the fixed parameters, in the model's order."""
@@ -157,6 +157,7 @@ def _checked(value: Any, default: float, batch: tuple[int, ...], name: str) -> A
     array = as_array(default if value is None else value, name)
     if not fits(array.shape, batch):
         raise ValueError(
-            f"{name} must be a number or broadcast against the batch {batch}, but has shape {array.shape}."
+            f"{name} must be a number or broadcast against the batch {batch}, but has shape "
+            f"{array.shape}."
         )
     return array

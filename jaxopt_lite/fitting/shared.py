@@ -64,7 +64,7 @@ class _Total:
         self.starts = np.clip(curves.gathered(lambda problem: problem.x0), self.lower, self.upper)
         self.best: Joint | None = None
 
-    def __call__(self, values: np.ndarray) -> tuple[Evaluation, Joint]:
+    def __call__(self, values: Any) -> tuple[Evaluation, Joint]:
         starts = self.starts
         if (
             self.best is not None
@@ -83,7 +83,7 @@ class _Total:
         joint = Joint(outcome, float(sums[0]) if members.any() else np.nan, members)
         if self.best is None or joint.cost < self.best.cost:
             self.best = joint
-        return Evaluation(np.asarray(joint.cost, values.dtype), *sums[1:]), joint
+        return Evaluation(values.dtype.type(joint.cost), *sums[1:]), joint
 
 
 def fit_jointly(curves: Curves) -> Joint:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.bounds import Region
 from ..core.problem import Differentiable, Problem
+from ..core.stop import resolve_stop
 from ..engine.chunks import Execution, run_batch, run_traced
 from ..engine.program import Rows
 from ..solve.arrays import Precision, as_type, is_being_traced, namespace
@@ -50,7 +51,7 @@ class Source:
 def predict(
     model: Model, parameters: Any, covariance: Any, xdata: Any, axis: int
 ) -> dict[str, Any]:
-    """The model's values at `xdata` for parameters (..., n), and with a covariance their variance."""
+    """The model at `xdata` for parameters (..., n) and, given a covariance, its variance."""
     batch, size, dtype = parameters.shape[:-1], parameters.shape[-1], parameters.dtype
     count, traced = math.prod(batch), is_being_traced()
     precision = Precision.of([parameters])
@@ -82,8 +83,12 @@ def predict(
         spread = None if covariance is None else Rows(covariance.reshape(count, size, size), dtype)
         points = Rows(parameters.reshape(count, size), dtype)
         problem = Problem(
-            points, Region(None, None), None, (*inputs.constants, *inputs.predictors), spread
-        )  # type: ignore[arg-type]
+            points,
+            Region(None, None),
+            resolve_stop(None, dtype, steps=0),
+            (*inputs.constants, *inputs.predictors),
+            spread,
+        )
         program = Prediction(
             Differentiable(function, model.derivatives, function.prefers_reverse(False)).patched()
         )

@@ -69,7 +69,7 @@ class _LimitedMemory(Descent):
 
 
 def _improved(metric: Array, move: Move) -> Array:
-    """The diagonal of a BFGS update of the first matrix (Gilbert and Lemarechal), for bad scaling."""
+    """The diagonal of its BFGS update (Gilbert and Lemarechal), which learns bad scaling."""
     step, change, curvature = move.step, move.change, dot(move.step, move.change)
     hessian = dot(metric * change, change) / curvature / metric
     image = hessian * step

@@ -5,6 +5,7 @@ factoring H several times a step.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,7 +99,7 @@ class Marquardt(Descent):
             move.refused, 2 * memory, where(moved, memory / (2 if self.retries else 4), memory)
         )
 
-        def attempt(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carried: Any) -> Any:
             _, damping, _, count = carried
             factors = factor(model.damped(damping))
             again = ~jnp.all(factors.pivots > 0) & (count < _MAX_DOUBLINGS)

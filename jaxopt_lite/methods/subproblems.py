@@ -1,6 +1,6 @@
 """Steps for a trust region: each lowers the model g'd + d'Hd/2 over |d| <= radius."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +97,7 @@ def exact_step(model: Quadratic, radius: Array, lean: Array) -> Array:
     iteration finds that direction; `lean` then decides its sign.
     """
 
-    def improve(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carried: Any) -> Any:
         _, best, damping, low, high, soft, count = carried
         damped = model.damped(damping)
         factors = factor(damped)

@@ -6,7 +6,7 @@ Variables that the gradient presses against a bound stay out of the model.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -146,7 +146,8 @@ class TrustMethod(abc.ABC):
         if not self._shape[1]:
             return jnp.ones_like(point.x)
         squares = jnp.abs(diagonal(point.hessian))
-        # Where there is little curvature, as on a slope or a plateau, a variable's size limits its step.
+        # Where there is little curvature, as on a slope or a plateau, a variable's size limits its
+        # step.
         reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
         if context.squares:
             squares = where(squares > 0, jnp.maximum(squares, 0.01 * point.value / reach**2), 0)
@@ -213,7 +214,7 @@ class TrustMethod(abc.ABC):
         """
         region = context.region
 
-        def attempt(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carried: Any) -> Any:
             _, best, pinned, offset, count = carried
             if not region.bounded:
                 return flag(), self._step_within(model, radius, lean), pinned, offset, count

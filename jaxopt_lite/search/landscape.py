@@ -97,7 +97,7 @@ class Landscape:
         """A value near 0 may be the difference of large terms, but a wide box does not say so."""
         return np.asarray(32 * self.eps * (np.abs(values) + min(self.spread, self.eps**-0.15)))
 
-    def are_level(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def are_level(self, a: Any, b: Any) -> np.ndarray:
         """Whether two converged values are the same, as far as a local search can tell."""
         limits = self.problem.limits
         ftol = float(limits.ftol + self.constrained * limits.ctol)

@@ -62,7 +62,8 @@ class Minima:
 
     def __repr__(self) -> str:
         lines = [
-            f"{len(self):,} {'optimum' if len(self) == 1 else 'optima'} from {self.n_starts:,} starts "
+            f"{len(self):,} {'optimum' if len(self) == 1 else 'optima'} from {self.n_starts:,} "
+            f"starts "
             f"({self.backend}); stopped by {self.stopped}, unseen {self.unseen:.2g}"
         ]
         with np.printoptions(precision=6, threshold=10, suppress=False):

@@ -119,7 +119,8 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
     if isinstance(sampler, str):
         if sampler not in SAMPLERS:
             raise ValueError(
-                f"sampler must be an array of starts or one of {', '.join(SAMPLERS)}; got {sampler!r}."
+                f"sampler must be an array of starts or one of {', '.join(SAMPLERS)}; got "
+                f"{sampler!r}."
             )
         return Call(example_from(box), args, deciding=[]), None
     starts = Call(sampler, (), 0, name="sampler")
@@ -226,7 +227,7 @@ def _minima(search: _Search, call: Call, shapes: Any, stopped: str, word: str) -
     optima, saddles = catalogue.optima, catalogue.saddles
     best = pick(optima if len(optima["x"]) else catalogue.least_bad, 0)
     if not len(optima["x"]) and best["status"] == 0:
-        best["status"] = np.int32(Status.SADDLE)
+        best["status"] = np.array(Status.SADDLE, np.int32)
 
     def points(ends: Ends) -> Any:
         return jax.tree.map(output, call.layout.unravel(ends["x"]))

@@ -1,6 +1,5 @@
 """Where a search starts."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +9,8 @@ SAMPLERS = ("sobol", "latin-hypercube", "uniform", "log-uniform")
 
 
 def checked_seed(seed: Any) -> np.random.Generator:
-    if not (seed is None or isinstance(seed, np.random.Generator)) and not (
-        isinstance(seed, numbers.Integral) and int(seed) >= 0
-    ):
+    whole = isinstance(seed, int | np.integer) and seed >= 0
+    if not (whole or seed is None or isinstance(seed, np.random.Generator)):
         raise ValueError(f"seed must be a whole number, at least 0; got {seed!r}.")
     return np.random.default_rng(seed)
 

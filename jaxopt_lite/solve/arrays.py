@@ -37,6 +37,10 @@ def is_array_like(value: Any) -> bool:
     return has_data or isinstance(value, numbers.Number | range) or is_number_list(value)
 
 
+def flatten_tree(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def flatten(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda v: is_number_list(v) and len(v) > 0)
 
@@ -46,10 +50,8 @@ def as_array(value: Any, name: str) -> Any:
     if is_tracer(value) or (isinstance(value, jax.Array) and is_being_traced()):
         array = value
     elif isinstance(value, np.ma.MaskedArray):
-        array = value.astype(
-            np.result_type(value.dtype, np.float32 if value.dtype.kind == "f" else float)
-        )
-        array = np.asarray(array.filled(np.nan))
+        dtype = np.result_type(value.dtype, np.float32 if value.dtype.kind == "f" else float)
+        array = np.asarray(np.ma.filled(value.astype(dtype), np.nan))
     elif type(value) in (list, tuple) and any(map(is_tracer, jax.tree.leaves(value))):
         array = jax.numpy.asarray(value)
     else:
@@ -76,7 +78,7 @@ def as_type(array: Any, dtype: Any) -> Any:
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if it is needed for these arrays, else NumPy, which is faster and compiles nothing."""
+    """`jax.numpy` if these arrays need it, else NumPy, which is faster and compiles nothing."""
     return jax.numpy if any(map(is_tracer, arrays)) else np
 
 
@@ -89,7 +91,7 @@ def _float_size(value: Any) -> int:
     dtype = getattr(value, "dtype", None)
     if not isinstance(dtype, np.dtype):
         dtype = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
-    return int(dtype.itemsize) if jax.dtypes.issubdtype(dtype, np.floating) else 0
+    return int(dtype.itemsize) if jax.numpy.issubdtype(dtype, np.floating) else 0
 
 
 class Precision(NamedTuple):

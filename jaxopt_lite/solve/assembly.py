@@ -38,7 +38,8 @@ def _refuse_if_too_large(size: float, what: str, instead: str) -> None:
     )
     if size > memory / 2:
         raise ValueError(
-            f"{what} would need {size / 1e9:,.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. {instead}"
+            f"{what} would need {size / 1e9:,.0f} GB of memory, and this machine has "
+            f"{memory / 1e9:.0f} GB. {instead}"
         )
 
 

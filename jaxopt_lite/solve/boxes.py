@@ -9,7 +9,7 @@ import numpy as np
 from ..core.bounds import Box, Region
 from ..core.layout import Layout
 from ..engine.program import Rows
-from .arrays import as_array, as_type, is_array_like, is_tracer, namespace
+from .arrays import as_array, as_type, flatten_tree, is_array_like, is_tracer, namespace
 
 
 def as_box(bounds: Any, *, pairs: bool) -> Box | None:
@@ -92,7 +92,7 @@ def _spread(side: Any, layout: Layout) -> list[Any]:
         children = structure.children()
         if not children or entry is None or (is_array_like(entry) and np.ndim(entry) == 0):
             return [entry] * structure.num_leaves
-        entries, top = jax.tree.flatten(entry, is_leaf=lambda v: v is not entry)
+        entries, top = flatten_tree(entry, lambda v: v is not entry)
         if top.node_data() != structure.node_data() or len(entries) != len(children):
             raise ValueError(
                 f"Each side of bounds must be a number or a pytree like x0, {layout.structure}; "
@@ -163,10 +163,10 @@ def example_from(box: Box | None) -> Any:
     fuller = max(
         trees,
         key=lambda tree: (
-            jax.tree.structure(tree).num_nodes,
+            flatten_tree(tree)[1].num_nodes,
             sum(a.size + a.ndim for a in jax.tree.leaves(tree)),
         ),
     )
-    if jax.tree.structure(trees[0]) == jax.tree.structure(trees[1]):
+    if flatten_tree(trees[0])[1] == flatten_tree(trees[1])[1]:
         fuller = jax.tree.map(lambda a, b: a if a.size + a.ndim >= b.size + b.ndim else b, *trees)
     return jax.tree.map(lambda a: np.zeros(a.shape), fuller)

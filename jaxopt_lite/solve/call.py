@@ -1,6 +1,5 @@
 """The start and arguments of a call, checked and split into what is shared and what is batched."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -23,9 +22,9 @@ def _leaf_axes(in_axes: Any, values: tuple[Any, ...]) -> list[int | None]:
     axes: list[int | None] = []
 
     def spread(axis: Any, subtree: Any) -> None:
-        if axis is not None and (not isinstance(axis, numbers.Integral) or isinstance(axis, bool)):
+        if axis is not None and (not isinstance(axis, int | np.integer) or isinstance(axis, bool)):
             raise ValueError(axis)
-        axes.extend([axis] * len(flatten(subtree)[0]))
+        axes.extend([None if axis is None else int(axis)] * len(flatten(subtree)[0]))
 
     try:
         specs = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(values)

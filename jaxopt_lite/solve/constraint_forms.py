@@ -18,7 +18,8 @@ def _from_scipy(given: Any) -> Constraint:
         kind, unknown = str(given.get("type")).lower(), set(given) - {"type", "fun", "jac", "args"}
         if kind not in ("eq", "ineq") or "fun" not in given or unknown:
             raise ValueError(
-                f"A constraint dict has 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' and 'args'; got {given!r}."
+                f"A constraint dict has 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' "
+                f"and 'args'; got {given!r}."
             )
         fun, own = with_jacobian(given["fun"], given.get("jac")), given.get("args", ())
         return Constraint(lambda x, *_: fun(x, *own), 0.0, 0.0 if kind == "eq" else np.inf)
@@ -28,7 +29,8 @@ def _from_scipy(given: Any) -> Constraint:
         and (hasattr(given, "A") or hasattr(given, "fun"))
     ):
         raise TypeError(
-            f"A constraint must be a jl.Constraint, or one of SciPy's objects or dicts; got {given!r}."
+            f"A constraint must be a jl.Constraint, or one of SciPy's objects or dicts; got "
+            f"{given!r}."
         )
     if np.any(given.keep_feasible):
         raise ValueError(
@@ -64,7 +66,8 @@ def make_sides(
             side = side.reshape(()) if side.size == 1 else side
             if not fits(side.shape, shape):
                 raise ValueError(
-                    f"constraints[{number}] returns shape {shape}, but its {name} side has shape {side.shape}."
+                    f"constraints[{number}] returns shape {shape}, but its {name} side has shape "
+                    f"{side.shape}."
                 )
             pieces.append(namespace(side).broadcast_to(side, shape).reshape(math.prod(shape)))
         return as_type(namespace(*pieces).concatenate(pieces), dtype)

@@ -34,15 +34,14 @@ class Fingerprint:
     def __init__(self, jaxpr: Jaxpr, lifted: frozenset[tuple[int, int]] = frozenset()) -> None:
         self.primitives: set[str] = set()
         self.has_open_rule = False  # a custom derivative that could have changed unseen
-        numbers = {v: k for k, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        numbers: dict[Any, int] = {v: k for k, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
         def atom(value: Any, place: tuple[int, int]) -> Hashable:
             if not isinstance(value, Literal):
                 return numbers[value]
+            aval: Any = value.aval
             return (
-                value.aval.dtype
-                if place in lifted
-                else self.describe(np.asarray(value.val, value.aval.dtype))
+                aval.dtype if place in lifted else self.describe(np.asarray(value.val, aval.dtype))
             )
 
         parts: list[Hashable] = [tuple((v.aval.shape, v.aval.dtype) for v in numbers)]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .arrays import flatten_tree
 from .numpy_calls import accepting_numpy
 
 
@@ -24,7 +25,7 @@ def with_jacobian(fun: Callable[..., Any], jac: Any) -> Callable[..., Any]:
             raise TypeError(
                 "jac= needs x to be an array. For a pytree, leave jac out: autodiff gives it."
             )
-        leaves, structure = jax.tree.flatten(args)
+        leaves, structure = flatten_tree(args)
         moving = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
 
         def call(function: Callable[..., Any], x: Array, values: Any) -> Array:

@@ -19,6 +19,7 @@ from ..core.problem import Problem
 from ..engine.chunks import Execution, Outcome, run_traced
 from ..engine.driver import Driver
 from ..engine.program import Rows
+from .arrays import flatten_tree
 
 _DENSE_SIZE = 2000
 Fields = dict[str, Array]
@@ -28,7 +29,7 @@ def run_differentiably(
     driver: Driver, objective: Any, problem: Problem, count: int | None, execution: Execution
 ) -> Outcome:
     """Run `driver` in the caller's JAX program; `objective` is the plain form of its own."""
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = flatten_tree(problem)
     axes = [0 if isinstance(leaf, Rows) else None for leaf in leaves]
     arrays = [
         jnp.asarray(leaf.array, leaf.dtype) if isinstance(leaf, Rows) else jnp.asarray(leaf)

@@ -54,7 +54,8 @@ def prepare(
     """Check a call and build its problem, inside the scope of its precision."""
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {fun!r}.")
-    dtype, listed, shapes = call.precision.dtype, as_constraints(constraints), []
+    dtype, listed = call.precision.dtype, as_constraints(constraints)
+    shapes: list[tuple[int, ...]] = []
     stop, jac = read_options(stop, scipy, squares=False)
     derivatives, jac = read_derivatives(derivatives, jac)
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)

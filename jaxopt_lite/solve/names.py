@@ -46,7 +46,7 @@ _HESSIAN_SIZE, _DENSE_SIZE = 50, 200
 
 def find_method(
     method: Any, known: Mapping[str, Method], default: str, where: str = "for this call"
-) -> Method:
+) -> Any:
     if method is None:
         return known[default]
     if isinstance(method, tuple(type(m) for m in known.values())):
@@ -64,7 +64,7 @@ def find_method(
 
 def find_minimizer(
     method: Any, layout: Layout, function: Traced, *, constrained: bool, cheap: bool
-) -> Method:
+) -> Any:
     """`cheap` asks for a default that needs no Hessian."""
     if constrained:
         return find_method(method, CONSTRAINED, "sqp", "that takes constraints")

@@ -139,7 +139,7 @@ class Wrapped:
     def __setitem__(self, index: Any, value: Any) -> None:
         index, value = _index(index), jnp.asarray(_unwrap(value), self.traced.dtype)
         if (
-            getattr(index, "dtype", None) == bool
+            getattr(index, "dtype", None) == np.dtype(bool)
             and index.shape == self.traced.shape
             and value.ndim == 0
         ):

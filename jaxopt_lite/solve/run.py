@@ -58,7 +58,7 @@ def solve_rows(driver: Driver, problem: Problem, count: int, execution: Executio
 
 
 def _try_again(outcome: Outcome, driver: Driver, problem: Problem, execution: Execution) -> None:
-    """Solve what failed by another method, from the start; keep what that solves at least as well."""
+    """Solve what failed by another method, and keep what that solves at least as well."""
     fields = outcome.fields
     rows = np.flatnonzero(np.isin(fields["status"], _WORTH_ANOTHER_METHOD))
     if len(rows):

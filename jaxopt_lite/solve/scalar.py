@@ -79,15 +79,18 @@ def _minimize(
     if jac is not None:
         raise TypeError("The option 'jac' is not available in minimize_scalar. Use derivatives=.")
     derivatives, _ = read_derivatives(derivatives, None)
-    sides = [side_array(side, far) for side, far in zip(box or (None, None), (-np.inf, np.inf))]
+    lower, upper = [
+        side_array(side, far) for side, far in zip(box or (None, None), (-np.inf, np.inf))
+    ]
     start, hints = _start(
-        None if x0 is None else as_array(x0, "x0"), bracket, *sides, chosen.first_share
+        None if x0 is None else as_array(x0, "x0"), bracket, lower, upper, chosen.first_share
     )
     xp = namespace(start, *hints)
     start, *hints = xp.broadcast_arrays(start, *hints)
     if start.ndim > (in_axes is not SINGLE):
         raise ValueError(
-            f"x0, bracket and bounds hold one number for each problem, but have shape {start.shape}."
+            f"x0, bracket and bounds hold one number for each problem, but have shape "
+            f"{start.shape}."
         )
     if in_axes is not SINGLE:
         in_axes = (

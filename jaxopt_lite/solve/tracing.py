@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
 from .arrays import is_tracer
 from .fingerprint import Fingerprint
@@ -24,14 +24,14 @@ _LONGEST_INDEX_TABLE = 1024
 
 def _is_lifted(atom: Any, primitive: str, position: int) -> bool:
     """0, 1, -1 and exponents stay: they simplify the program."""
-    if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":
+    if not hasattr(atom, "val") or _kind(atom) != "f":
         return False
     is_exponent = primitive == "pow" and position == 1
     return not is_exponent and (atom.aval.shape != () or float(atom.val) not in (0, 1, -1))
 
 
 class Traced:
-    """`function(x, operands)`, where the operands are the lifted constants and then the arguments."""
+    """`function(x, operands)`, whose operands are the lifted constants, then the arguments."""
 
     def __init__(self, closed: ClosedJaxpr) -> None:
         jaxpr = closed.jaxpr

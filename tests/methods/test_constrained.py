@@ -18,9 +18,15 @@ def c1(x):
 @pytest.mark.parametrize("method", CONSTRAINED)
 def test_c1_in_a_batch(method, backend):
     found = jl.minimize_batch(
-        lambda x, _: c1(x), [0, 0], (np.array([5.0, 6, 9]),), in_axes=(None, 0), method=method, backend=backend,
-        constraints=[jl.Constraint(lambda x, most: jnp.sum(x) - most, upper=0)], bounds=jl.Box(upper=[[9, 9], [2, 9], [9, 9]]),
-    )  # fmt: skip
+        lambda x, _: c1(x),
+        [0, 0],
+        (np.array([5.0, 6, 9]),),
+        in_axes=(None, 0),
+        method=method,
+        backend=backend,
+        constraints=[jl.Constraint(lambda x, most: jnp.sum(x) - most, upper=0)],
+        bounds=jl.Box(upper=[[9, 9], [2, 9], [9, 9]]),
+    )
     assert found.success.all() and found.backend == backend and np.all(found.violation < 1e-7)
     assert_allclose(found.x[[0, 2]], [[2.5, 2.5], [4, 4]], atol=1e-6)
     assert_allclose(found.x[1], [2, 4], atol=1e-3)

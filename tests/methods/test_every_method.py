@@ -76,10 +76,16 @@ SOLVABLE = [
 def test_hard_inputs(method, backend):
     solvable = [row for row, _, _ in SOLVABLE]
     others = [
-        (BOWL, [NAN, 1]), (LOGARITHM, [-1, 0]), (HILL, [1, 1]), (SLOPE, [0, 1]), (KINK, [1, 1]),
-        (UNDERFLOW, [1, 1]), (ROSENBROCK, [-1.2, 1], {"offset": 1e6}), (ROOT, [3, 0], {"lower": [0, 0], "upper": [4, 4]}),
+        (BOWL, [NAN, 1]),
+        (LOGARITHM, [-1, 0]),
+        (HILL, [1, 1]),
+        (SLOPE, [0, 1]),
+        (KINK, [1, 1]),
+        (UNDERFLOW, [1, 1]),
+        (ROSENBROCK, [-1.2, 1], {"offset": 1e6}),
+        (ROOT, [3, 0], {"lower": [0, 0], "upper": [4, 4]}),
         (RIDGE, [0, 0.5]),
-    ]  # fmt: skip
+    ]
     found = solve(method, backend, solvable + others)
     assert found.backend == backend
     for k, (row, answer, tolerance) in enumerate(SOLVABLE):
@@ -198,13 +204,27 @@ DIRECTIONS = [
     jl.DFP,
 ]
 VARIANTS = [
-    *(DIRECTIONS[(k + shift) % 8](search=search) for k, search in enumerate(SEARCHES) for shift in (0, 3)),
-    *(kind(scaling=("hessian", "diagonal", [1, 2], None)[k % 4]) for k, kind in enumerate(DIRECTIONS)),
-    jl.SteepestDescent(search=jl.FixedStep(0.02)), jl.BFGS(form="direct"), jl.Marquardt(search=None),
-    jl.ConjugateGradient(formula="fletcher-reeves"), jl.CauchyPoint(), jl.TrustRegion(scaling=None),
-    jl.Grid(design="two-level"), jl.Grid(design="hexagon", grow=False), jl.Spendley(grow=False),
-    jl.Powell(replace="oldest"), jl.RandomSearch(draw="directions"),
-]  # fmt: skip
+    *(
+        DIRECTIONS[(k + shift) % 8](search=search)
+        for k, search in enumerate(SEARCHES)
+        for shift in (0, 3)
+    ),
+    *(
+        kind(scaling=("hessian", "diagonal", [1, 2], None)[k % 4])
+        for k, kind in enumerate(DIRECTIONS)
+    ),
+    jl.SteepestDescent(search=jl.FixedStep(0.02)),
+    jl.BFGS(form="direct"),
+    jl.Marquardt(search=None),
+    jl.ConjugateGradient(formula="fletcher-reeves"),
+    jl.CauchyPoint(),
+    jl.TrustRegion(scaling=None),
+    jl.Grid(design="two-level"),
+    jl.Grid(design="hexagon", grow=False),
+    jl.Spendley(grow=False),
+    jl.Powell(replace="oldest"),
+    jl.RandomSearch(draw="directions"),
+]
 
 
 @pytest.mark.parametrize("method", VARIANTS, ids=lambda method: repr(method)[:70])

@@ -1,4 +1,4 @@
-"""Worked cases from Edgar, Himmelblau and Lasdon, Antoniou and Lu, and Arora: iterates and answers."""
+"""Worked cases from Edgar, Himmelblau and Lasdon, Antoniou and Lu, and Arora."""
 
 import jax
 import jax.numpy as jnp

@@ -96,6 +96,7 @@ def test_ctrl_c_ends_a_kernel_that_would_never_end():
         return jl.minimize_batch(fun, np.zeros((64, 2)), np.full(64, turns), backend="native")
 
     solve(1)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         solve(2**62)

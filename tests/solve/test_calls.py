@@ -123,10 +123,18 @@ def test_every_kind_of_array_gives_the_same_bits(tmp_path):
     frozen = counts.copy()
     frozen.flags.writeable = False
     forms = [
-        counts.tolist(), tuple(map(tuple, counts)), counts.astype(np.uint16), counts.astype(">f8"), frozen,
-        np.repeat(counts, 2, 1)[:, ::2], np.asfortranarray(counts), np.load(tmp_path / "counts.npy", "r"),
-        pd.DataFrame(counts), pd.DataFrame(counts).astype("Int64"), pl.DataFrame(counts),
-    ]  # fmt: skip
+        counts.tolist(),
+        tuple(map(tuple, counts)),
+        counts.astype(np.uint16),
+        counts.astype(">f8"),
+        frozen,
+        np.repeat(counts, 2, 1)[:, ::2],
+        np.asfortranarray(counts),
+        np.load(tmp_path / "counts.npy", "r"),
+        pd.DataFrame(counts),
+        pd.DataFrame(counts).astype("Int64"),
+        pl.DataFrame(counts),
+    ]
     for form in forms:
         for times in (pd.Series(TIMES), pl.Series(TIMES)):
             assert_array_equal(jl.curve_fit(decay, times, form, (3000, 1)).x, expected)
@@ -291,11 +299,15 @@ def test_finite_differences_stay_in_the_box_in_any_units(derivatives, method):
 @pytest.mark.parametrize(
     ("fun", "kind"),
     [
-        (lambda x, y: x**2 + x * y + y**2, "minimum"), (lambda x, y: -(x**2) - y**2, "maximum"), (lambda x, y: x * y, "saddle"),
-        (lambda x, y: (x - y) ** 2, "trough"), (lambda x, y: -((x + y) ** 2), "ridge"), (lambda x, y: x**3 + y**3, "flat"),
+        (lambda x, y: x**2 + x * y + y**2, "minimum"),
+        (lambda x, y: -(x**2) - y**2, "maximum"),
+        (lambda x, y: x * y, "saddle"),
+        (lambda x, y: (x - y) ** 2, "trough"),
+        (lambda x, y: -((x + y) ** 2), "ridge"),
+        (lambda x, y: x**3 + y**3, "flat"),
         (lambda x, y: (x**2 - 1) ** 2 + y**2, "saddle"),
     ],
-)  # fmt: skip
+)
 def test_classify(fun, kind, units):
     assert jl.classify(lambda p: fun(*(p / np.array(units))), [0, 0]).kind == kind
 

@@ -122,10 +122,10 @@ class Emitter:
             self.buffers[n] = Buffer(f"@{name}", n.dtype, size // n.dtype.itemsize, 1)
         elif n.op == "pack":
             buffer = self.buffers[n] = self.allocate(n)
-            for position, cell in enumerate(n.args):
-                buffer.store(code, position, width, self.text(cell, width))
+            for place, cell in enumerate(n.args):
+                buffer.store(code, place, width, self.text(cell, width))
         elif n.op == "load":
-            self.values[n] = Value(self._load(*n.args, width), width)
+            self.values[n] = Value(self._load(n.args[0], n.args[1], width), width)
         elif n.op == "store":
             value, position = n.args
             self._table(n).store(code, self._first(position), width, self.text(value, width))

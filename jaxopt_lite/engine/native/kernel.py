@@ -101,7 +101,7 @@ def _lane_mask(code: Function, bits: str, lanes: int) -> str:
 
 @contextmanager
 def _subnormals_flushed(code: Function, processor: Processor) -> Iterator[None]:
-    """As in XLA. On x86 a subnormal costs a hundred cycles, and the tail of a peak is full of them."""
+    """As in XLA. On x86 each costs a hundred cycles, and a peak's tail is full of them."""
     if not processor.is_x86:
         yield
         return
@@ -241,7 +241,7 @@ class _Writer:
 
 
 def _is_costly(n: Node) -> bool:
-    """Whether a shared value is worth computing ahead; a plain load is cheapest where it is used."""
+    """Whether a shared value is worth computing ahead; a load is cheapest where it is used."""
     return not n.free and n.op not in ("load", "slot", "const")
 
 

@@ -63,7 +63,8 @@ class Dense(Tensor):
     def at(self, index: Sequence[Position]) -> Node:
         if Node in map(type, index):
             return super().at(index)
-        cell: Node = self.cells[tuple(index)]  # type: ignore[index]
+        place: Any = tuple(index)
+        cell: Node = self.cells[place]
         return cell
 
     def _lookup(self, index: Index) -> Node:

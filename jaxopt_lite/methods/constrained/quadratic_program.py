@@ -5,7 +5,7 @@ from the last multipliers, so near a solution it takes one factorisation. Depend
 a trace of damping turns their singular direction into a long step that drops one of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def solve_program(
         own = where((factors.pivots < 1e4 * eps) & (jnp.abs(own) <= blur), 0, own)
         return factors.backward(own * factors.inverse)
 
-    def improve(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carried: Any) -> Any:
         _, multipliers, sides, turns = carried
         active = equal | (sides != 0)
         change = correction(active, reached(multipliers)[0] - where(sides < 0, lower, upper))

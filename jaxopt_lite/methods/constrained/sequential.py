@@ -70,7 +70,8 @@ class Sequential(abc.ABC):
         inner = MINIMIZERS.get(self.inner.lower()) if isinstance(self.inner, str) else self.inner
         if not hasattr(inner, "default_steps") or hasattr(inner, "weigh"):
             raise ValueError(
-                f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got {self.inner!r}."
+                f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got "
+                f"{self.inner!r}."
             )
         object.__setattr__(self, "inner", inner)
         if not (self.weight is None or self.weight > 0) or not self.growth >= 1:
@@ -274,7 +275,7 @@ class AugmentedLagrangian(Sequential):
 
 
 def _binds(excess: Array, sides: Sides) -> Array:
-    return ((excess != 0) | (sides.lower == sides.upper)).astype(excess.dtype)
+    return jnp.logical_or(excess != 0, sides.lower == sides.upper).astype(excess.dtype)
 
 
 class _Barrier(Sequential):
@@ -299,14 +300,20 @@ class _Barrier(Sequential):
 
 
 class LogBarrier(_Barrier):
-    """The method `"log-barrier"`, for inequalities and a strictly feasible start. Options as `Penalty`."""
+    """The method `"log-barrier"`. Options as `Penalty`.
+
+    It takes inequalities only, and needs a strictly feasible start.
+    """
 
     def _of_slack(self, slack: Array) -> Terms:
         return Terms(-jnp.log(slack), -1 / slack, 1 / slack**2)
 
 
 class InverseBarrier(_Barrier):
-    """The method `"inverse-barrier"`, for inequalities and a strictly feasible start. Options as `Penalty`."""
+    """The method `"inverse-barrier"`. Options as `Penalty`.
+
+    It takes inequalities only, and needs a strictly feasible start.
+    """
 
     def _of_slack(self, slack: Array) -> Terms:
         return Terms(1 / slack, -1 / slack**2, 2 / slack**3)

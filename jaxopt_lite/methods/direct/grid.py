@@ -21,7 +21,7 @@ _MOST_POINTS = 100_000
 class Pattern(NamedTuple):
     centre: Point
     sizes: Array
-    index: Array
+    place: Array
     highest: Array
     moves: Array  # since the last change of size
 
@@ -55,7 +55,8 @@ class Grid(DirectSearch):
         levels = 3 if self.design == "three-level" else 2
         if size * np.log(levels) > np.log(_MOST_POINTS):
             raise ValueError(
-                f"A {self.design} grid in {size} variables has {levels}^{size} points for each step, "
+                f"A {self.design} grid in {size} variables has {levels}^{size} points for each "
+                f"step, "
                 f"and the limit is {_MOST_POINTS:,}. Use method='powell' or 'nelder-mead'."
             )
         return int(levels**size) - (levels == 3)
@@ -87,7 +88,7 @@ class Grid(DirectSearch):
             choose(tried.value < best.value, tried, best),
             jnp.maximum(pattern.highest, tried.value),
         )
-        ended = pattern.index + 1 == self._count(len(tried.x))
+        ended = pattern.place + 1 == self._count(len(tried.x))
         moved = best.value < pattern.centre.value
         grows = moved & (pattern.moves >= 2) & self.grow
         sizes = pattern.sizes * where(moved, where(grows, 2, jnp.ones_like(highest)), 0.5)
@@ -100,7 +101,7 @@ class Grid(DirectSearch):
             & (jnp.all(pattern.sizes <= fine.x) | (highest - best.value <= fine.value))
         )
         pattern = choose(
-            ended, following, pattern._replace(index=pattern.index + 1, highest=highest)
+            ended, following, pattern._replace(place=pattern.place + 1, highest=highest)
         )
-        trial = pattern.centre.x + pattern.sizes * self._offset(pattern.index, sizes)
+        trial = pattern.centre.x + pattern.sizes * self._offset(pattern.place, sizes)
         return Progress(pattern, trial, ended & moved, settled)

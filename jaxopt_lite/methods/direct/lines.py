@@ -25,14 +25,14 @@ _SEARCH, _MAX_TRIALS = Brent(), 200
 
 class Sweep(NamedTuple):
     directions: Any  # each as long as the next step along it is expected to be
-    index: Array  # of the search in the sweep
+    place: Array  # of the search in the sweep
     direction: Array
     origin: Array  # of the search
     interval: Interval
     trials: Array
     start: Point  # of the sweep
     gains: Array  # of each of its searches
-    count: Array  # of sweeps
+    sweeps: Array
     level: Array  # the value at the origin
     length: Array  # of the trial
 
@@ -50,12 +50,12 @@ class LineSweeps(DirectSearch):
         return sizes
 
     def _direction(self, sweep: Sweep, best: Point) -> Array:
-        return where(lax.iota(np.int32, len(best.x)) == sweep.index, sweep.directions, 0)
+        return where(lax.iota(np.int32, len(best.x)) == sweep.place, sweep.directions, 0)
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
         """The directions after a search that ended at `stretch` times its direction."""
         return where(
-            lax.iota(np.int32, len(sweep.origin)) == sweep.index,
+            lax.iota(np.int32, len(sweep.origin)) == sweep.place,
             sweep.directions * stretch,
             sweep.directions,
         )
@@ -109,15 +109,15 @@ class LineSweeps(DirectSearch):
         )
         done |= pattern.trials >= _MAX_TRIALS
 
-        here = lax.iota(np.int32, len(pattern.gains)) == pattern.index
+        here = lax.iota(np.int32, len(pattern.gains)) == pattern.place
         turned = pattern._replace(gains=where(here, pattern.level - best.value, pattern.gains))
         stretch = jnp.clip(jnp.maximum(jnp.abs(found), 10 * least), 0.01, 1e30)
-        swept = pattern.index + 1 == len(pattern.gains)
+        swept = pattern.place + 1 == len(pattern.gains)
         turned = turned._replace(
             directions=self._learn(turned, where(least < np.inf, stretch, 1)),
-            index=where(swept, 0, pattern.index + 1),
+            place=where(swept, 0, pattern.place + 1),
             start=choose(swept, best, pattern.start),
-            count=pattern.count + swept,
+            sweeps=pattern.sweeps + swept,
             level=best.value,
         )
         turned, first_length = self._aimed(turned, best, context)
@@ -162,9 +162,9 @@ class Powell(LineSweeps):
     def _direction(self, sweep: Sweep, best: Point) -> Array:
         last = len(best.x) - 1
         return where(
-            sweep.index > last,
+            sweep.place > last,
             best.x - sweep.start.x,
-            entry(sweep.directions, jnp.minimum(sweep.index, last)),
+            entry(sweep.directions, jnp.minimum(sweep.place, last)),
         )
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
@@ -174,5 +174,5 @@ class Powell(LineSweeps):
         shifted = where(
             rows < dropped, old, jnp.concatenate([old[1:], (sweep.direction * stretch)[None]])
         )
-        renewed = (sweep.index == size) & jnp.any(sweep.direction != 0)
-        return where(renewed, shifted, where(rows == sweep.index, old * stretch, old))
+        renewed = (sweep.place == size) & jnp.any(sweep.direction != 0)
+        return where(renewed, shifted, where(rows == sweep.place, old * stretch, old))

@@ -70,9 +70,8 @@ class _RandomDirections(LineSweeps):
         return 2 * size + 6
 
     def _direction(self, sweep: Sweep, best: Point) -> Array:
-        return sweep.directions * uniform(
-            self.seed, sweep.count * len(sweep.gains) + sweep.index, best.x
-        )  # type: ignore[no-any-return]
+        draw = sweep.sweeps * len(sweep.gains) + sweep.place
+        return uniform(self.seed, draw, best.x) * jnp.asarray(sweep.directions)
 
     def _learn(self, sweep: Sweep, stretch: Array) -> Array:
         return sweep.directions * jnp.sqrt(stretch)  # type: ignore[no-any-return]

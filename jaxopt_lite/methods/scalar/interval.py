@@ -150,7 +150,7 @@ def _as_sample(point: Point) -> Sample:
     slope, curvature = (
         None if d is None else d.reshape(()) for d in (point.gradient, point.hessian)
     )
-    return Sample(point.x[0], point.value, slope, curvature)  # type: ignore[arg-type]
+    return Sample(point.x[0], point.value, slope, curvature)
 
 
 def _as_point(sample: Sample) -> Point:

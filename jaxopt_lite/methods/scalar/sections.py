@@ -180,7 +180,7 @@ class Fibonacci(_Section):
 class _Grid(NamedTuple):
     start: Array
     spacing: Array
-    index: Array  # of the point under trial, from 1; 0 before a sweep
+    place: Array  # of the point under trial, from 1; 0 before a sweep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,23 +203,23 @@ class Exhaustive(_Section):
 
     def _inside(self, interval: Interval) -> tuple[Any, Array]:
         (grid, before, far), (left, right) = interval.memory[1], _sides(interval)
-        begins = (grid.index == 0) | (grid.index >= self.points)
+        begins = (grid.place == 0) | (grid.place >= self.points)
         fresh = _Grid(interval.low.length, (left + right) / (self.points + 1), jnp.zeros_like(left))
         grid, before, far = choose(
             begins, (fresh, interval.low, interval.high), (grid, before, far)
         )
-        grid = grid._replace(index=grid.index + 1)
-        return (grid, before, far), grid.start + grid.index * grid.spacing
+        grid = grid._replace(place=grid.place + 1)
+        return (grid, before, far), grid.start + grid.place * grid.spacing
 
     def propose(self, interval: Interval, tolerance: Tolerance) -> tuple[Interval, Array, Array]:
         """A sweep goes on past the bracket of the best point so far."""
         after, length, done = super().propose(interval, tolerance)
         grid = after.memory[1][0]
-        sweeping = (grid.index != interval.memory[1][0].index) & (grid.spacing > tolerance.length)
+        sweeping = (grid.place != interval.memory[1][0].place) & (grid.spacing > tolerance.length)
         return (
             after,
-            where(sweeping, grid.start + grid.index * grid.spacing, length),
-            done & ~(sweeping & (grid.index > 1)),
+            where(sweeping, grid.start + grid.place * grid.spacing, length),
+            done & ~(sweeping & (grid.place > 1)),
         )
 
     def _absorb(self, interval: Interval, sample: Sample, noise: Array) -> Interval:

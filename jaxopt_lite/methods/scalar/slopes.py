@@ -123,7 +123,7 @@ class NewtonRaphson(_Slopes):
 
     def _is_close(self, interval: Interval, tolerance: Tolerance) -> Array:
         best = self.answer(interval)
-        step = jnp.abs(best.slope / best.curvature)
-        return (best.curvature > 0) & (
+        step, convex = jnp.abs(best.slope / best.curvature), jnp.greater(best.curvature, 0)
+        return convex & (
             (step <= tolerance.length) | (jnp.abs(best.slope) * step <= tolerance.value)
         )

@@ -22,7 +22,7 @@ _MAX_TRIALS = 400
 
 class ExactState(NamedTuple):
     interval: Interval
-    count: Array
+    trials: Array
     last: Array  # the search is over, and returns to the best length
 
 
@@ -56,10 +56,10 @@ class Exact(Search):
         close = epsilon(line.noise) ** 0.8 * best.length + line.resolution
         level = line.noise if self.needs == Needs.VALUE else jnp.zeros_like(line.noise)
         interval, length, done = self.method.propose(interval, Tolerance(close, level))
-        done |= state.count >= _MAX_TRIALS
+        done |= state.trials >= _MAX_TRIALS
         falls = (sample.length > 0) & (sample.value <= line.origin.value + line.noise)
         accepted = falls & (state.last | done & (best.length == sample.length))
         failed = state.last | done & (best.length == 0)
-        return ExactState(interval, state.count + 1, done), Verdict(
+        return ExactState(interval, state.trials + 1, done), Verdict(
             accepted, failed, where(done, best.length, length)
         )

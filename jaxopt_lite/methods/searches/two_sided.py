@@ -19,7 +19,7 @@ from .line import MAX_TRIALS, Line, Sample, Search, Verdict, parabola_minimum, s
 class Bracket(NamedTuple):
     low: Sample
     high: Array
-    count: Array
+    trials: Array
     last: Array  # the search has given up, and returns to `low`
 
 
@@ -53,11 +53,11 @@ class _TwoSided(Search):
         outer = sample.length + jnp.minimum(
             jnp.clip(increment, margin * stride, growth * stride), width / 2
         )
-        spent = (width <= line.resolution) | (state.count >= MAX_TRIALS)
+        spent = (width <= line.resolution) | (state.trials >= MAX_TRIALS)
         accepted = ~long & (~short | state.last | spent)
         failed = state.last | spent & ~(low.value < line.origin.value)
         length = where(spent, low.length, where(long, inner, outer))
-        return Bracket(low, high, state.count + 1, spent), Verdict(accepted, failed, length)
+        return Bracket(low, high, state.trials + 1, spent), Verdict(accepted, failed, length)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +92,8 @@ class Fletcher(_TwoSided):
             0 <= self.rho < 0.5 and self.rho <= self.sigma < 1 and 0 < self.tau <= 0.5 < self.chi
         ):
             raise ValueError(
-                f"Fletcher needs 0 <= rho < 0.5, rho <= sigma < 1 and 0 < tau <= 0.5 < chi; got {self}."
+                f"Fletcher needs 0 <= rho < 0.5, rho <= sigma < 1 and 0 < tau <= 0.5 < chi; got "
+                f"{self}."
             )
 
     @property

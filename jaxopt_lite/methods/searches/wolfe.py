@@ -27,7 +27,7 @@ from .line import (
 class WolfeState(NamedTuple):
     low: Sample  # the best so far that falls enough
     high: Sample  # the other end of the bracket, at an infinite length until there is one
-    count: Array
+    trials: Array
     last: Array  # the search has given up, and returns to `low`
 
 
@@ -68,13 +68,13 @@ class Wolfe(Search):
             guess > low.length, jnp.clip(guess, 1.5 * low.length, 20 * low.length), 4 * low.length
         )
         # An absurd first trial, as along a nearly flat direction, is not worth many more.
-        absurd = steep & (low.length == 0) & (high.length > 1e3 * line.natural) & (state.count > 1)
+        absurd = steep & (low.length == 0) & (high.length > 1e3 * line.natural) & (state.trials > 1)
         share = where(absurd, jnp.sqrt(line.natural / high.length), share)
         length = where(bracketed, low.length + share * width, further)
 
-        spent = (jnp.abs(width) <= line.resolution) | (state.count >= MAX_TRIALS)
+        spent = (jnp.abs(width) <= line.resolution) | (state.trials >= MAX_TRIALS)
         gained = low.value < line.origin.value
         accepted = good & (level | state.last | spent & gained)
         failed = ~accepted & (state.last | spent & ~gained)
         verdict = Verdict(accepted, failed, where(spent, low.length, length))
-        return WolfeState(low, high, state.count + 1, spent), verdict
+        return WolfeState(low, high, state.trials + 1, spent), verdict

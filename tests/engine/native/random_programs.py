@@ -1,4 +1,4 @@
-"""Random JAX programs, natively and in XLA: `python -m tests.engine.native.random_programs 0 20000`.
+"""Random programs against XLA: `python -m tests.engine.native.random_programs 0 20000`.
 
 Floats start as small multiples of 1/4, and whatever is inexact is rounded back to such a value or
 is an output only. So sums are exact in any order, and no comparison hangs on a last bit.
@@ -56,7 +56,7 @@ class Program:
                     quarters / 4
                     if dtype.kind == "f"
                     else quarters > 0
-                    if dtype == bool
+                    if dtype.kind == "b"
                     else quarters
                 ).astype(dtype)
             )
@@ -126,28 +126,45 @@ class Program:
             draw.randrange(x.shape[axis]),
             (draw.randint(-1, 2), draw.randint(0, 2), draw.randint(0, 1)),
         )
-        return draw.choice([
-            lambda: x.T, x.ravel, lambda: jnp.flip(x, axis), lambda: x.reshape(x.shape[::-1]),
-            lambda: lax.slice_in_dim(x, start, None, draw.randint(1, 3), axis),
-            lambda: jnp.concatenate([x, jnp.broadcast_to(self.like(x), x.shape)], axis),
-            lambda: jnp.stack([x, x + self.like(x)], axis) if x.ndim < 3 else x[0],
-            lambda: lax.pad(x, x.ravel()[0], [pad if a == axis else (0, 0, 0) for a in range(x.ndim)]),
-            lambda: x[..., None] * jnp.arange(draw.choice(LENGTHS)).astype(x.dtype) if x.ndim < 3 else x[-1],
-            lambda: jnp.tile(x, 2),
-        ])()  # fmt: skip
+        return draw.choice(
+            [
+                lambda: x.T,
+                x.ravel,
+                lambda: jnp.flip(x, axis),
+                lambda: x.reshape(x.shape[::-1]),
+                lambda: lax.slice_in_dim(x, start, None, draw.randint(1, 3), axis),
+                lambda: jnp.concatenate([x, jnp.broadcast_to(self.like(x), x.shape)], axis),
+                lambda: jnp.stack([x, x + self.like(x)], axis) if x.ndim < 3 else x[0],
+                lambda: lax.pad(
+                    x, x.ravel()[0], [pad if a == axis else (0, 0, 0) for a in range(x.ndim)]
+                ),
+                lambda: (
+                    x[..., None] * jnp.arange(draw.choice(LENGTHS)).astype(x.dtype)
+                    if x.ndim < 3
+                    else x[-1]
+                ),
+                lambda: jnp.tile(x, 2),
+            ]
+        )()
 
     def indexing(self, x):
         draw, sizes = self.draw, [self.draw.randint(1, n) for n in x.shape]
         corner, mode = [self.index() for _ in sizes], draw.choice(["clip", "fill"])
         value = self.like(x).ravel()[0]
-        return draw.choice([
-            lambda: lax.dynamic_slice(x, corner, sizes),
-            lambda: lax.dynamic_update_slice(x, jnp.flip(lax.slice(x, [0] * x.ndim, sizes)), corner),
-            lambda: x.at[self.index((draw.choice([2, 14]),))].get(mode=mode, fill_value=x.dtype.type(1).item()),
-            lambda: x.at[corner[0]].set(value, mode=mode),
-            lambda: x.at[..., self.index((3,))].max(value, mode=mode),
-            lambda: x.at[self.index((2,))].add(x[0], mode=mode) if x.dtype != bool else x,
-        ])()  # fmt: skip
+        return draw.choice(
+            [
+                lambda: lax.dynamic_slice(x, corner, sizes),
+                lambda: lax.dynamic_update_slice(
+                    x, jnp.flip(lax.slice(x, [0] * x.ndim, sizes)), corner
+                ),
+                lambda: x.at[self.index((draw.choice([2, 14]),))].get(
+                    mode=mode, fill_value=x.dtype.type(1).item()
+                ),
+                lambda: x.at[corner[0]].set(value, mode=mode),
+                lambda: x.at[..., self.index((3,))].max(value, mode=mode),
+                lambda: x.at[self.index((2,))].add(x[0], mode=mode) if x.dtype != bool else x,
+            ]
+        )()
 
     def reducing(self, x):
         axis = self.draw.randrange(x.ndim)
@@ -177,12 +194,25 @@ class Program:
             return apply
 
         first, second, count = body(x), body(x), self.index()
-        return draw.choice([
-            lambda: lax.cond(count > 0, first, second, x),
-            lambda: lax.fori_loop(0, count % 4, lambda _, c: first(c), x),
-            lambda: lax.scan(lambda c, _: (first(c), c), x, None, 3, reverse=draw.random() < 0.5, unroll=draw.choice([1, 3]))[draw.randrange(2)],
-            lambda: lax.fori_loop(0, 14, lambda k, c: c.at[k].set(c[k - 1] + c[0]) % 8, x) if x.ndim and x.dtype != bool else x,
-        ])()  # fmt: skip
+        return draw.choice(
+            [
+                lambda: lax.cond(count > 0, first, second, x),
+                lambda: lax.fori_loop(0, count % 4, lambda _, c: first(c), x),
+                lambda: lax.scan(
+                    lambda c, _: (first(c), c),
+                    x,
+                    None,
+                    3,
+                    reverse=draw.random() < 0.5,
+                    unroll=draw.choice([1, 3]),
+                )[draw.randrange(2)],
+                lambda: (
+                    lax.fori_loop(0, 14, lambda k, c: c.at[k].set(c[k - 1] + c[0]) % 8, x)
+                    if x.ndim and x.dtype != bool
+                    else x
+                ),
+            ]
+        )()
 
     def differentiated(self, x):
         outer, inner, weights = self.draw.choice(SMOOTH), self.draw.choice(SMOOTH), self.like(x) % 4
@@ -197,7 +227,7 @@ class Program:
 
 
 def check(first):
-    """The programs with `TOGETHER` seeds from `first` on, compiled as one, since XLA is slow to start."""
+    """The next `TOGETHER` seeds, which XLA compiles as one since it is slow to start."""
     programs = [Program(seed, long=seed % 100 == 99) for seed in range(first, first + TOGETHER)]
     arrays = [a for program in programs for a in program.arrays]
     shared = [k for k, flag in enumerate(f for program in programs for f in program.shared) if flag]

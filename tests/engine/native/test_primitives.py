@@ -16,11 +16,49 @@ from tests.engine.native.differential import assert_same, check, reference, run
 
 assert rules
 UNARY = [
-    *(getattr(lax, name) for name in ["neg", "abs", "sign", "sqrt", "rsqrt", "cbrt", "square", "floor", "ceil", "round", "is_finite", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "logistic", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "stop_gradient", "optimization_barrier"]),
-    jnp.round, jnp.copy, jnp.signbit, jax.nn.relu,
+    *(
+        getattr(lax, name)
+        for name in [
+            "neg",
+            "abs",
+            "sign",
+            "sqrt",
+            "rsqrt",
+            "cbrt",
+            "square",
+            "floor",
+            "ceil",
+            "round",
+            "is_finite",
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "logistic",
+            "asin",
+            "acos",
+            "atan",
+            "asinh",
+            "acosh",
+            "atanh",
+            "erf",
+            "stop_gradient",
+            "optimization_barrier",
+        ]
+    ),
+    jnp.round,
+    jnp.copy,
+    jnp.signbit,
+    jax.nn.relu,
     *(functools.partial(lax.integer_pow, y=y) for y in (-3, -1, 0, 2, 5)),
     *(lambda x, y=y: x**y for y in (-1.0, 0.0, 0.5, 2.0, 3.0, 2.5)),
-]  # fmt: skip
+]
 BINARY = [
     *(
         getattr(lax, name)
@@ -46,10 +84,33 @@ BINARY = [
     lambda a, b: jnp.where(a < b, a, b),
 ]
 INTEGER = [
-    *(getattr(lax, name) for name in ["add", "sub", "mul", "div", "rem", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "bitwise_and", "bitwise_or", "bitwise_xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"]),
+    *(
+        getattr(lax, name)
+        for name in [
+            "add",
+            "sub",
+            "mul",
+            "div",
+            "rem",
+            "max",
+            "min",
+            "lt",
+            "le",
+            "gt",
+            "ge",
+            "eq",
+            "ne",
+            "bitwise_and",
+            "bitwise_or",
+            "bitwise_xor",
+            "shift_left",
+            "shift_right_logical",
+            "shift_right_arithmetic",
+        ]
+    ),
     lambda a, b: [~a, -a, jnp.abs(a), jnp.sign(a), a**3, a // b, a % b],
     lambda a, b: [a.astype(kind) for kind in "?bBhiIlLfd"],
-]  # fmt: skip
+]
 
 
 def floats(dtype):
@@ -169,42 +230,137 @@ with_custom_gradient.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 
 # Each takes a vector v of n entries, a matrix m of n x 3, and an index i that may be out of range.
 ARRAYS = {
-    "slices": lambda v, m, i: [v[1:], v[::2], v[::-1], v[-1], m[:, 1], m[2], m.T, *jnp.split(v, [2]), *m.T],
-    "reshapes": lambda v, m, i: [m.ravel(), m.reshape(3, -1), m.T.reshape(-1, 1), lax.reshape(m, (m.size,), (1, 0))],
-    "joins": lambda v, m, i: [jnp.concatenate([v, v[:2], v]), jnp.stack([v, -v], 1), jnp.tile(m, (2, 2)), jnp.stack(list(v))],
-    "pads": lambda v, m, i: [jnp.pad(m, 1), lax.pad(v, v[0], [(2, -1, 1)]), lax.pad(v, v[1], [(-1, 0, 0)]), jnp.roll(v, 2)],
-    "reductions": lambda v, m, i: [f(m, axis) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min) for axis in (0, 1, None)],
-    "logic": lambda v, m, i: [jnp.any(m > 1, 0), jnp.all(m > -1, 1), lax.reduce_xor(m > 0, (0,)), jnp.sum(v > 0)],
-    "extremes": lambda v, m, i: [jnp.argmax(v), jnp.argmin(m, 0), jnp.argmax(m, 1), jnp.argmax(v > 0)],
+    "slices": lambda v, m, i: [
+        v[1:],
+        v[::2],
+        v[::-1],
+        v[-1],
+        m[:, 1],
+        m[2],
+        m.T,
+        *jnp.split(v, [2]),
+        *m.T,
+    ],
+    "reshapes": lambda v, m, i: [
+        m.ravel(),
+        m.reshape(3, -1),
+        m.T.reshape(-1, 1),
+        lax.reshape(m, (m.size,), (1, 0)),
+    ],
+    "joins": lambda v, m, i: [
+        jnp.concatenate([v, v[:2], v]),
+        jnp.stack([v, -v], 1),
+        jnp.tile(m, (2, 2)),
+        jnp.stack(list(v)),
+    ],
+    "pads": lambda v, m, i: [
+        jnp.pad(m, 1),
+        lax.pad(v, v[0], [(2, -1, 1)]),
+        lax.pad(v, v[1], [(-1, 0, 0)]),
+        jnp.roll(v, 2),
+    ],
+    "reductions": lambda v, m, i: [
+        f(m, axis) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min) for axis in (0, 1, None)
+    ],
+    "logic": lambda v, m, i: [
+        jnp.any(m > 1, 0),
+        jnp.all(m > -1, 1),
+        lax.reduce_xor(m > 0, (0,)),
+        jnp.sum(v > 0),
+    ],
+    "extremes": lambda v, m, i: [
+        jnp.argmax(v),
+        jnp.argmin(m, 0),
+        jnp.argmax(m, 1),
+        jnp.argmax(v > 0),
+    ],
     "stages": lambda v, m, i: [jnp.std(v), jax.nn.softmax(m, 0), v / jnp.linalg.norm(v)],
-    "products": lambda v, m, i: [v @ m, m.T @ m, m @ m.T, m @ m[0], (m @ m.T) @ v, jnp.einsum("ij,ij->j", m, m)],
-    "squares": lambda v, m, i: [jnp.diag(v), jnp.diag(jnp.outer(v, v)), jnp.tril(v[:, None] - v), jnp.trace(m @ m.T)],
-    "running": lambda v, m, i: [jnp.cumsum(m, 0), jnp.cumprod(m, 1), lax.cummax(v, reverse=True), lax.cummin(v)],
-    "sorts": lambda v, m, i: [jnp.sort(v), jnp.argsort(jnp.round(v)), jnp.sort(m, 0), lax.sort((jnp.round(v), -v), num_keys=2)],
-    "dynamic": lambda v, m, i: [v[i], m[i], lax.dynamic_slice(v, (i,), (3,)), lax.dynamic_update_slice(m, m[:2, :2], (i, i))],
+    "products": lambda v, m, i: [
+        v @ m,
+        m.T @ m,
+        m @ m.T,
+        m @ m[0],
+        (m @ m.T) @ v,
+        jnp.einsum("ij,ij->j", m, m),
+    ],
+    "squares": lambda v, m, i: [
+        jnp.diag(v),
+        jnp.diag(jnp.outer(v, v)),
+        jnp.tril(v[:, None] - v),
+        jnp.trace(m @ m.T),
+    ],
+    "running": lambda v, m, i: [
+        jnp.cumsum(m, 0),
+        jnp.cumprod(m, 1),
+        lax.cummax(v, reverse=True),
+        lax.cummin(v),
+    ],
+    "sorts": lambda v, m, i: [
+        jnp.sort(v),
+        jnp.argsort(jnp.round(v)),
+        jnp.sort(m, 0),
+        lax.sort((jnp.round(v), -v), num_keys=2),
+    ],
+    "dynamic": lambda v, m, i: [
+        v[i],
+        m[i],
+        lax.dynamic_slice(v, (i,), (3,)),
+        lax.dynamic_update_slice(m, m[:2, :2], (i, i)),
+    ],
     "gathers": lambda v, m, i: [
-        v[np.array([2, 0])], m[i + jnp.arange(3), 1], v.at[i + jnp.arange(len(v))].get(mode="fill"),
-        jnp.take(m, i + jnp.arange(2), 1, mode="clip"), jnp.take_along_axis(m, jnp.argsort(m, 1), 1),
+        v[np.array([2, 0])],
+        m[i + jnp.arange(3), 1],
+        v.at[i + jnp.arange(len(v))].get(mode="fill"),
+        jnp.take(m, i + jnp.arange(2), 1, mode="clip"),
+        jnp.take_along_axis(m, jnp.argsort(m, 1), 1),
     ],
     "scatters": lambda v, m, i: [
-        v.at[i].set(7), m.at[i].add(m[0]), m.at[1:3, i].mul(2), v.at[i].min(0.1, mode="clip"),
-        v.at[i].max(0.1), v.at[jnp.arange(len(v)) // 2 + i].add(v), v.at[i].subtract(1), v.at[::2].set(v[0]),
+        v.at[i].set(7),
+        m.at[i].add(m[0]),
+        m.at[1:3, i].mul(2),
+        v.at[i].min(0.1, mode="clip"),
+        v.at[i].max(0.1),
+        v.at[jnp.arange(len(v)) // 2 + i].add(v),
+        v.at[i].subtract(1),
+        v.at[::2].set(v[0]),
     ],
-    "interpolation": lambda v, m, i: [jnp.interp(m[0], jnp.linspace(-1, 1, len(v)), v), jnp.polyval(m[0], v)],
-    "branches": lambda v, m, i: [lax.cond(v[0] > 0, jnp.exp, jnp.sin, v), lax.switch(i, [jnp.sum, jnp.max, jnp.min], m)],
+    "interpolation": lambda v, m, i: [
+        jnp.interp(m[0], jnp.linspace(-1, 1, len(v)), v),
+        jnp.polyval(m[0], v),
+    ],
+    "branches": lambda v, m, i: [
+        lax.cond(v[0] > 0, jnp.exp, jnp.sin, v),
+        lax.switch(i, [jnp.sum, jnp.max, jnp.min], m),
+    ],
     "scans": lambda v, m, i: [
         lax.scan(lambda c, row: (0.5 * c + row, c * v[0]), m[0], m, reverse=True),
         lax.scan(lambda c, a: ((c[1], c[0] + a), c[0]), (v, -v), v),
         lax.fori_loop(0, len(v), lambda k, c: c.at[k].set(c[k - 1] + m[k, 0]), v),
     ],
     "whiles": lambda v, m, i: [
-        lax.while_loop(lambda c: c[0] < i, lambda c: (c[0] + 1, 0.9 * c[1].at[c[0]].add(1)), (i * 0, v)),
-        lax.cond(i >= 0, lambda: lax.while_loop(lambda k: k != i, lambda k: k + 1, i * 0), lambda: i),
+        lax.while_loop(
+            lambda c: c[0] < i, lambda c: (c[0] + 1, 0.9 * c[1].at[c[0]].add(1)), (i * 0, v)
+        ),
+        lax.cond(
+            i >= 0, lambda: lax.while_loop(lambda k: k != i, lambda k: k + 1, i * 0), lambda: i
+        ),
     ],
-    "calls": lambda v, m, i: [with_custom_gradient(v), jax.grad(lambda v: jax.checkpoint(jnp.sin)(v) @ v)(v), jnp.empty(2) * 0],
-    "derivatives": lambda v, m, i: [jax.hessian(lambda p: jnp.sum(jnp.tanh(m @ p) * v))(m[0]), jax.grad(lambda v: jnp.sum(jnp.diff(v) ** 2))(v)],
-    "empties": lambda v, m, i: [jnp.sum(v[:0]), jnp.concatenate([v[:0], v]), m[:0].T @ m[:0], jnp.any(v[:0] > 0)],
-}  # fmt: skip
+    "calls": lambda v, m, i: [
+        with_custom_gradient(v),
+        jax.grad(lambda v: jax.checkpoint(jnp.sin)(v) @ v)(v),
+        jnp.empty(2) * 0,
+    ],
+    "derivatives": lambda v, m, i: [
+        jax.hessian(lambda p: jnp.sum(jnp.tanh(m @ p) * v))(m[0]),
+        jax.grad(lambda v: jnp.sum(jnp.diff(v) ** 2))(v),
+    ],
+    "empties": lambda v, m, i: [
+        jnp.sum(v[:0]),
+        jnp.concatenate([v[:0], v]),
+        m[:0].T @ m[:0],
+        jnp.any(v[:0] > 0),
+    ],
+}
 
 
 def array_inputs(length, dtype, special):
