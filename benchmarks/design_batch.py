@@ -28,34 +28,63 @@ def volume(x: Any, load: Any) -> Any:
 
 def margins(x: Any, load: Any, xp: Any = jnp) -> Any:
     area = ROOT2 * x[0] ** 2 + 2 * x[0] * x[1]
-    return 1 - load * xp.stack([(ROOT2 * x[0] + x[1]) / area, x[1] / area, 1 / (x[0] + ROOT2 * x[1])])
+    return 1 - load * xp.stack(
+        [(ROOT2 * x[0] + x[1]) / area, x[1] / area, 1 / (x[0] + ROOT2 * x[1])]
+    )
 
 
 def ours(loads: np.ndarray) -> np.ndarray:
     constraint = jl.Constraint(margins, lower=0)
-    return jl.minimize_batch(volume, START, loads, in_axes=(None, 0), bounds=jl.Box(LOW, HIGH), constraints=constraint).x
+    return jl.minimize_batch(
+        volume, START, loads, in_axes=(None, 0), bounds=jl.Box(LOW, HIGH), constraints=constraint
+    ).x
 
 
 def scipy_loop(loads: np.ndarray) -> np.ndarray:
     def solve(load: float) -> np.ndarray:
         constraint = {"type": "ineq", "fun": margins, "args": (load, np)}
         slope = np.array([2 * ROOT2, 1])
-        return scipy.optimize.minimize(volume, START, (load,), "SLSQP", lambda *_: slope, bounds=[(LOW, HIGH)] * 2, constraints=constraint).x
+        return scipy.optimize.minimize(
+            volume,
+            START,
+            (load,),
+            "SLSQP",
+            lambda *_: slope,
+            bounds=[(LOW, HIGH)] * 2,
+            constraints=constraint,
+        ).x
 
     return np.array([solve(load) for load in loads])
 
 
 def with_slsqp_jax(load: Any) -> Any:
-    solver = slsqp_jax.SLSQP(ineq_constraint_fn=margins, n_ineq_constraints=3, bounds=jnp.array([[LOW, HIGH]] * 2))
-    return optimistix.minimise(lambda x, load: (volume(x, load), None), solver, jnp.asarray(START), load, has_aux=True, max_steps=50, throw=False).value
+    solver = slsqp_jax.SLSQP(
+        ineq_constraint_fn=margins, n_ineq_constraints=3, bounds=jnp.array([[LOW, HIGH]] * 2)
+    )
+    return optimistix.minimise(
+        lambda x, load: (volume(x, load), None),
+        solver,
+        jnp.asarray(START),
+        load,
+        has_aux=True,
+        max_steps=50,
+        throw=False,
+    ).value
 
 
 def with_septal(load: Any) -> Any:
     problem = septal.ParametricNLPProblem(
-        objective=volume, bounds=[jnp.full(2, LOW), jnp.full(2, HIGH)], n_decision=2, n_params=1,
-        constraints=lambda x, p: margins(x, p[0]), constraint_lhs=jnp.zeros(3), constraint_rhs=jnp.full(3, np.inf),
+        objective=volume,
+        bounds=[jnp.full(2, LOW), jnp.full(2, HIGH)],
+        n_decision=2,
+        n_params=1,
+        constraints=lambda x, p: margins(x, p[0]),
+        constraint_lhs=jnp.zeros(3),
+        constraint_rhs=jnp.full(3, np.inf),
     )
-    return sqp_solve_single(problem, jnp.asarray(START), load[None], septal.SQPConfig(max_iter=50)).x
+    return sqp_solve_single(
+        problem, jnp.asarray(START), load[None], septal.SQPConfig(max_iter=50)
+    ).x
 
 
 def main() -> None:

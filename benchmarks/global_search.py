@@ -17,9 +17,25 @@ from scipy import optimize
 import jaxopt_lite as jl
 
 SEEDS = 5
-_HARTMANN_WIDTHS = np.array([[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14], [3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]])
-_HARTMANN_CENTRES = 1e-4 * np.array([[1312, 1696, 5569, 124, 8283, 5886], [2329, 4135, 8307, 3736, 1004, 9991], [2348, 1451, 3522, 2883, 3047, 6650], [4047, 8828, 8732, 5743, 1091, 381]])
-_SHEKEL_CENTRES = np.tile([[4, 4], [1, 1], [8, 8], [6, 6], [3, 7], [2, 9], [5, 3], [8, 1], [6, 2], [7, 3.6]], 2)
+_HARTMANN_WIDTHS = np.array(
+    [
+        [10, 3, 17, 3.5, 1.7, 8],
+        [0.05, 10, 17, 0.1, 8, 14],
+        [3, 3.5, 1.7, 10, 17, 8],
+        [17, 8, 0.05, 10, 0.1, 14],
+    ]
+)
+_HARTMANN_CENTRES = 1e-4 * np.array(
+    [
+        [1312, 1696, 5569, 124, 8283, 5886],
+        [2329, 4135, 8307, 3736, 1004, 9991],
+        [2348, 1451, 3522, 2883, 3047, 6650],
+        [4047, 8828, 8732, 5743, 1091, 381],
+    ]
+)
+_SHEKEL_CENTRES = np.tile(
+    [[4, 4], [1, 1], [8, 8], [6, 6], [3, 7], [2, 9], [5, 3], [8, 1], [6, 2], [7, 3.6]], 2
+)
 
 
 def branin(x: Any) -> Any:
@@ -28,15 +44,23 @@ def branin(x: Any) -> Any:
 
 
 def camel(x: Any) -> Any:
-    return (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2
+        + x[0] * x[1]
+        + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+    )
 
 
 def hartmann(x: Any) -> Any:
-    return -np.exp(-np.sum(_HARTMANN_WIDTHS * (x - _HARTMANN_CENTRES) ** 2, 1)) @ np.array([1, 1.2, 3, 3.2])
+    return -np.exp(-np.sum(_HARTMANN_WIDTHS * (x - _HARTMANN_CENTRES) ** 2, 1)) @ np.array(
+        [1, 1.2, 3, 3.2]
+    )
 
 
 def shekel(x: Any) -> Any:
-    return -np.sum(1 / (np.sum((x - _SHEKEL_CENTRES) ** 2, 1) + np.array([1, 2, 2, 4, 4, 6, 3, 7, 5, 5]) / 10))
+    return -np.sum(
+        1 / (np.sum((x - _SHEKEL_CENTRES) ** 2, 1) + np.array([1, 2, 2, 4, 4, 6, 3, 7, 5, 5]) / 10)
+    )
 
 
 def rastrigin(x: Any) -> Any:
@@ -44,7 +68,12 @@ def rastrigin(x: Any) -> Any:
 
 
 def ackley(x: Any) -> Any:
-    return 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.mean(np.cos(2 * np.pi * x)))
+    return (
+        20
+        + np.e
+        - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2)))
+        - np.exp(np.mean(np.cos(2 * np.pi * x)))
+    )
 
 
 def griewank(x: Any) -> Any:
@@ -74,7 +103,9 @@ def multistart(fun: Any, bounds: Any, seed: int, hopping: bool = False) -> float
 SOLVERS: dict[str, Callable[[Any, Any, int], float]] = {
     "multistart": multistart,
     "with hopping": functools.partial(multistart, hopping=True),
-    "differential_evolution": lambda fun, bounds, seed: optimize.differential_evolution(fun, bounds, rng=seed).fun,
+    "differential_evolution": lambda fun, bounds, seed: (
+        optimize.differential_evolution(fun, bounds, rng=seed).fun
+    ),
     "dual_annealing": lambda fun, bounds, seed: optimize.dual_annealing(fun, bounds, rng=seed).fun,
     "shgo": lambda fun, bounds, _: optimize.shgo(fun, bounds).fun,
     "basinhopping": basinhopping,
@@ -83,7 +114,11 @@ SOLVERS: dict[str, Callable[[Any, Any, int], float]] = {
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    print("| function |", " | ".join(SOLVERS), "| our first call |\n" + "|---" * (len(SOLVERS) + 2) + "|")
+    print(
+        "| function |",
+        " | ".join(SOLVERS),
+        "| our first call |\n" + "|---" * (len(SOLVERS) + 2) + "|",
+    )
     for name, (fun, bounds, least) in PROBLEMS.items():
         began = time.perf_counter()
         jl.multistart(fun, bounds, 1024)

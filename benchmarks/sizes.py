@@ -21,7 +21,9 @@ def extended_rosenbrock(x: Any) -> Any:
 
 
 def many_variables(size: int) -> None:
-    timing = timed(lambda: jl.minimize(extended_rosenbrock, np.tile([-1.2, 1], size // 2), method="lbfgs"), 0)
+    timing = timed(
+        lambda: jl.minimize(extended_rosenbrock, np.tile([-1.2, 1], size // 2), method="lbfgs"), 0
+    )
     found, peak = timing.answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(
         f"L-BFGS in {size:,} variables: status {found.status}, error {np.abs(found.x - 1).max():.0e}, "
@@ -34,12 +36,22 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "benchmarks.sizes", str(size)], check=True)
     model, work = functools.partial(consecutive_reaction, jnp), kinetics(100_000)
     fit = functools.partial(jl.curve_fit, model, work.x, p0=[1, 0.5], progress=False)
-    apart, joint = timed(lambda: fit(work.y)).best, timed(lambda: fit(work.y, shared=["k2"]), 2).best
-    print(f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} times)")
+    apart, joint = (
+        timed(lambda: fit(work.y)).best,
+        timed(lambda: fit(work.y, shared=["k2"]), 2).best,
+    )
+    print(
+        f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} times)"
+    )
     print(f"One small curve, repeated: {1e3 * timed(lambda: fit(work.y[0]), 50).best:.1f} ms")
     _, x, (y,), _ = kinetics(1, 1_000_000)
     ours = timed(lambda: jl.curve_fit(model, x, y, [1, 0.5])).best
-    theirs = timed(lambda: scipy.optimize.curve_fit(functools.partial(consecutive_reaction, np), x, y, [1, 0.5]), 1).best
+    theirs = timed(
+        lambda: scipy.optimize.curve_fit(
+            functools.partial(consecutive_reaction, np), x, y, [1, 0.5]
+        ),
+        1,
+    ).best
     print(f"One curve of a million points: {ours:.3f} s; SciPy {theirs:.3f} s")
 
 

@@ -9,7 +9,11 @@ import pytest
 import jaxopt_lite as jl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
 EXAMPLES = {
     "demo": "896.7191",
     "oxygen_plant": "cost 181.2308",
@@ -35,4 +39,6 @@ def test_examples(name, capsys):
 
 def test_every_status_is_documented():
     text = (ROOT / "docs" / "statuses.md").read_text()
-    assert all(f"| {status.value} | `{status.name}` |" in text and status.message for status in jl.Status)
+    assert all(
+        f"| {status.value} | `{status.name}` |" in text and status.message for status in jl.Status
+    )

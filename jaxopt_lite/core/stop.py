@@ -23,8 +23,8 @@ class Stop:
             For others, `|g_i| * max(|x_i|, 1) <= gtol * min(|f|, the range of f seen)`.
             Default 1e-13, or 1e-7 in float32.
         xtol: `|d_i| <= xtol * |x_i|` for all i. A variable on its way to 0 passes once it is
-            below the rounding error of its start. Default 1e-10 (1e-12 for least squares), or
-            1e-6 in float32.
+            below the rounding error of its start. Default 1e-10 (1e-12 for least squares, 1e-8
+            with finite differences), or 1e-6 in float32.
         ftol: the decrease expected of d is at most `ftol * |f|` or, where f is 0 at the minimum,
             below rounding. Default 1e-15 (1e-13 for least squares), or 1e-7 in float32.
         gatol: the 2-norm of g is at most `gatol`. It depends on units, and is off by default.
@@ -82,7 +82,14 @@ class Limits(NamedTuple):
     three_part: Any
 
 
-def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = False) -> Limits:
+def resolve_stop(
+    stop: Stop | None,
+    dtype: Any,
+    *,
+    steps: int,
+    squares: bool = False,
+    derivatives: str = "autodiff",
+) -> Limits:
     """`steps` is the method's default for `max_steps`."""
     stop = Stop() if stop is None else stop
     if not isinstance(stop, Stop):
@@ -93,6 +100,8 @@ def resolve_stop(stop: Stop | None, dtype: Any, *, steps: int, squares: bool = F
         defaults = (1e-7, 1e-6, 1e-7, 0.0)
     else:
         defaults = (1e-13, 1e-12, 1e-13, 0.0) if squares else (1e-13, 1e-10, 1e-15, 0.0)
+        if derivatives != "autodiff":
+            defaults = (defaults[0], 1e-8, *defaults[2:])
 
     def filled(value: Any, default: float, kind: Any) -> Any:
         if isinstance(value, jax.core.Tracer):

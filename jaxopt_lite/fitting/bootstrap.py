@@ -1,4 +1,4 @@
-"""Studentised bootstrap intervals: each simulated curve is one more problem of a batch."""
+"""Bootstrap intervals: each simulated curve is one more problem of a batch."""
 
 import dataclasses
 from typing import Any
@@ -42,9 +42,11 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
     return curves.changed(simulate)
 
 
-def _pivots(fields: dict[str, Any], truth: np.ndarray) -> np.ndarray:
+def _pivots(fields: dict[str, Any], truth: np.ndarray, stderr: np.ndarray, counts: bool) -> Any:
+    """Studentised errors or, for counts, what gives percentiles, which cover better there."""
     errors = np.sqrt(np.diagonal(fields["covariance"], axis1=1, axis2=2))
-    return np.where(np.isfinite(errors), (fields["x"] - truth) / errors, np.nan)
+    pivots = (fields["x"] - truth) / (-stderr if counts else errors)
+    return np.where(np.isfinite(errors), pivots, np.nan)
 
 
 def _quantiles(pivots: np.ndarray, level: float) -> np.ndarray:
@@ -78,18 +80,22 @@ def bootstrap_intervals(
             f"resamples must be a whole number, at least {least} at this level; got {resamples!r}."
         )
     random, fitted = np.random.default_rng(seed), curves.quiet().starting(x)
+    counts = curves.objective.loss == "poisson"
     with np.errstate(all="ignore"):
         if curves.objective.shared:
             refits = (fit_jointly(_simulated(fitted, inflation, random)) for _ in range(resamples))
             quantiles = _quantiles(
-                np.stack([_pivots(r.outcome.fields, x)[chosen] for r in refits]), level
+                np.stack([_pivots(r.outcome.fields, x, stderr, counts)[chosen] for r in refits]),
+                level,
             )
         else:
             pieces = []
             for piece in fitted.take(chosen).in_pieces(resamples):
                 rows = np.tile(chosen[piece], resamples)
                 refit = _simulated(fitted.take(rows), inflation[rows], random).solve()
-                pivots = _pivots(refit.fields, x[rows]).reshape(resamples, len(piece), x.shape[1])
+                pivots = _pivots(refit.fields, x[rows], stderr[rows], counts).reshape(
+                    resamples, len(piece), x.shape[1]
+                )
                 pieces.append(_quantiles(pivots, level))
             quantiles = np.concatenate(pieces, axis=1)
         ends = np.where(stderr[chosen] == 0, x[chosen], x[chosen] - quantiles * stderr[chosen])

@@ -98,7 +98,11 @@ def curve_fit(
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST, "poisson"), dtype)
         method = find_method(method, FITTERS, "lm")
         limits = resolve_stop(
-            stop, dtype, steps=method.default_steps(len(parameters.free)), squares=True
+            stop,
+            dtype,
+            steps=method.default_steps(len(parameters.free)),
+            squares=True,
+            derivatives=derivatives,
         )
         if by is None:
             data = _for_each_start(

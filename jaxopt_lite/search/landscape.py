@@ -95,7 +95,9 @@ class Landscape:
 
     def noise(self, values: np.ndarray) -> np.ndarray:
         """A value near 0 may be the difference of large terms, but a wide box does not say so."""
-        return np.asarray(32 * self.eps * (np.abs(values) + min(self.spread, self.eps**-0.15)))
+        size = np.abs(values)
+        terms = np.minimum(self.spread, self.eps**-0.15 * np.maximum(size, 1))
+        return np.asarray(32 * self.eps * (size + terms))
 
     def are_level(self, a: Any, b: Any) -> np.ndarray:
         """Whether two converged values are the same, as far as a local search can tell."""

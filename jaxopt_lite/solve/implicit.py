@@ -46,7 +46,9 @@ def run_differentiably(
     @solve.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
         fields = solve(*primals)
-        moving = {k: t for k, t in enumerate(tangents[0]) if jnp.issubdtype(t.dtype, jnp.floating)}
+        moving = {
+            k: jnp.asarray(t) for k, t in enumerate(tangents[0]) if arrays[k].dtype.kind == "f"
+        }
 
         def of_one(fields: Fields, arrays: list[Array], changes: dict[int, Array]) -> Fields:
             def rebuilt(values: dict[int, Array]) -> Problem:

@@ -114,7 +114,13 @@ def _fit(
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST), precision.dtype)
         method = find_method(method, FITTERS, "lm")
         region = make_region(as_box(bounds, pairs=False), call.layout, call.count, precision.dtype)
-        limits = resolve_stop(stop, precision.dtype, steps=method.default_steps(size), squares=True)
+        limits = resolve_stop(
+            stop,
+            precision.dtype,
+            steps=method.default_steps(size),
+            squares=True,
+            derivatives=derivatives,
+        )
         function, operands = call.trace(
             lambda *given: _vector(accepting_numpy(with_jacobian(residual, jac))(*given))
         )

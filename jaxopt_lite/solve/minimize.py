@@ -81,7 +81,9 @@ def prepare(
             getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
         )
     check_differentiable(function, method, derivatives)
-    limits = resolve_stop(stop, dtype, steps=method.default_steps(call.layout.size))
+    limits = resolve_stop(
+        stop, dtype, steps=method.default_steps(call.layout.size), derivatives=derivatives
+    )
     modes = (
         function,
         derivatives,

@@ -101,7 +101,9 @@ def _minimize(
     precision, stacked = call.precision, xp.stack(hints, axis=-1)
     with precision.scope():
         region = make_region(box, call.layout, call.count, precision.dtype)
-        limits = resolve_stop(stop, precision.dtype, steps=chosen.default_steps(1))
+        limits = resolve_stop(
+            stop, precision.dtype, steps=chosen.default_steps(1), derivatives=derivatives
+        )
         function, operands = call.trace(lambda *given: scalar_output(accepting_numpy(fun)(*given)))
         check_differentiable(function, chosen, derivatives)
         objective = ScalarObjective(function, derivatives, function.prefers_reverse(False))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, check_jaxpr, jaxpr_as_fun
 
 from .arrays import is_tracer
 from .fingerprint import Fingerprint
@@ -120,12 +120,16 @@ def _kind(variable: Any) -> str:
     return str(getattr(variable.aval.dtype, "kind", "?"))
 
 
-def _is_stale(closed: ClosedJaxpr) -> bool:
+def _is_stale(closed: ClosedJaxpr, dtype: Any) -> bool:
     """A live jit of another precision makes JAX hand out its own conversion of a NumPy array."""
-    return any(
-        not isinstance(c, jax.Array) and hasattr(c, "dtype") and c.dtype != v.aval.dtype
-        for v, c in zip(closed.jaxpr.constvars, closed.consts)
-    )
+    kinds = {v.aval.dtype for v in closed.jaxpr.constvars if _kind(v) == "f"}
+    if kinds <= {dtype}:
+        return False
+    try:
+        check_jaxpr(closed.jaxpr)
+    except TypeError:
+        return True
+    return False
 
 
 def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced, list[Any]]:
@@ -143,7 +147,7 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             raise
 
     closed = once()
-    if _is_stale(closed):
+    if _is_stale(closed, x.dtype):
         jax.clear_caches()
         closed = once()
     narrow = (isinstance(c, jax.Array) and c.dtype == np.float32 for c in closed.consts)

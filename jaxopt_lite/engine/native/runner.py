@@ -16,7 +16,7 @@ from .kernel import Lowered, write_kernel
 from .machine import Processor
 
 # Axes up to the first length are unrolled, and the axis of the variables up to the second.
-_SHORT_AXIS, _SHORT_VARIABLES = 12, 24
+_SHORT_AXIS, _SHORT_VARIABLES = 8, 24
 _BUDGET = 400_000
 # With an axis this long, a vector of problems no longer fits in the cache, and one problem
 # has enough entries to fill the vectors by itself.
@@ -34,15 +34,10 @@ def _longest_axis(jaxpr: Jaxpr) -> int:
 def generate(stages: Stages, processor: Processor) -> tuple[Module, int]:
     """The kernel's LLVM module and its number of lanes, which depend on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
-    width = (
-        processor.vector_bytes
-        // max(floats, default=8)
-        * int(__import__("os").environ.get("VEC", 1))
-    )
+    width = processor.vector_bytes // max(floats, default=8)
     lanes = 1 if _longest_axis(stages.step.jaxpr) >= _LONG_ENOUGH_ALONE else width
-    unrolled = (
-        stages.variables if _SHORT_AXIS < stages.variables <= _SHORT_VARIABLES else _SHORT_AXIS
-    )
+    unrolled = stages.variables + 1 if stages.variables <= _SHORT_VARIABLES else 0
+    unrolled = max(unrolled, _SHORT_AXIS)
     for unroll in (unrolled, 4):
         graph = g.Graph(unroll, _BUDGET, processor.has_fma, processor.has("avx512f"))
         try:
