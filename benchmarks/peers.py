@@ -81,15 +81,17 @@ def jaxopt_map(work: Curves | Starts) -> Solver:
 
     def search(x0: Any) -> Any:
         fun = functools.partial(work.fun, jnp)
-        # Under vmap its default zoom search is many times slower than backtracking.
+        # Under vmap its default zoom search is slower than backtracking.
         return (
             jaxopt.BFGS(
                 fun,
                 maxiter=MAX_STEPS,
                 tol=1e-6,
                 linesearch="backtracking",
-                decrease_factor=0.3,
-                maxls=15,
+                condition="wolfe",
+                linesearch_init="max",
+                decrease_factor=0.5,
+                maxls=30,
             )
             .run(x0)
             .params

@@ -26,8 +26,10 @@ def many_variables(size: int) -> None:
     )
     found, peak = timing.answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(
-        f"L-BFGS in {size:,} variables: status {found.status}, error {np.abs(found.x - 1).max():.0e}, "
-        f"{found.nfev} evaluations, {timing.first:.1f} s, process peak {peak:,.0f} MB ({found.backend})"
+        f"L-BFGS in {size:,} variables: status {found.status}, error "
+        f"{np.abs(found.x - 1).max():.0e}, "
+        f"{found.nfev} evaluations, {timing.first:.1f} s, process peak {peak:,.0f} MB "
+        f"({found.backend})"
     )
 
 
@@ -36,12 +38,11 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "benchmarks.sizes", str(size)], check=True)
     model, work = functools.partial(consecutive_reaction, jnp), kinetics(100_000)
     fit = functools.partial(jl.curve_fit, model, work.x, p0=[1, 0.5], progress=False)
-    apart, joint = (
-        timed(lambda: fit(work.y)).best,
-        timed(lambda: fit(work.y, shared=["k2"]), 2).best,
-    )
+    apart = timed(lambda: fit(work.y)).best
+    joint = timed(lambda: fit(work.y, shared=["k2"]), 2).best
     print(
-        f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} times)"
+        f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} "
+        f"times)"
     )
     print(f"One small curve, repeated: {1e3 * timed(lambda: fit(work.y[0]), 50).best:.1f} ms")
     _, x, (y,), _ = kinetics(1, 1_000_000)

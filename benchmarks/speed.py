@@ -65,9 +65,9 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
 
 
 def first_call(name: str) -> float:
-    """In a new process, where nothing is cached, on 256 problems."""
+    """In a new process, where nothing is cached, on 256 problems; the best of three."""
     command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name]
-    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    return min(float(subprocess.check_output(command)) for _ in range(3))
 
 
 def compare(name: str, native: bool) -> None:
@@ -87,10 +87,8 @@ def compare(name: str, native: bool) -> None:
         if size:
             timing = timed(make(head(work, size)), repeats)
             micros[label], reached[label] = timing.best / size * 1e6, values(work, timing.answer)
-    lowest, peer = (
-        np.nanmin(list(reached.values()), axis=0),
-        min(micros["Optimistix"], micros["JAXopt"]),
-    )
+    lowest = np.nanmin(list(reached.values()), axis=0)
+    peer = min(micros["Optimistix"], micros["JAXopt"])
     cells = dict.fromkeys(solvers, "")
     for label, time in micros.items():
         same = np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9)

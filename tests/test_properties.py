@@ -104,10 +104,8 @@ def test_an_answer_ignores_its_place_its_neighbours_and_the_threads(seed, count,
 @given(seeds, decades, decades)
 def test_a_fit_changes_only_by_its_units(seed, of_x, of_y):
     y, units = decays(COUNT, seed), np.array([10.0**of_y, 10.0**of_x])
-    plain, scaled = (
-        jl.curve_fit(decay, TIMES, y),
-        jl.curve_fit(decay, TIMES * units[1], y * units[0], units),
-    )
+    plain = jl.curve_fit(decay, TIMES, y)
+    scaled = jl.curve_fit(decay, TIMES * units[1], y * units[0], units)
     assert scaled.success.all()
     assert_allclose(scaled.x / units, plain.x, rtol=1e-7)
     assert_allclose(scaled.covariance / np.outer(units, units), plain.covariance, rtol=1e-6)
@@ -121,10 +119,8 @@ def test_a_minimum_changes_only_by_its_units(method, seed, first, second, of_f):
         u, v = x / units
         return factor * (jnp.cosh(u - 2) + jnp.cosh(u - v + 1))
 
-    units, starts = (
-        10.0 ** np.array([first, second]),
-        np.random.default_rng(seed).uniform(0.5, 4, (COUNT, 2)),
-    )
+    units = 10.0 ** np.array([first, second])
+    starts = np.random.default_rng(seed).uniform(0.5, 4, (COUNT, 2))
     found = jl.minimize_batch(
         fun, starts * units, (units, 10.0**of_f), in_axes=(0, None, None), method=method
     )

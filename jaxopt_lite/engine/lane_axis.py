@@ -226,10 +226,8 @@ class Lanes:
 
     def _while(self, eqn: Any, *inputs: Value) -> list[Any] | None:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
-        split, start = (
-            eqn.params["cond_nconsts"],
-            eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
-        )
+        split = eqn.params["cond_nconsts"]
+        start = eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
         if test.out_avals[0].shape:
             return None
 

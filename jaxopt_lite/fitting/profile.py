@@ -117,10 +117,8 @@ def profile_intervals(
             else:
                 slope = np.nan_to_num(covariance[rows, k] / variance[rows, None], posinf=0)
                 theirs = None if others is None else tuple(a[rows] for a in others)
-                refit, cost = (
-                    _refit_alone(curves.take(rows), x[rows], slope, k, theirs),
-                    summary["cost"][rows],
-                )
+                refit = _refit_alone(curves.take(rows), x[rows], slope, k, theirs)
+                cost = summary["cost"][rows]
             reach = sign * critical[rows] * np.sqrt(variance[rows])
             with np.errstate(all="ignore"):
                 ends[side, usable, k] = _end(

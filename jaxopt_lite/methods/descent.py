@@ -172,10 +172,8 @@ class Descent(abc.ABC):
                 failed,
             ),
         )
-        convex, direction = (
-            flag(True) if context.squares else jnp.asarray(convex),
-            scaling.plain_step(direction),
-        )
+        convex = flag(True) if context.squares else jnp.asarray(convex)
+        direction = scaling.plain_step(direction)
         rounding = convergence.rounding_gain(point) if self.second_order else 0.0
         short = convergence.gain_is_small(
             point.value, dot(gradient, direction) / 2, context, rounding

@@ -91,10 +91,8 @@ class Marquardt(Descent):
     def _propose(self, memory: Array, move: Move) -> Proposal:
         unit = jnp.ones_like(move.step) if self.damping else balancing_units(move.hessian)
         model = Quadratic(move.gradient * unit, move.hessian * outer(unit, unit))
-        moved, least = (
-            jnp.any(move.step != 0),
-            epsilon(memory) * jnp.min(jnp.abs(diagonal(model.hessian))),
-        )
+        moved = jnp.any(move.step != 0)
+        least = epsilon(memory) * jnp.min(jnp.abs(diagonal(model.hessian)))
         damping = where(
             move.refused, 2 * memory, where(moved, memory / (2 if self.retries else 4), memory)
         )

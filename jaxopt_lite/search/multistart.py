@@ -75,11 +75,9 @@ def multistart(
         raise ValueError(
             "multistart cannot run under jax.jit or jax.vmap; use minimize_batch there."
         )
-    execution, box, random = (
-        Execution(backend, threads, progress),
-        as_box(bounds, pairs=True),
-        checked_seed(seed),
-    )
+    execution = Execution(backend, threads, progress)
+    box = as_box(bounds, pairs=True)
+    random = checked_seed(seed)
     for name, value in (("n_starts", n_starts), ("max_starts", max_starts)):
         if value is not None and not (isinstance(value, numbers.Integral) and value >= 1):
             raise ValueError(f"{name} must be a whole number, at least 1, or None; got {value!r}.")

@@ -73,11 +73,9 @@ def _unchanged(value: Array) -> Any:
 
 def _changes(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
     """The tangents of one problem's fields."""
-    constrained, size, problem = (
-        isinstance(objective, ConstrainedObjective),
-        len(fields["x"]),
-        rebuilt(data),
-    )
+    constrained = isinstance(objective, ConstrainedObjective)
+    size = len(fields["x"])
+    problem = rebuilt(data)
     z = (
         jnp.concatenate([fields["x"], objective.sign * fields["multipliers"]])
         if constrained

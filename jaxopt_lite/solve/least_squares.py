@@ -74,10 +74,8 @@ class _LateResiduals:
         problem = take_rows(self._problem, np.ravel(self._rows))
         problem = problem._replace(x0=Rows(points, points.dtype))
         with call.precision.scope():
-            program, execution = (
-                _Linearisation(self._objective, name),
-                Execution(self._backend, progress=False),
-            )
+            program = _Linearisation(self._objective, name)
+            execution = Execution(self._backend, progress=False)
             values = run_batch(program, problem, len(points), execution).fields[name]
         return call.precision.output(values.reshape(batch + values.shape[1:]))
 

@@ -183,10 +183,8 @@ def test_random_problems_around_a_known_kkt_point():
         random.uniform(0.1, 2, (count, rows)) * (slack == 0) * (random.random((count, rows)) < 0.7)
     )  # degenerate
     roots = random.normal(size=(count, size, size)) + 2 * np.eye(size)
-    pull, scales = (
-        -np.einsum("cr,crn->cn", known, normals),
-        10 ** random.uniform(-4, 4, (count, rows + 1)),
-    )
+    pull = -np.einsum("cr,crn->cn", known, normals)
+    scales = 10 ** random.uniform(-4, 4, (count, rows + 1))
     data = (answer, units, normals, bends, slack, roots, pull, scales)
 
     def fun(x, answer, units, normals, bends, slack, roots, pull, scales):

@@ -38,10 +38,8 @@ def test_least_squares_fields_are_scipys():
         theirs = scipy.optimize.least_squares(
             residuals, [1, 1], jax.jacfwd(residuals), args=(y[1].copy(),), xtol=1e-14, ftol=1e-14
         )
-    one, batch = (
-        jl.least_squares(residuals, [1, 1], args=y[1]),
-        jl.least_squares_batch(residuals, [1, 1], y, in_axes=(None, 0)),
-    )
+    one = jl.least_squares(residuals, [1, 1], args=y[1])
+    batch = jl.least_squares_batch(residuals, [1, 1], y, in_axes=(None, 0))
     y[:] = 0
     for ours in (one, batch.at(1), batch.at(slice(1, 3)).at(0)):
         for name in ("x", "fun", "jac", "cost"):

@@ -178,9 +178,7 @@ def test_a_diffrax_model_runs_through_xla():
             stepsize_controller=steps,
         ).ys
 
-    fit, expected = (
-        jl.curve_fit(model, TIMES, decays(2), [3, 2]),
-        jl.curve_fit(decay, TIMES, decays(2)),
-    )
+    fit = jl.curve_fit(model, TIMES, decays(2), [3, 2])
+    expected = jl.curve_fit(decay, TIMES, decays(2))
     assert fit.success.all() and fit.backend == "xla"
     assert_allclose(fit.covariance, expected.covariance, rtol=1e-4)

@@ -198,10 +198,8 @@ class Emitter:
     def _vector_index(self, counter: str, length: int) -> tuple[Value, str | None]:
         """The indices of one turn, and which are new: the last turn overlaps the one before."""
         code, step = self.code, self.stride
-        kind, first = (
-            type_of(INDEX, step),
-            binary(code, "min", INDEX, 1, counter, str(length - step)),
-        )
+        kind = type_of(INDEX, step)
+        first = binary(code, "min", INDEX, 1, counter, str(length - step))
         indices = code.put(f"add {kind} {code.splat(first, 'i64', step)}, {counting(step)}")
         if length % step == 0:
             return Value(indices, step), None

@@ -156,10 +156,8 @@ class _Writer:
         with code.repeat("%count") as lane:
             problem = problems.load(code, lane, 1)
             for number, n in program.outputs.items():
-                row, source = (
-                    _row(code, len(program.inputs) + number, n, problem),
-                    emitter.buffers[n],
-                )
+                row = _row(code, len(program.inputs) + number, n, problem)
+                source = emitter.buffers[n]
                 copy_strided(code, n.dtype, source.size, source.lane(code, lane), row)
         code.do("ret void")
         code.finish(self.attributes)

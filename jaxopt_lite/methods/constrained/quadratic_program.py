@@ -40,12 +40,10 @@ def solve_program(
     pull, images = factors.forward(gradient) * root, jax.vmap(factors.forward)(rows) * root
     squares = dot(images, images) + softness
     unit = where(squares > 0, lax.rsqrt(squares), 1)
-    images, lower, upper, softness = (
-        images * unit[:, None],
-        lower * unit,
-        upper * unit,
-        softness * unit * unit,
-    )
+    images = images * unit[:, None]
+    lower = lower * unit
+    upper = upper * unit
+    softness = softness * unit * unit
     gram = symmetric(dot(images[:, None], images)) + diagonal_matrix(softness + 16 * eps)
     equal, places = lower == upper, lax.iota(np.int32, count)
 

@@ -105,10 +105,8 @@ class Sequential(abc.ABC):
         return where(jnp.isfinite(slope) & ~context.first, slope, 0)
 
     def _merit(self, round: Round, evaluation: Evaluation, context: Context) -> Evaluation:
-        terms, jacobian = (
-            self._scaled_terms(round, evaluation.constraints, context),
-            evaluation.jacobian,
-        )
+        terms = self._scaled_terms(round, evaluation.constraints, context)
+        jacobian = evaluation.jacobian
         value, gradient, hessian = evaluation.value + jnp.sum(terms.value), None, None
         finite = jnp.isfinite(value + jnp.sum(terms.slope + terms.curvature))
         if jacobian is not None:
@@ -134,10 +132,8 @@ class Sequential(abc.ABC):
     ) -> tuple[SequenceState, Report]:
         begins, tried = state.between, Point(state.trial, evaluation)
         point = choose(begins & (context.first | (evaluation.value < np.inf)), tried, state.point)
-        values, reach = (
-            point.evaluation.constraints,
-            jnp.maximum(jnp.abs(point.x), convergence.typical(context)),
-        )
+        values = point.evaluation.constraints
+        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
         estimates = self._scaled_terms(state.round, values, context).slope
         before, now = (
             violation(p.evaluation.constraints, context.sides) for p in (state.point, point)
@@ -198,10 +194,8 @@ class Sequential(abc.ABC):
             return round
         size, scales = jnp.abs(point.value), jnp.abs(point.evaluation.constraints)
         if point.gradient is not None:
-            size, scales = (
-                dot(jnp.abs(point.gradient), reach),
-                dot(jnp.abs(point.evaluation.jacobian), reach),
-            )
+            size = dot(jnp.abs(point.gradient), reach)
+            scales = dot(jnp.abs(point.evaluation.jacobian), reach)
         return round._replace(
             weight=round.weight * 10,
             size=where(size > 0, size, 1),

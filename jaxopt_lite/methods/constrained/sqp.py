@@ -18,7 +18,7 @@ from ...core.constraints import constraint_scales, is_feasible, lagrangian_gradi
 from ...core.control import choose, counter, epsilon, first_status, flag, tiny, where
 from ...core.linalg import diagonal, dot
 from ...core.method import Context, Evaluation, Needs, Point, Report
-from ...core.status import Status
+from ...core.status import RUNNING, Status
 from ..subproblems import leaning
 from .local_model import Plan, plan_step
 
@@ -43,6 +43,16 @@ class SqpState(NamedTuple):
     kicked: Array  # the trial is a jump away from a dead end, and is taken if it is finite
 
 
+class Outcome(NamedTuple):
+    """How a trial fared by the merit function."""
+
+    gain: Array
+    expected: Array
+    blind: Array  # both are lost in rounding
+    accepted: Array
+    failed: Array  # and no shorter step is worth trying
+
+
 @dataclasses.dataclass(frozen=True)
 class SQP:
     """The method `"sqp"`."""
@@ -58,162 +68,146 @@ class SQP:
         return state.multipliers + state.length * (planned - state.multipliers)
 
     def init(self, start: Point, context: Context) -> SqpState:
-        zero, none, zeros = jnp.zeros_like(start.value), counter(), start.evaluation.constraints
-        plan = Plan(jnp.zeros_like(start.x), zeros, jnp.zeros_like(start.x), zero, flag(), flag())
+        zero, zeros = jnp.zeros_like(start.value), start.evaluation.constraints
+        still = jnp.zeros_like(start.x)
         return SqpState(
-            start.x,
-            start,
-            zeros,
-            plan,
-            zero,
-            flag(),
-            zeros,
-            zeros + 1,
-            zero,
-            zero + _FIRST_DAMPING,
-            zero,
-            none,
-            none,
-            flag(True),
+            trial=start.x,
+            point=start,
+            multipliers=zeros,
+            plan=Plan(still, zeros, still, zero, flag(), flag()),
+            length=zero,
+            corrected=flag(),
+            weights=zeros,
+            scales=zeros + 1,
+            predicted=zero,
+            damping=zero + _FIRST_DAMPING,
+            size=zero,
+            idle=counter(),
+            kicks=counter(),
+            kicked=flag(True),
         )
 
     def step(
         self, state: SqpState, evaluation: Evaluation, context: Context
     ) -> tuple[SqpState, Report]:
-        tried, eps, was_restoring = (
-            Point(state.trial, evaluation),
-            epsilon(state.trial),
-            state.plan.restoring,
-        )
-        gain, noise = (
-            _merit(state, state.point, context) - _merit(state, tried, context),
-            _noise(state, context),
-        )
-        expected, finite = state.length * state.predicted, evaluation.value < np.inf
-        blind = (expected <= noise) & (jnp.abs(gain) <= noise)
-        accepted = finite & (state.kicked | blind | (gain > 1e-4 * expected))
+        tried = Point(state.trial, evaluation)
+        outcome = _judged(state, tried, context)
+        accepted, ended = outcome.accepted, outcome.accepted | outcome.failed
         point = choose(accepted, tried, state.point)
         feasible, reach = is_feasible(point, context), _reach(point, context)
-        moved = jnp.abs(state.trial - state.point.x)
-        failed = ~accepted & (
-            state.kicked | (state.length < 1e-3) | jnp.all(moved <= 4 * eps * reach)
+        multipliers = self.weigh(state, evaluation.constraints, context)
+        keeps_scales = state.plan.restoring & ~state.kicked
+        moved = state._replace(
+            point=point,
+            multipliers=where(accepted, multipliers, state.multipliers),
+            damping=_next_damping(state, outcome),
+            size=jnp.maximum(jnp.max(jnp.abs(point.gradient) * reach), state.size / 2),
+            scales=where(keeps_scales, state.scales, _lengths(point, reach, context)),
+            idle=_idle_steps(state, outcome, context),
         )
-        corrects = ~accepted & ~failed & finite & ~state.corrected & ~was_restoring
-        idle = where(
-            failed
-            | accepted
-            & (gain <= noise + where(was_restoring, 1e-7 * _merit(state, point, context), 0)),
-            state.idle + 1,
-            where(accepted, 0, state.idle),
-        )
-        idle = where(state.kicked, 0, idle)
 
-        multipliers = where(
-            accepted, self.weigh(state, evaluation.constraints, context), state.multipliers
-        )
-        easing = where(
-            state.length == 1,
-            where(gain > 0.25 * expected, 0.1, jnp.ones_like(gain)),
-            jnp.minimum(1 / state.length, 100),
-        )
-        damping = where(
-            accepted & ~state.kicked, state.damping * where(blind, 0.1, easing), state.damping
-        )
-        damping = where(
-            failed | accepted & (state.length < 1),
-            jnp.maximum(where(failed, 100 * damping, damping), 1e-3),
-            damping,
-        )
-        damping = jnp.clip(damping, eps**0.75, 1 / eps)
-        size = jnp.maximum(jnp.max(jnp.abs(point.gradient) * reach), state.size / 2)
-        scales = where(was_restoring & ~state.kicked, state.scales, _lengths(point, reach, context))
-        shift = evaluation.constraints - dot(point.evaluation.jacobian, state.trial - point.x)
-        values = where(corrects, shift, point.evaluation.constraints)
-        gives_up_f = ~feasible & (
-            failed | accepted & ~state.kicked & (state.length < 0.02) | (idle > 2)
-        )
-        replans = accepted | failed | corrects
+        # The same program, with the constraints as the trial found them, gives the correction.
+        corrects = ~ended & (evaluation.value < np.inf) & ~state.corrected & ~state.plan.restoring
+        shifted = evaluation.constraints - dot(point.evaluation.jacobian, state.trial - point.x)
+        values = where(corrects, shifted, point.evaluation.constraints)
+        crawls = accepted & ~state.kicked & (state.length < 0.02)
+        gives_up_f = ~feasible & (outcome.failed | crawls | (moved.idle > 2))
         plan = plan_step(
-            replans,
+            ended | corrects,
             point,
             values,
-            multipliers,
+            moved.multipliers,
             state.plan,
-            damping,
-            size,
-            scales,
+            moved.damping,
+            moved.size,
+            moved.scales,
             reach,
             gives_up_f,
             context,
         )
 
-        # A correction that is larger than the step itself is no correction.
-        mends = (
-            corrects
-            & ~plan.restoring
-            & (
-                jnp.max(jnp.abs(plan.step - state.plan.step) / reach)
-                < 0.5 * jnp.max(jnp.abs(state.plan.step) / reach)
-            )
-        )
-        share = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - gain))), 0.1, 0.5)
-        retreat = state._replace(length=state.length * share, corrected=flag(True))
-        retreat = retreat._replace(
-            trial=where(
-                mends,
-                context.region.move(point.x, plan.step),
-                context.region.move(point.x, retreat.length * state.plan.step),
-            ),
-            length=where(mends, 1, retreat.length),
-        )
-
-        pressure = jnp.abs(plan.multipliers)
-        weights = where(
-            plan.restoring, 0, jnp.maximum(1.5 * pressure, (state.weights + pressure) / 2)
-        )
-        # A constraint that is not pressed on may still be broken by the step.
-        weights = jnp.maximum(weights, 1e-6 * size / scales)
-        fresh = SqpState(
-            context.region.move(point.x, plan.step),
-            point,
-            multipliers,
-            plan,
-            jnp.ones_like(gain),
-            flag(),
-            weights,
-            scales,
-            gain,
-            damping,
-            size,
-            idle,
-            state.kicks,
-            flag(),
-        )
-        linear = point.evaluation._replace(
-            value=point.value + dot(point.gradient, plan.step),
-            constraints=point.evaluation.constraints + dot(point.evaluation.jacobian, plan.step),
-        )
-        fresh = fresh._replace(
-            predicted=jnp.abs(
-                _merit(fresh, point, context) - _merit(fresh, Point(point.x, linear), context)
-            )
-        )
-
+        fresh = _following(moved, plan, context)
         converged, stuck = _verdict(fresh, feasible, reach, context)
         dead_end = stuck & ~converged & ~feasible | converged & ~plan.convex & (state.kicks < 1)
         kicks = dead_end & (state.kicks < _KICKS)
         status = first_status(
-            (kicks | ~(accepted | failed), -1),
+            (kicks | ~ended, RUNNING),
             (converged, Status.CONVERGED),
             (stuck & feasible, Status.STALLED),
             (stuck, Status.INFEASIBLE),
         )
-        fresh = fresh._replace(multipliers=where(converged, plan.multipliers, multipliers))
+        fresh = fresh._replace(multipliers=where(converged, plan.multipliers, moved.multipliers))
         fresh = choose(kicks, _kicked(fresh, converged, reach, context), fresh)
-        state = choose(accepted | failed, fresh, retreat)
-        return state._replace(trial=where(jnp.isnan(state.trial), point.x, state.trial)), Report(
-            accepted, status
-        )
+        state = choose(ended, fresh, _retried(state, outcome, corrects, plan, reach, context))
+        trial = where(jnp.isnan(state.trial), point.x, state.trial)
+        return state._replace(trial=trial), Report(accepted, status)
+
+
+def _judged(state: SqpState, tried: Point, context: Context) -> Outcome:
+    gain = _merit(state, state.point, context) - _merit(state, tried, context)
+    expected, noise = state.length * state.predicted, _noise(state, context)
+    blind = (expected <= noise) & (jnp.abs(gain) <= noise)
+    accepted = (tried.value < np.inf) & (state.kicked | blind | (gain > 1e-4 * expected))
+    least = 4 * epsilon(gain) * _reach(state.point, context)
+    spent = (state.length < 1e-3) | jnp.all(jnp.abs(tried.x - state.point.x) <= least)
+    return Outcome(gain, expected, blind, accepted, ~accepted & (state.kicked | spent))
+
+
+def _idle_steps(state: SqpState, outcome: Outcome, context: Context) -> Array:
+    slight = where(state.plan.restoring, 1e-7 * _merit(state, state.point, context), 0)
+    in_vain = outcome.failed | outcome.accepted & (outcome.gain <= _noise(state, context) + slight)
+    idle = where(in_vain, state.idle + 1, where(outcome.accepted, 0, state.idle))
+    return where(state.kicked, 0, idle)
+
+
+def _next_damping(state: SqpState, outcome: Outcome) -> Array:
+    """Less after a good whole step, and more after one that had to be shortened."""
+    eps, whole = epsilon(state.damping), state.length == 1
+    change = where(whole, 1, jnp.minimum(1 / state.length, 100))
+    change = where(outcome.blind | whole & (outcome.gain > outcome.expected / 4), 0.1, change)
+    change = where(outcome.failed, 100, where(outcome.accepted & ~state.kicked, change, 1))
+    struggled = outcome.failed | outcome.accepted & (state.length < 1)
+    damping = state.damping * change
+    return jnp.clip(where(struggled, jnp.maximum(damping, 1e-3), damping), eps**0.75, 1 / eps)
+
+
+def _following(state: SqpState, plan: Plan, context: Context) -> SqpState:
+    """The state that tries the whole of a new plan."""
+    point, pressure = state.point, jnp.abs(plan.multipliers)
+    weights = where(plan.restoring, 0, jnp.maximum(1.5 * pressure, (state.weights + pressure) / 2))
+    state = state._replace(
+        trial=context.region.move(point.x, plan.step),
+        plan=plan,
+        length=jnp.ones_like(state.length),
+        corrected=flag(),
+        kicked=flag(),
+        # A constraint that is not pressed on may still be broken by the step.
+        weights=jnp.maximum(weights, 1e-6 * state.size / state.scales),
+    )
+    linear = point.evaluation._replace(
+        value=point.value + dot(point.gradient, plan.step),
+        constraints=point.evaluation.constraints + dot(point.evaluation.jacobian, plan.step),
+    )
+    predicted = _merit(state, point, context) - _merit(state, Point(point.x, linear), context)
+    return state._replace(predicted=jnp.abs(predicted))
+
+
+def _retried(
+    state: SqpState,
+    outcome: Outcome,
+    corrects: Array,
+    correction: Plan,
+    reach: Array,
+    context: Context,
+) -> SqpState:
+    """After a refused trial: the corrected step if it is near the first, or else a shorter one."""
+    step = state.plan.step
+    near = jnp.max(jnp.abs(correction.step - step) / reach) < jnp.max(jnp.abs(step) / reach) / 2
+    mends = corrects & ~correction.restoring & near
+    share = jnp.nan_to_num(outcome.expected / (2 * (outcome.expected - outcome.gain)))
+    length = where(mends, 1, state.length * jnp.clip(share, 0.1, 0.5))
+    trial = context.region.move(state.point.x, where(mends, correction.step, length * step))
+    return state._replace(trial=trial, length=length, corrected=flag(True))
 
 
 def _reach(point: Point, context: Context) -> Array:

@@ -84,10 +84,8 @@ class Grid(DirectSearch):
     def _advance(
         self, pattern: Pattern, tried: Point, best: Point, fine: Fineness, context: Context
     ) -> Progress:
-        best, highest = (
-            choose(tried.value < best.value, tried, best),
-            jnp.maximum(pattern.highest, tried.value),
-        )
+        best = choose(tried.value < best.value, tried, best)
+        highest = jnp.maximum(pattern.highest, tried.value)
         ended = pattern.place + 1 == self._count(len(tried.x))
         moved = best.value < pattern.centre.value
         grows = moved & (pattern.moves >= 2) & self.grow

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core import convergence
 from ...core.control import choose, counter, epsilon, where
 from ...core.linalg import diagonal_matrix, entry
 from ...core.method import Context, Point
@@ -103,7 +104,9 @@ class LineSweeps(DirectSearch):
             pattern.interval, Sample(pattern.length, tried.value, 0 * fine.noise), fine.noise
         )
         found, speed = interval.best.length, jnp.abs(pattern.direction)
-        least = jnp.min(where(speed > 0, (fine.x + epsilon(speed) * speed) / speed, np.inf))
+        # Rough searches would spoil the conjugacy, whatever accuracy is wanted in the end.
+        close = jnp.minimum(fine.x, convergence.resolution(best.x, epsilon(speed) ** 0.5, context))
+        least = jnp.min(where(speed > 0, (close + epsilon(speed) * speed) / speed, np.inf))
         interval, length, done = _SEARCH.propose(
             interval, Tolerance(1e-3 * jnp.abs(found) + least, fine.noise)
         )

@@ -67,8 +67,8 @@ class DirectSearch(abc.ABC):
         first, limits, eps = context.first, context.limits, epsilon(state.trial)
         tried = Point(state.trial, evaluation)
         point = choose(first | (tried.value < state.point.value), tried, state.point)
-        # A check of an answer looks closer than the search for it did.
-        closer = where(state.mark.value < np.inf, 1e-3, jnp.ones_like(point.value))
+        # A check of an answer looks closer than the search did, unless a rough one is wanted.
+        closer = where(state.mark.value < np.inf, jnp.clip(1e3 * limits.xtol, 1e-3, 1), 1)
         close = convergence.resolution(point.x, jnp.maximum(limits.xtol * closer, 2 * eps), context)
         level, noise = convergence.gain_tolerance(point.value, context), convergence.noise(point)
         fine = Fineness(close, where(limits.ftol > 0, level, -1), noise)
@@ -77,10 +77,8 @@ class DirectSearch(abc.ABC):
         )
         settled &= ~first
 
-        gain, reach = (
-            state.mark.value - point.value,
-            jnp.maximum(jnp.abs(point.x), convergence.typical(context)),
-        )
+        gain = state.mark.value - point.value
+        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
         stayed = jnp.all(jnp.abs(point.x - state.mark.x) <= 1e3 * limits.xtol * reach)
         # Toward a minimum of zero every gain is large beside f, and only x shows that it is over.
         vanishing = gain > jnp.minimum(1e3 * limits.xtol, 0.5) ** 0.5 * jnp.abs(point.value)

@@ -126,10 +126,8 @@ class ScalarMethod(abc.ABC):
             ) & (best.slope != 0)
         if len(hints) > 1:
             seeded = state.seeds < len(hints) - 1
-            length, done = (
-                where(seeded, hints[jnp.minimum(state.seeds + 1, len(hints) - 1)], length),
-                done & ~seeded,
-            )
+            length = where(seeded, hints[jnp.minimum(state.seeds + 1, len(hints) - 1)], length)
+            done = done & ~seeded
         # An interval that closes on a point outside the function's domain holds no minimum.
         walled = (interval.low.value == np.inf) | (interval.high.value == np.inf)
         walled &= interval.high.length - interval.low.length <= 8 * close + 8 * epsilon(

@@ -32,10 +32,8 @@ def _into_larger_side(interval: Interval, share: Array | float) -> Array:
 
 def _vertex(a: Sample, b: Sample, c: Sample) -> Array:
     """The minimum of the parabola through three points, or NaN if it has none."""
-    first, second = (
-        (b.value - a.value) / (b.length - a.length),
-        (c.value - b.value) / (c.length - b.length),
-    )
+    first = (b.value - a.value) / (b.length - a.length)
+    second = (c.value - b.value) / (c.length - b.length)
     bend = (second - first) / (c.length - a.length)
     return where((bend > 0) & (bend < np.inf), (a.length + b.length - first / bend) / 2, np.nan)
 

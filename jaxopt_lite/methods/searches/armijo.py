@@ -38,10 +38,8 @@ class Armijo(Search):
                 guess,
             )
         guess = where(jnp.isnan(guess), length / 2, jnp.clip(guess, length / 10, length / 2))
-        falls, following = (
-            line.falls_enough(sample, self.decrease),
-            length / 2 if self.backtracking == "halving" else guess,
-        )
+        falls = line.falls_enough(sample, self.decrease)
+        following = length / 2 if self.backtracking == "halving" else guess
         return sample, Verdict(falls, ~(length > line.resolution), following)
 
 

@@ -122,10 +122,8 @@ class Program:
 
     def reshaping(self, x):
         draw, axis = self.draw, self.draw.randrange(x.ndim)
-        start, pad = (
-            draw.randrange(x.shape[axis]),
-            (draw.randint(-1, 2), draw.randint(0, 2), draw.randint(0, 1)),
-        )
+        start = draw.randrange(x.shape[axis])
+        pad = (draw.randint(-1, 2), draw.randint(0, 2), draw.randint(0, 1))
         return draw.choice(
             [
                 lambda: x.T,

@@ -365,10 +365,8 @@ ARRAYS = {
 
 def array_inputs(length, dtype, special):
     random = np.random.default_rng(length)
-    v, m = (
-        random.normal(size=(11, length)).astype(dtype),
-        random.normal(size=(11, length, 3)).astype(dtype),
-    )
+    v = random.normal(size=(11, length)).astype(dtype)
+    m = random.normal(size=(11, length, 3)).astype(dtype)
     if special:
         for row, value in enumerate([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e30]):
             v[row, row % length] = m[row, -1, 1] = value
