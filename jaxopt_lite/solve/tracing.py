@@ -4,6 +4,7 @@ It is traced on every call and compared by structure. So a new lambda with the s
 nothing, and a changed global or closure is never answered from stale code.
 """
 
+import gc
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -12,14 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, check_jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-from .arrays import is_tracer
+from .arrays import is_being_traced, is_tracer
 from .fingerprint import Fingerprint
 from .trace_errors import TRACE_ERRORS, explain, user_stack_level
 
 # Short integer constants are mostly indices, which are worth knowing at compile time.
 _LONGEST_INDEX_TABLE = 1024
+# Constants that kept another precision with nothing cached, and so are the user's own choice.
+_truly_odd: set[Hashable] = set()
 
 
 def _is_lifted(atom: Any, primitive: str, position: int) -> bool:
@@ -120,16 +123,11 @@ def _kind(variable: Any) -> str:
     return str(getattr(variable.aval.dtype, "kind", "?"))
 
 
-def _is_stale(closed: ClosedJaxpr, dtype: Any) -> bool:
-    """A live jit of another precision makes JAX hand out its own conversion of a NumPy array."""
-    kinds = {v.aval.dtype for v in closed.jaxpr.constvars if _kind(v) == "f"}
-    if kinds <= {dtype}:
-        return False
-    try:
-        check_jaxpr(closed.jaxpr)
-    except TypeError:
-        return True
-    return False
+def _odd_constants(closed: ClosedJaxpr, dtype: Any) -> Hashable:
+    """The NumPy constants of another precision than the solve's."""
+    pairs = zip(closed.jaxpr.constvars, closed.consts)
+    floats = [c for v, c in pairs if _kind(v) == "f" and not isinstance(c, jax.Array)]
+    return tuple((c.shape, c.dtype) for c in floats if c.dtype != dtype)
 
 
 def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced, list[Any]]:
@@ -147,9 +145,14 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             raise
 
     closed = once()
-    if _is_stale(closed, x.dtype):
+    odd = _odd_constants(closed, x.dtype)
+    if odd and odd not in _truly_odd and not is_being_traced():
+        # A live jit of another precision makes JAX hand out its own conversion of a NumPy array.
+        del closed
         jax.clear_caches()
+        gc.collect()
         closed = once()
+        _truly_odd.add(_odd_constants(closed, x.dtype))
     narrow = (isinstance(c, jax.Array) and c.dtype == np.float32 for c in closed.consts)
     if x.dtype == np.float64 and any(narrow):
         warnings.warn(
