@@ -67,8 +67,8 @@ class DirectSearch(abc.ABC):
         first, limits, eps = context.first, context.limits, epsilon(state.trial)
         tried = Point(state.trial, evaluation)
         point = choose(first | (tried.value < state.point.value), tried, state.point)
-        # A check of an answer looks closer than the search did, unless a rough one is wanted.
-        closer = where(state.mark.value < np.inf, jnp.clip(1e3 * limits.xtol, 1e-3, 1), 1)
+        # A check of an answer looks closer than the search did.
+        closer = where(state.mark.value < np.inf, 1e-3, jnp.ones_like(point.value))
         close = convergence.resolution(point.x, jnp.maximum(limits.xtol * closer, 2 * eps), context)
         level, noise = convergence.gain_tolerance(point.value, context), convergence.noise(point)
         fine = Fineness(close, where(limits.ftol > 0, level, -1), noise)
@@ -85,7 +85,8 @@ class DirectSearch(abc.ABC):
         in_vain = (gain <= 10 * (level + noise)) | stayed & (
             vanishing | (gain <= limits.xtol * jnp.abs(point.value))
         )
-        in_vain &= gain < np.inf
+        # A tolerance this loose asks for a rough answer, which a restart would only refine.
+        in_vain = in_vain & (gain < np.inf) | (limits.xtol >= 1e-3)
         idle = where(settled, where(in_vain, state.idle + 1, 0), state.idle)
         # A tiny variable may be so by its units or by chance, so both sizes are tried.
         over = idle > jnp.any(reach < 1e-3)
