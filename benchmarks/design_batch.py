@@ -59,7 +59,7 @@ def scipy_loop(loads: np.ndarray) -> np.ndarray:
 
 def with_slsqp_jax(load: Any) -> Any:
     solver = slsqp_jax.SLSQP(
-        ineq_constraint_fn=margins, n_ineq_constraints=3, bounds=jnp.array([[LOW, HIGH]] * 2)
+        ineq_constraint_fn=margins, n_ineq_constraints=3, bounds=np.array([[LOW, HIGH]] * 2)
     )
     return optimistix.minimise(
         lambda x, load: (volume(x, load), None),

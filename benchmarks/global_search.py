@@ -6,6 +6,7 @@ and reported apart. Boxes are shifted off centre, since some solvers try the cen
 """
 
 import functools
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -119,7 +120,8 @@ def main() -> None:
         " | ".join(SOLVERS),
         "| our first call |\n" + "|---" * (len(SOLVERS) + 2) + "|",
     )
-    for name, (fun, bounds, least) in PROBLEMS.items():
+    for name in sys.argv[1:] or PROBLEMS:
+        fun, bounds, least = PROBLEMS[name]
         began = time.perf_counter()
         jl.multistart(fun, bounds, 1024)
         first, cells = time.perf_counter() - began, []

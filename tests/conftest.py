@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +9,9 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 
 # The tests compile hundreds of XLA programs and run each for an instant.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+)
 
 
 @pytest.fixture(params=["native", "xla"])

@@ -59,7 +59,11 @@ def test_success_is_finite_feasible_and_no_worse_than_the_start(kind, method, se
         lower,
         upper,
     )
-    options = {"bounds": jl.Box(lower, upper), "method": method, "stop": jl.Stop(max_evals=20_000 if rate else None)}
+    options = {
+        "bounds": jl.Box(lower, upper),
+        "method": method,
+        "stop": jl.Stop(max_evals=20_000 if rate else None),
+    }
     if kind == "f":
         found = jl.least_squares_batch(
             lambda *given: sabotaged(*given)[0], x0, args, history=True, **options

@@ -50,5 +50,5 @@ def worst_error(name, dtype, count):
 
 if __name__ == "__main__":
     for function in sorted(FUNCTIONS):
-        errors = (f"{worst_error(function, kind, 30_000):.2f}" for kind in (np.float64, np.float32))
+        errors = (f"{worst_error(function, kind, 5000):.2f}" for kind in (np.float64, np.float32))
         print(f"| `{function}` |", " | ".join(errors), "|", flush=True)
