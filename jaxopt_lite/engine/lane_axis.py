@@ -113,8 +113,9 @@ def _bind(eqn: Any, *arrays: Any, **changes: Any) -> list[Any]:
 class Lanes:
     """Evaluates jaxprs on `count` problems at once."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, active: Any = True) -> None:
+        """A loop does not wait for lanes that are not `active`, where it might never end."""
+        self.count, self.active = count, active
 
     def spread(self, value: Value, shape: Sequence[int] | None = None) -> Array:
         """The value with the axis of the lanes, broadcast to `shape` in front of it."""
@@ -224,6 +225,20 @@ class Lanes:
             )
         ]
 
+    def _cond(self, eqn: Any, which: Value, *inputs: Value) -> list[Any] | None:
+        if not which.own:
+            return None
+        branches = eqn.params["branches"]
+        number = jnp.clip(which.array, 0, len(branches) - 1)
+        results = [
+            map(self.spread, Lanes(self.count, self.active & (number == k)).run(branch, inputs))
+            for k, branch in enumerate(branches)
+        ]
+        return [
+            lax.select_n(jnp.broadcast_to(number, cases[0].shape), *cases)
+            for cases in zip(*results)
+        ]
+
     def _while(self, eqn: Any, *inputs: Value) -> list[Any] | None:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         split = eqn.params["cond_nconsts"]
@@ -242,7 +257,9 @@ class Lanes:
             return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
 
         return lax.while_loop(
-            lambda c: jnp.any(going(c)), turn, [self.spread(v) for v in inputs[start:]]
+            lambda c: jnp.any(going(c) & self.active),
+            turn,
+            [self.spread(v) for v in inputs[start:]],
         )
 
     def _scan(self, eqn: Any, *inputs: Value) -> list[Any]:

@@ -147,8 +147,10 @@ def all_of(functions):
 
 
 def compare_elementwise(functions, *arrays, ulps=16):
+    # XLA's default code generator: the quicker one that the tests otherwise use has a rougher cbrt.
+    in_xla = jax.jit(all_of(functions), compiler_options={"xla_cpu_use_fusion_emitters": True})
     with jax.enable_x64(True):
-        expected = [np.asarray(a) for a in jax.tree.leaves(jax.jit(all_of(functions))(*arrays))]
+        expected = [np.asarray(a) for a in jax.tree.leaves(in_xla(*arrays))]
     assert_same(run(all_of(functions), *arrays), expected, ulps)
 
 
@@ -227,6 +229,11 @@ def with_custom_gradient(x):
 
 
 with_custom_gradient.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+
+def stepped(p, v):
+    return lax.scan(lambda c, a: (jnp.tanh(c * jnp.cos(p) + a), None), p, v)[0]
+
 
 # Each takes a vector v of n entries, a matrix m of n x 3, and an index i that may be out of range.
 ARRAYS = {
@@ -327,6 +334,7 @@ ARRAYS = {
     "interpolation": lambda v, m, i: [
         jnp.interp(m[0], jnp.linspace(-1, 1, len(v)), v),
         jnp.polyval(m[0], v),
+        jnp.searchsorted(jnp.sort(v), m[0]),
     ],
     "branches": lambda v, m, i: [
         lax.cond(v[0] > 0, jnp.exp, jnp.sin, v),
@@ -348,11 +356,13 @@ ARRAYS = {
     "calls": lambda v, m, i: [
         with_custom_gradient(v),
         jax.grad(lambda v: jax.checkpoint(jnp.sin)(v) @ v)(v),
-        jnp.empty(2) * 0,
+        jnp.unstack(m, axis=1),
     ],
     "derivatives": lambda v, m, i: [
         jax.hessian(lambda p: jnp.sum(jnp.tanh(m @ p) * v))(m[0]),
         jax.grad(lambda v: jnp.sum(jnp.diff(v) ** 2))(v),
+        jax.grad(lambda v: lax.cond(i > 0, jnp.sin, jnp.square, v) @ v)(v),
+        jax.grad(jax.checkpoint(lambda p: stepped(p, v)))(v[0]),
     ],
     "empties": lambda v, m, i: [
         jnp.sum(v[:0]),

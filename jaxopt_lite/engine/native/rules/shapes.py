@@ -47,7 +47,7 @@ def clamped(position: Position, length: int) -> Position:
     return min(max(position, 0), length - 1)
 
 
-@rule("copy", "stop_gradient", "optimization_barrier", "real")
+@rule("copy", "stop_gradient", "optimization_barrier")
 def _same(site: Site, *operands: Tensor) -> Sequence[Tensor]:
     return operands
 
@@ -58,7 +58,7 @@ def _iota(site: Site) -> Tensor:
     return t.build(site.shape, dtype, lambda i: g.convert(t.as_node(i[axis]), dtype))
 
 
-@rule("empty", "empty2", knows="dtype shape memory_space")
+@rule("empty2", knows="dtype shape memory_space")
 def _empty(site: Site) -> Tensor:
     return t.build(site.shape, site.dtype, lambda _: g.const(0, site.dtype))
 
