@@ -89,7 +89,12 @@ def main() -> None:
     for name, problem in PROBLEMS.items():
         judge = Judge(problem)
         for method in methods:
-            found = judge.solve(method, problem.start)
+            try:
+                found = judge.solve(method, problem.start)
+            except ValueError:
+                if method not in SCIPY_OPTIONS:
+                    raise
+                found = scipy.optimize.OptimizeResult(x=problem.start, success=False, nfev=0)
             runs[method][name] = (
                 *judge(np.asarray(found.x), found.success),
                 found.nfev,

@@ -81,20 +81,6 @@ def jaxopt_map(work: Curves | Starts) -> Solver:
 
     def search(x0: Any) -> Any:
         fun = functools.partial(work.fun, jnp)
-        # Under vmap its default zoom search is slower than backtracking.
-        return (
-            jaxopt.BFGS(
-                fun,
-                maxiter=MAX_STEPS,
-                tol=1e-6,
-                linesearch="backtracking",
-                condition="wolfe",
-                linesearch_init="max",
-                decrease_factor=0.5,
-                maxls=30,
-            )
-            .run(x0)
-            .params
-        )
+        return jaxopt.BFGS(fun, maxiter=MAX_STEPS, tol=1e-6).run(x0).params
 
     return _mapped(fit if isinstance(work, Curves) else search, work)

@@ -65,9 +65,9 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
 
 
 def first_call(name: str) -> float:
-    """In a new process, where nothing is cached, on 256 problems; the best of three."""
+    """In a new process, where nothing is cached, on 256 problems."""
     command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name]
-    return min(float(subprocess.check_output(command)) for _ in range(3))
+    return float(subprocess.check_output(command))
 
 
 def compare(name: str, native: bool) -> None:
