@@ -47,7 +47,7 @@ FITS = {
     ),
     "SINH": ("sinh(x) = x + x^3 P(x^2)", odd(mp.sinh), (0, 1), 4, 7),
     "TANH": ("tanh(x) = x + x^3 P(x^2)", odd(mp.tanh), (0, 0.5625), 6, 13),
-    "ATAN": ("atan(x) = x + x^3 P(x^2)", odd(mp.atan), (0, 1), 10, 22),
+    "ATAN": ("atan(x) = x + x^3 P(x^2)", odd(mp.atan), (0, 0.25), 6, 13),
     "ERF": (
         "erf(x) = x + x P(x^2)",
         lambda z: mp.erf(mp.sqrt(z)) / mp.sqrt(z) - 1,

@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import functools
 import numbers
 import os
 import threading
@@ -18,6 +19,12 @@ from .program import Program, Rows, Signature
 from .progress import Progress
 
 _POLL_SECONDS = 0.1
+
+
+@functools.cache
+def _pool(process: int) -> futures.ThreadPoolExecutor:
+    """Threads start when none is idle, and stay; those of a parent do not survive a fork."""
+    return futures.ThreadPoolExecutor(1 << 12, "jaxopt-lite")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,9 +127,8 @@ class _Batch:
 
     def run(self) -> None:
         """The calling thread only waits, so that Ctrl-C reaches it at once."""
-        pool = futures.ThreadPoolExecutor(self._threads, "jaxopt-lite")
         try:
-            pending = {pool.submit(self._work) for _ in range(self._threads)}
+            pending = {_pool(os.getpid()).submit(self._work) for _ in range(self._threads)}
             while pending:
                 ended, pending = futures.wait(pending, _POLL_SECONDS, futures.FIRST_EXCEPTION)
                 for worker in ended:
@@ -130,5 +136,4 @@ class _Batch:
                 self._progress.update(self._done, self._failed)
         finally:
             self._cancel.value = 1
-            pool.shutdown(wait=False)
             self._progress.close()

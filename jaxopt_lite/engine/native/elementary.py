@@ -71,7 +71,8 @@ def exp(x: Node, tail: Node | None = None, doublings: int = 0) -> Node:
     """exp(x + tail) * 2^doublings."""
     limit = _LARGEST_EXPONENT[x.dtype.itemsize]
     high, low = _LOG2[x.dtype.itemsize]
-    x = g.clamp(x, -limit, limit)
+    # A sign that stays outside the clamp is absorbed by the products below.
+    x = -g.clamp(-x, -limit, limit) if x.op == "neg" else g.clamp(x, -limit, limit)
     count, _ = _nearest(x * (1 / math.log(2)))
     rest = count * -high + x
     rest = rest + (count * -low if tail is None else count * -low + tail)
@@ -235,14 +236,22 @@ def tanh(x: Node) -> Node:
 
 def logistic(x: Node) -> Node:
     small = exp(-abs(x))
-    return select(x < 0, small, 1) / (small + 1)
+    total, lost = _exact_sum(x.like(1), small)
+    value = select(x < 0, small, 1) / total
+    # What the rounding of the sum lost, over a rough value of the sum.
+    return value - value * (lost * (1 - 0.5 * small))
 
 
 def atan(x: Node) -> Node:
-    far = abs(x) > 1
-    near = _odd_series(select(far, 1 / abs(x), abs(x)), c.ATAN)
-    lost = math.pi / 2 - float(x.like(math.pi / 2).info) + 6.123233995736766e-17
-    return copysign(select(far, math.pi / 2 - (near - lost), near), x)
+    """An eighth or a quarter of a turn, or none, plus the arctangent of a small quotient."""
+    size = abs(x)
+    middle, far = size > 0.5, size > 2
+    top = select(far, -1, select(middle, size - 1, size))
+    rest = top / select(far, size, select(middle, size + 1, 1))
+    eighths = select(far, 2, g.convert(middle, x.dtype))
+    lost = math.pi / 4 - float(x.like(math.pi / 4).info) + 3.061616997868383e-17
+    small = rest * (rest * rest) * _polynomial(rest * rest, c.ATAN) + eighths * lost
+    return copysign(eighths * (math.pi / 4) + (rest + small), x)
 
 
 def erf(x: Node) -> Node:

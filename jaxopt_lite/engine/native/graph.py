@@ -23,6 +23,7 @@ INDEX: DType = np.dtype(np.int64)
 F32: DType = np.dtype(np.float32)
 F64: DType = np.dtype(np.float64)
 LOOPS = frozenset({"reduce", "each", "loop"})
+_SHARED_STAGES = 2**20 - 1
 
 
 class UnsupportedError(Exception):
@@ -50,8 +51,11 @@ class Node:
             if arg.free:
                 self.free = self.free | arg.free if self.free else arg.free
             stage = max(stage, arg.stage)
-        # Loops of one stage cannot depend on each other, so they may be fused.
-        self.stage: int = stage + (op in LOOPS)
+        # Loops of one stage cannot depend on each other, so they may be fused. Those over shared
+        # data all come first: a sum that reads such a table still joins one that does not.
+        if op in LOOPS:
+            stage = (stage | _SHARED_STAGES) + 1 if self.varying else stage + 1
+        self.stage: int = stage
 
     def like(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else const(value, self.dtype)
@@ -214,6 +218,8 @@ def _looked_up(a: Node) -> Node:
     """Work on shared data, such as log(x[i]), is tabulated once and not redone in every pass."""
     if a.varying or len(a.free) != 1 or a.dtype.kind != "f" or a.op == "load":
         return a
+    if a.op == "neg":
+        return -_looked_up(a.args[0])
     (index,) = a.free
     return load(table(a, [index]), index) if index.op == "index" else a
 
