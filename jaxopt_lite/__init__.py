@@ -8,6 +8,7 @@ from .core.status import Status
 from .core.stop import Stop
 from .fitting.curve_fit import curve_fit
 from .fitting.fit import Fit
+from .loading import load
 from .methods.constrained.sequential import AugmentedLagrangian, InverseBarrier, LogBarrier, Penalty
 from .methods.constrained.sqp import SQP
 from .methods.direct.grid import Grid
@@ -81,6 +82,7 @@ __all__ = [
     "curve_fit",
     "least_squares",
     "least_squares_batch",
+    "load",
     "maximize",
     "maximize_batch",
     "minimize",

@@ -1,5 +1,8 @@
 """Problems for several tests. Numbers such as 6.45 are those of Edgar, Himmelblau and Lasdon."""
 
+import os
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -50,3 +53,11 @@ def numpy_decay(t, a, tau):
 
 
 TIGHT = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+
+
+def compile_quickly():
+    """The tests compile hundreds of XLA programs and run each for an instant."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )

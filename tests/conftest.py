@@ -1,17 +1,13 @@
 import json
-import os
 from pathlib import Path
 
-import jax
 import pytest
+
+from tests.cases import compile_quickly
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
-# The tests compile hundreds of XLA programs and run each for an instant.
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-)
+compile_quickly()
 
 
 @pytest.fixture(params=["native", "xla"])

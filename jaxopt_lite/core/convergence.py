@@ -26,6 +26,11 @@ def typical(context: Context) -> Array:
     return where((start > 0) & (start < 1), start, 1)
 
 
+def reach(x: Array, context: Context) -> Array:
+    """The size of each variable, by which its changes are measured."""
+    return jnp.maximum(jnp.abs(x), typical(context))
+
+
 def resolution(x: Array, tolerance: Array | float, context: Context) -> Array:
     """The change in each variable that counts as none."""
     floor = epsilon(x) * typical(context)
@@ -64,8 +69,8 @@ def gradient_is_small(point: Point, gradient: Array, tolerance: Array, context: 
 def is_at_rest(point: Point, gradient: Array, context: Context) -> Array:
     """Whether a point from which no step succeeds is stationary, as far as arithmetic can tell."""
     size = jnp.minimum(jnp.abs(point.value), context.span) + jnp.minimum(context.span, 1)
-    reach = jnp.maximum(jnp.abs(point.x), typical(context))
-    return jnp.max(jnp.abs(gradient) * reach) <= size * math.pow(epsilon(gradient), 0.3)
+    change = jnp.max(jnp.abs(gradient) * reach(point.x, context))
+    return change <= size * math.pow(epsilon(gradient), 0.3)
 
 
 def is_borne_out(point: Point, gradient: Array, context: Context) -> Array:
@@ -74,8 +79,8 @@ def is_borne_out(point: Point, gradient: Array, context: Context) -> Array:
     level = jnp.maximum(30 * jnp.sqrt(limits.ftol), 100 * limits.xtol)
     slight = sensitivity(point.x, gradient) <= level * jnp.minimum(value, context.span)
     # Near a minimum of zero the gradient is large beside f: a tiny step would use up all of f.
-    reach = 100 * limits.xtol * dot(jnp.abs(gradient), jnp.abs(point.x))
-    return slight | (value <= reach + value_floor(context))
+    spent = 100 * limits.xtol * dot(jnp.abs(gradient), jnp.abs(point.x))
+    return slight | (value <= spent + value_floor(context))
 
 
 def noise(point: Point) -> Array:

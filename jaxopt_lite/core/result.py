@@ -14,7 +14,18 @@ class Result(Solution):
 
     def _residual_field(self, name: str) -> Any:
         compute = self._static.get("residuals")
+        if compute is None and name not in self._fields:
+            raise AttributeError(
+                f"A checkpoint holds no '{name}' of least_squares_batch, only 'cost' and 'sse'. "
+                "The same call with checkpoint= gives it without solving again."
+            )
         return self._fields[name] if compute is None else compute(name, self.x)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        description, fields = super()._stored()
+        if self._static.get("residuals") is not None:
+            fields |= {"fun": self.fun, "jac": self.jac}
+        return description, fields
 
     def _special(self, name: str, owner: str) -> Any:
         if name not in self._fields:
@@ -94,3 +105,9 @@ class Result(Solution):
                 rows["violation"] = f"{self.violation:.3g}"
             lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
         return "\n".join([f"{self.message} ({self.backend})", *lines])
+
+
+def restored_result(description: dict[str, Any], fields: dict[str, Any]) -> Result:
+    if "history" in fields:
+        fields = {**fields, "history": History(*fields["history"])}
+    return Result(fields, backend=description["backend"], reason=description["backend_reason"])

@@ -5,6 +5,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from .archive import PathLike
+from .saving import save_tree
 from .status import count_statuses, describe, describe_counts
 
 
@@ -65,6 +67,17 @@ class Solution:
     def backend_reason(self) -> str:
         """Why it ran there."""
         return str(self._static["reason"])
+
+    def save(self, path: PathLike) -> None:
+        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle."""
+        if not self._is_concrete():
+            raise TypeError("save() needs values; call it outside of jax.jit and jax.vmap.")
+        save_tree(path, *self._stored())
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The description and the fields that a file holds."""
+        described = {"kind": type(self).__name__, "backend": self.backend}
+        return {**described, "backend_reason": self.backend_reason}, dict(self._fields)
 
     def _fields_at(self, index: Any) -> dict[str, Any]:
         shape = np.shape(self.status)

@@ -18,7 +18,7 @@ from . import xla
 from .program import Signature, Stages
 
 _CACHED_PROGRAMS = 64
-_CHUNK_BYTES = 1 << 23
+_PORTION_BYTES = 1 << 23
 # XLA's CPU pipeline otherwise drops the barriers of `lane_axis` before it fuses.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -48,16 +48,16 @@ def _has_callback(jaxpr: Jaxpr) -> bool:
 class Backend(Protocol):
     name: str
 
-    def chunk_size(self, count: int, threads: int) -> int: ...
+    def portion_size(self, count: int, threads: int) -> int: ...
 
     def solve(
         self,
         inputs: Sequence[np.ndarray],
         outputs: Sequence[np.ndarray],
-        chunk: int,
+        portion: int,
         cancel: ctypes.c_int32,
     ) -> None:
-        """Fill the rows of `outputs`, of which there are at most `chunk`."""
+        """Fill the rows of `outputs`, of which there are at most `portion`."""
 
 
 class NativeBackend:
@@ -68,17 +68,17 @@ class NativeBackend:
 
         self._kernel, self._row_bytes = Kernel(stages), _row_bytes(stages)
 
-    def chunk_size(self, count: int, threads: int) -> int:
-        # Lanes idle at the end of each chunk, and threads at the end of the last ones.
+    def portion_size(self, count: int, threads: int) -> int:
+        # Lanes idle at the end of each portion, and threads at the end of the last ones.
         lanes = self._kernel.lanes
         even = max(math.ceil(count / (8 * threads)), min(32 * lanes, math.ceil(count / threads)))
-        return max(lanes, min(even, 1 << 15, _CHUNK_BYTES // self._row_bytes))
+        return max(lanes, min(even, 1 << 15, _PORTION_BYTES // self._row_bytes))
 
     def solve(
         self,
         inputs: Sequence[np.ndarray],
         outputs: Sequence[np.ndarray],
-        chunk: int,
+        portion: int,
         cancel: ctypes.c_int32,
     ) -> None:
         self._kernel(inputs, outputs, len(outputs[0]), cancel)
@@ -93,12 +93,13 @@ class XlaBackend:
         self._calls_back = _has_callback(stages.step.jaxpr)
         self._loop = jax.jit(functools.partial(xla.run_loop, stages))
         lanes = functools.partial(xla.run_lanes, stages)
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu, self._devices = jax.default_backend() == "cpu", jax.local_devices()
         # Only an outermost jit may have options.
         self._inner_lanes = jax.jit(lanes, static_argnums=0)
-        self._lanes = jax.jit(
-            lanes, static_argnums=0, compiler_options=_CPU_OPTIONS if on_cpu else None
-        )
+        options = _CPU_OPTIONS if on_cpu else None
+        self._lanes = jax.jit(lanes, static_argnums=0, compiler_options=options)
+        spread = functools.partial(xla.run_on_devices, stages, self._devices)
+        self._spread = jax.jit(spread, static_argnums=0, compiler_options=options)
         arrays = [
             v for jaxpr in (stages.step, stages.finish) for eqn in jaxpr.eqns for v in eqn.outvars
         ]
@@ -108,12 +109,13 @@ class XlaBackend:
         else:
             self.lanes = min(max(_power_of_two_above((1 << 26) / largest), 1), 1 << 16)
 
-    def chunk_size(self, count: int, threads: int) -> int:
+    def portion_size(self, count: int, threads: int) -> int:
         """One of a few sizes, since each is compiled."""
         if count == 1 or self._calls_back:
             return 1
-        wanted = 32 if count <= 32 else _power_of_two_above(count / threads)
-        return min(max(wanted, min(32, self.lanes)), 64 * self.lanes)
+        devices = len(self._devices)
+        wanted = 32 if count <= 32 else _power_of_two_above(count / max(threads, devices))
+        return min(max(wanted, min(32, self.lanes)), 64 * self.lanes) * devices
 
     def traced(self, data: Sequence[Any], count: int | None) -> list[Any]:
         """The outputs as part of the caller's own JAX program."""
@@ -132,7 +134,7 @@ class XlaBackend:
         self,
         inputs: Sequence[np.ndarray],
         outputs: Sequence[np.ndarray],
-        chunk: int,
+        portion: int,
         cancel: ctypes.c_int32,
     ) -> None:
         count, batched = len(outputs[0]), self._stages.batched
@@ -141,11 +143,19 @@ class XlaBackend:
             # Views, since JAX remembers how it converted an array across scopes of precision.
             return [change(a) if own else a.view() for a, own in zip(inputs, batched)]
 
-        if chunk == 1 or not any(batched):
+        if portion == 1 or not any(batched):
             results = [np.asarray(a)[None] for a in self._loop(each_own(lambda a: a[0, ...]))]
         else:
-            padded = each_own(lambda a: a[np.minimum(np.arange(chunk), count - 1)])
-            results = self._lanes(min(self.lanes, chunk), padded, np.int32(count))
+            # Rows are dealt to the devices in turn, so that each gets its share of hard ones.
+            devices = len(self._devices)
+            dealt = np.arange(portion).reshape(-1, devices).T
+            padded = each_own(lambda a: a[np.minimum(dealt.ravel(), count - 1)])
+            width, counts = min(self.lanes, dealt.shape[1]), (dealt < count).sum(1).astype("i4")
+            if devices == 1:
+                results = self._lanes(width, padded, counts[0])
+            else:
+                back = np.argsort(dealt.ravel())
+                results = [np.asarray(a)[back] for a in self._spread(width, padded, counts)]
         for output, result in zip(outputs, results):
             output[...] = np.asarray(result)[:count]
 

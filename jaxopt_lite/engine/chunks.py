@@ -1,139 +1,165 @@
-"""A batch goes through a back end in chunks, which threads take from a common counter."""
+"""A job goes through in chunks, here or on an executor, so that working memory stays constant."""
 
-import ctypes
+import contextlib
 import dataclasses
-import functools
-import numbers
-import os
+import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .backends import Backend, compiled
-from .program import Program, Rows, Signature
+from .checkpoint import Checkpoint
+from .execution import POLL_SECONDS, Crew, Execution, Outcome, Tally, in_thread, machine_memory
 from .progress import Progress
+from .remote import Remote, worker_count
 
-_POLL_SECONDS = 0.1
-
-
-@functools.cache
-def _pool(process: int) -> futures.ThreadPoolExecutor:
-    """Threads start when none is idle, and stay; those of a parent do not survive a fork."""
-    return futures.ThreadPoolExecutor(1 << 12, "jaxopt-lite")
-
-
-@dataclasses.dataclass(frozen=True)
-class Execution:
-    """How the user asked for the work to be run."""
-
-    backend: str = "auto"
-    threads: int | None = None
-    progress: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.backend not in ("auto", "native", "xla"):
-            raise ValueError(f"backend must be 'auto', 'native' or 'xla'; got {self.backend!r}.")
-        threads = self.threads
-        if threads is not None and not (isinstance(threads, numbers.Integral) and threads >= 1):
-            raise ValueError(f"threads must be at least 1, or None for all cores; got {threads!r}.")
-        if self.progress not in (None, True, False):
-            raise ValueError(f"progress must be True, False or None; got {self.progress!r}.")
-
-    @property
-    def thread_count(self) -> int:
-        if self.threads is not None:
-            return int(self.threads)
-        if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
-        return os.cpu_count() or 1
+_BYTES_FOR_EACH_THREAD, _BYTES_FOR_EACH_DEVICE = 1 << 24, 1 << 29
+# A chunk that is sent or saved is small, and one of many, so that losing it costs little.
+_PORTABLE_BYTES, _LEAST_CHUNKS, _LEAST_ROWS = 1 << 23, 32, 16
+# While one chunk is read and one ends, a third keeps the threads busy.
+_LOCAL_WINDOW = 3
 
 
-class Outcome(NamedTuple):
-    fields: dict[str, Any]
-    backend: str
-    reason: str
+class Job(NamedTuple):
+    """Problems whose answers do not depend on each other."""
+
+    solve: Callable[[Any, int, Execution], Outcome]  # of (data, count); it can be pickled
+    take: Callable[[slice], Any]  # the data of some rows, in memory
+    problems: int
+    row_bytes: int  # about what one problem's data and results take
 
 
-def run_traced(program: Program, data: Any, count: int | None, execution: Execution) -> Outcome:
-    """Run as part of the caller's own JAX program. `count` is None for a single problem."""
-    if execution.backend == "native":
-        raise ValueError(
-            "backend='native' cannot run under jax.jit, jax.vmap or jax.grad. Call the solver "
-            "outside of them, or use backend='auto'."
-        )
-    leaves, structure = jax.tree.flatten(data)
-    code = compiled(Signature.of(program, structure, leaves))
-    arrays = [jnp.asarray(a.array, a.dtype) if isinstance(a, Rows) else a for a in leaves]
-    if count == 0:
-        outputs = [jnp.zeros((0, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
-    else:
-        outputs = code.xla.traced(arrays, count)
-    fields = code.stages.outputs.unflatten(outputs)
-    return Outcome(fields, "xla", "the call is traced by a JAX transformation")
+def portable_size(count: int, row_bytes: int, chunks: int = _LEAST_CHUNKS) -> int:
+    """The rows of a chunk that is sent or saved."""
+    rows = _LEAST_ROWS * math.ceil(count / chunks / _LEAST_ROWS)
+    return max(1, min(rows, _PORTABLE_BYTES // row_bytes))
 
 
-def run_batch(program: Program, data: Any, count: int, execution: Execution) -> Outcome:
-    """Run `count` problems now. The fields are NumPy arrays with a row for each."""
-    leaves, structure = jax.tree.flatten(data)
-    code = compiled(Signature.of(program, structure, leaves))
-    backend, reason = code.choose(execution.backend)
-    outputs = [np.empty((count, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
-    fields = code.stages.outputs.unflatten(outputs)
-    if count:
-        _Batch(backend, leaves, outputs, fields.get("status"), execution).run()
-    return Outcome(fields, backend.name, reason)
+def _size(job: Job, execution: Execution) -> int:
+    if execution.executor is not None:
+        chunks = max(_LEAST_CHUNKS, 4 * worker_count(execution.executor))
+        return portable_size(job.problems, job.row_bytes, chunks)
+    room = _BYTES_FOR_EACH_THREAD * max(execution.thread_count, 2)
+    if job.problems * job.row_bytes > room and jax.default_backend() != "cpu":
+        room = _BYTES_FOR_EACH_DEVICE * jax.local_device_count()
+    # Of even size, since XLA compiles for each.
+    return math.ceil(job.problems / math.ceil(job.problems * job.row_bytes / room))
 
 
-class _Batch:
+def run_job(
+    job: Job,
+    execution: Execution,
+    checkpoint: Checkpoint | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """The fields have a row for each problem. `progress` is a bar that other jobs share."""
+    if execution.crew is not None or not job.problems:
+        return job.solve(job.take(slice(0, job.problems)), job.problems, execution)
+    with contextlib.ExitStack() as stack:
+        if progress is None:
+            progress = stack.enter_context(Progress(job.problems, execution.progress))
+        return _Run(job, execution, checkpoint, progress).outcome()
+
+
+class _Run:
     def __init__(
-        self,
-        backend: Backend,
-        leaves: Sequence[Any],
-        outputs: Sequence[np.ndarray],
-        status: np.ndarray | None,
-        execution: Execution,
+        self, job: Job, execution: Execution, checkpoint: Checkpoint | None, progress: Progress
     ) -> None:
-        self._backend, self._outputs, self._status = backend, outputs, status
-        self._leaves = [
-            a if isinstance(a, Rows) else np.require(a, None, ["C", "A"]) for a in leaves
-        ]
-        self._count, self._x64 = len(outputs[0]), jax.enable_x64.value
-        self._chunk = backend.chunk_size(self._count, execution.thread_count)
-        self._threads = min(execution.thread_count, -(-self._count // self._chunk))
-        self._progress = Progress(self._count, execution.progress)
-        self._cancel, self._lock = ctypes.c_int32(0), threading.Lock()
-        self._taken = self._done = self._failed = 0
+        self._job, self._checkpoint, self._progress = job, checkpoint, progress
+        self._size = _size(job, execution) if checkpoint is None else checkpoint.chunk_size
+        self._tallies: dict[int, Tally] = {}
+        self._crew = Crew(execution.thread_count, self._show)
+        self._execution = dataclasses.replace(execution.local(), crew=self._crew)
+        self._remote = None if execution.executor is None else Remote(job.solve, execution)
+        self._x64, self._lock = jax.enable_x64.value, threading.Lock()
+        self._whole: Outcome | None = None
 
-    def _work(self) -> None:
-        with jax.enable_x64(self._x64):  # the setting is local to a thread
-            while not self._cancel.value:
-                with self._lock:
-                    first, self._taken = self._taken, self._taken + self._chunk
-                if first >= self._count:
-                    return
-                rows = slice(first, min(first + self._chunk, self._count))
-                inputs = [a.read(rows) if isinstance(a, Rows) else a for a in self._leaves]
-                outputs = [output[rows] for output in self._outputs]
-                self._backend.solve(inputs, outputs, self._chunk, self._cancel)
-                failed = 0 if self._status is None else np.count_nonzero(self._status[rows])
-                with self._lock:
-                    self._done += rows.stop - first
-                    self._failed += int(failed)
+    def _show(self) -> None:
+        with self._lock:
+            self._progress.show(list(self._tallies.values()))
 
-    def run(self) -> None:
-        """The calling thread only waits, so that Ctrl-C reaches it at once."""
+    def outcome(self) -> Outcome:
+        count = self._job.problems
+        if self._size >= count and self._remote is None and self._checkpoint is None:
+            return self._counted(0, self._solve(slice(0, count)))
+        pending: dict[futures.Future[Any], slice] = {}
         try:
-            pending = {_pool(os.getpid()).submit(self._work) for _ in range(self._threads)}
+            for first in range(0, count, self._size):
+                while len(pending) >= (self._remote.window if self._remote else _LOCAL_WINDOW):
+                    self._collect(pending)
+                self._begin(slice(first, min(first + self._size, count)), pending)
             while pending:
-                ended, pending = futures.wait(pending, _POLL_SECONDS, futures.FIRST_EXCEPTION)
-                for worker in ended:
-                    worker.result()
-                self._progress.update(self._done, self._failed)
+                self._collect(pending)
         finally:
-            self._cancel.value = 1
-            self._progress.close()
+            self._crew.cancel.value = 1
+            for future in pending:
+                future.cancel()
+        assert self._whole is not None
+        if self._checkpoint is not None and not self._whole.fields:
+            return self._checkpoint.mapped()
+        return self._whole
+
+    def _begin(self, rows: slice, pending: "dict[futures.Future[Any], slice]") -> None:
+        saved = None if self._checkpoint is None else self._checkpoint.read(rows)
+        if saved is not None:
+            self._place(rows, self._counted(rows.start, saved, earlier=True))
+            self._show()
+        elif self._remote is not None:
+            pending[self._remote.submit(self._job.take(rows), rows.stop - rows.start)] = rows
+        else:
+            pending[in_thread(lambda: self._keep(rows, self._solve(rows)))] = rows
+
+    def _collect(self, pending: "dict[futures.Future[Any], slice]") -> None:
+        ended, _ = futures.wait(pending, POLL_SECONDS, futures.FIRST_COMPLETED)
+        # What was finished is kept before an error is raised.
+        for future in sorted(ended, key=lambda f: f.cancelled() or f.exception() is not None):
+            if self._remote is None and isinstance(future.exception(), futures.CancelledError):
+                continue  # stopped by another chunk, whose error is the one to report
+            rows, outcome = pending.pop(future), future.result()
+            if self._remote is not None:
+                self._keep(rows, outcome)
+        self._show()
+
+    def _solve(self, rows: slice) -> Outcome:
+        with self._lock:
+            tally = self._tallies[rows.start] = Tally()
+        execution = dataclasses.replace(self._execution, tally=tally)
+        with jax.enable_x64(self._x64):
+            return self._job.solve(self._job.take(rows), rows.stop - rows.start, execution)
+
+    def _counted(self, first: int, outcome: Outcome, *, earlier: bool = False) -> Outcome:
+        status = outcome.fields["status"]
+        with self._lock:
+            self._tallies.pop(first, None)
+            self._progress.add(Tally(len(status), int(np.count_nonzero(status))), earlier=earlier)
+        return outcome
+
+    def _keep(self, rows: slice, outcome: Outcome) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.write(rows, outcome)
+        self._place(rows, self._counted(rows.start, outcome))
+
+    def _place(self, rows: slice, outcome: Outcome) -> None:
+        with self._lock:
+            if self._whole is None:
+                self._whole = outcome._replace(fields=self._allocated(outcome.fields))
+            elif outcome.backend == "xla":
+                self._whole = outcome._replace(fields=self._whole.fields)
+        for name, values in self._whole.fields.items():
+            values[rows] = outcome.fields[name]
+
+    def _allocated(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Room for all results; none if they are to stay on disk."""
+        count = self._job.problems
+        size, memory = count * sum(a[:1].nbytes for a in like.values()), machine_memory()
+        if self._checkpoint is not None and self._checkpoint.is_whole and size > memory / 4:
+            return {}
+        if size > memory:
+            raise ValueError(
+                f"The results would need {size / 1e9:,.0f} GB of memory, and this machine has "
+                f"{memory / 1e9:.0f} GB. With checkpoint=folder they stay on disk."
+            )
+        return {name: np.empty((count, *a.shape[1:]), a.dtype) for name, a in like.items()}

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -61,6 +62,11 @@ class Rows:
 def take_rows(data: Any, which: slice | np.ndarray) -> Any:
     """The data of some of the problems."""
     return jax.tree.map(lambda a: Rows(a.array[which], a.dtype) if isinstance(a, Rows) else a, data)
+
+
+def row_bytes(data: Any) -> int:
+    rows = (a for a in jax.tree.leaves(data) if isinstance(a, Rows))
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in rows)
 
 
 class Signature(NamedTuple):

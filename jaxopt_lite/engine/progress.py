@@ -1,51 +1,86 @@
-"""The progress bar of a long batch."""
+"""The progress of a long call, on standard error."""
 
+import datetime
 import sys
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
+
+from .execution import POLL_SECONDS, Tally
 
 _QUIET_SECONDS = 1.0
 
 
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 class Progress:
-    """Shown on standard error: at once if `wanted`, and if that is None only to a person, late."""
+    """Shown at once if `wanted`; if that is None, only to a person and only after a while."""
 
     def __init__(self, total: int, wanted: bool | None) -> None:
         self._total, self._began = total, time.monotonic()
-        shown = wanted or (wanted is None and total > 1 and _is_watched())
-        self._delay = (0.0 if wanted else _QUIET_SECONDS) if shown else float("inf")
-        self._bar: Any = None
+        shown = wanted or (wanted is None and total > 1 and (_in_notebook() or _on_terminal()))
+        self._due = self._began + (0 if wanted else _QUIET_SECONDS) if shown else float("inf")
+        self._finished, self._earlier = Tally(), 0
+        self._live: Any = None
+        self._width = 0
 
-    def update(self, done: int, failed: int) -> None:
-        elapsed = time.monotonic() - self._began
-        if elapsed < self._delay:
-            return
-        if self._bar is None:
-            self._open()
-        rate = done / max(elapsed, 1e-9)
-        self._bar.update(self._task, completed=done, rate=rate, failed=failed, refresh=True)
+    def __enter__(self) -> Self:
+        return self
 
-    def _open(self) -> None:
-        from rich import progress
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:  # a search may end before its cap
+            self._total = self._finished.done
+        if self._width or time.monotonic() >= self._due:
+            self._draw(self._finished, last=True)
+
+    def add(self, finished: Tally, *, earlier: bool = False) -> None:
+        """What an `earlier` run finished says nothing about the rate."""
+        self._finished.done += finished.done
+        self._finished.failed += finished.failed
+        self._earlier += finished.done * earlier
+
+    def show(self, running: Sequence[Tally]) -> None:
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + POLL_SECONDS
+            tallies = [self._finished, *running]
+            self._draw(Tally(sum(t.done for t in tallies), sum(t.failed for t in tallies)))
+
+    def _line(self, tally: Tally) -> str:
+        remaining = self._total - tally.done
+        rate = (tally.done - self._earlier) / max(time.monotonic() - self._began, 1e-9)
+        seconds = remaining / rate if rate else None if remaining else 0
+        left = "?" if seconds is None else datetime.timedelta(seconds=round(seconds))
+        speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
+        return f"{tally.done:,}/{self._total:,}, {speed}/s, {left} left, {tally.failed:,} failed"
+
+    def _draw(self, tally: Tally, *, last: bool = False) -> None:
+        line = self._line(tally)
+        self._width = max(self._width, len(line))
+        if _in_notebook():  # where a bar would need widgets
+            print(f"\r{line:{self._width}}", end="\n" * last, file=sys.stderr, flush=True)
+        elif _on_terminal():
+            self._draw_bar(tally.done, line, last)
+        elif last:  # a log gets the final count, and no drawing
+            print(line, file=sys.stderr)
+
+    def _draw_bar(self, done: int, line: str, last: bool) -> None:
         from rich.console import Console
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
 
-        self._bar = progress.Progress(
-            progress.BarColumn(bar_width=20),
-            "{task.completed:,}/{task.total:,}",
-            "{task.fields[rate]:,.0f}/s",
-            progress.TimeRemainingColumn(),
-            "left, {task.fields[failed]:,} failed",
-            console=Console(stderr=True),
-            auto_refresh=False,
-            redirect_stdout=False,
-        )
-        self._task = self._bar.add_task("", total=self._total, rate=0, failed=0)
-        self._bar.start()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        row = Table.grid(padding=(0, 1))
+        row.add_row(ProgressBar(self._total, done, width=20), line)
+        if self._live is None:
+            console = Console(stderr=True)
+            self._live = Live(console=console, auto_refresh=False, redirect_stdout=False)
+            self._live.start()
+        self._live.update(row, refresh=True)
+        if last:
+            self._live.stop()

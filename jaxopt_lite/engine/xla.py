@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
 
 from ..core.control import counter, flag
 from .lane_axis import Lanes, Value
@@ -62,3 +64,17 @@ def run_lanes(stages: Stages, width: int, data: Sequence[Any], count: Any) -> li
         final[k] = Value(jnp.moveaxis(end, 0, -1), True)
     outputs = everyone.run(stages.finish, final + inputs(lambda a: a))
     return [jnp.moveaxis(everyone.spread(value), -1, 0) for value in outputs]
+
+
+def run_on_devices(
+    stages: Stages, devices: Sequence[Any], width: int, data: Sequence[Any], counts: Any
+) -> list[Array]:
+    """`run_lanes` on an equal share of the rows for each device, of which it solves its count."""
+    rows, shared = PartitionSpec("rows"), PartitionSpec()
+    return jax.shard_map(
+        lambda data, counts: run_lanes(stages, width, data, counts[0]),
+        mesh=Mesh(np.array(devices), ("rows",)),
+        in_specs=([rows if batched else shared for batched in stages.batched], rows),
+        out_specs=rows,
+        check_vma=False,  # nothing is exchanged, and each loop ends when it will
+    )(list(data), counts)

@@ -1,33 +1,33 @@
 """Fitting a model to one curve or to very many."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
+from ..core.archive import PathLike
 from ..core.losses import ROBUST, checked_loss
 from ..core.problem import Problem
 from ..core.stop import Stop, resolve_stop
-from ..engine.chunks import Execution, Outcome
 from ..engine.driver import Driver
+from ..engine.execution import Execution
 from ..engine.program import Rows, take_rows
+from ..search.samplers import fixed_seed
 from ..solve.arrays import Precision, flatten, namespace
 from ..solve.assembly import check_differentiable
+from ..solve.identity import common_settings
 from ..solve.names import FITTERS, find_method
 from ..solve.scipy_options import read_derivatives, read_options
 from .curves import Curves, Part
 from .data import Data, from_arrays, from_table
-from .fit import Fit, Selection
+from .fit import Fit, Selection, described_fit
 from .model import Model
 from .objective import CurveObjective
 from .parameters import Parameters
-from .shared import fit_jointly
+from .plan import Plan
 from .source import Source
-from .starts import best_of_starts
-
-_KEPT = ("x", "covariance", "sse", "dof", "status", "nit", "nfev", "at_bound")
 
 
 def curve_fit(
@@ -51,6 +51,8 @@ def curve_fit(
     stop: Stop | None = None,
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Fit:
@@ -77,11 +79,13 @@ def curve_fit(
         method: a least-squares method; "lm" by default.
         stop: tolerances and limits.
         backend: "auto", "native" or "xla".
-        threads: how many to use; all cores by default.
+        threads: how many to use, here or in each task of an executor; all cores by default.
+        executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
+        checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `maxfev` and `max_nfev`.
     """
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     precision = Precision.of(flatten((xdata, ydata, sigma, p0, ()))[0])
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"starts must be a whole number, at least 1; got {starts!r}.")
@@ -91,10 +95,13 @@ def curve_fit(
         raise ValueError("With by=, the data are columns, so axis has no meaning.")
     stop, jac = read_options(stop, scipy, squares=True)
     (derivatives, jac), dtype = read_derivatives("autodiff", jac), precision.dtype
+    settings = common_settings(method, stop, derivatives, jac)
     with precision.scope():
         parameters = Parameters(model, p0, bounds, fixed, shared)
         if parameters.shared and precision.traced:
             raise ValueError("shared= cannot run under jax.jit, jax.vmap or jax.grad.")
+        if parameters.shared:
+            execution.refuse_chunking("with shared=, which needs the whole batch at each step")
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST, "poisson"), dtype)
         method = find_method(method, FITTERS, "lm")
         limits = resolve_stop(
@@ -132,23 +139,33 @@ def curve_fit(
             problem = Problem(x0, region, limits, inputs, block.observed._replace(f_scale=scale))
             parts.append(Part(Driver(objective, method), problem, block.members))
         curves = Curves(parts, precision, execution)
-        outcome = _solve(curves, starts, seed)
-    fields = {name: outcome.fields[name] for name in _KEPT if name in outcome.fields}
+        description = {
+            "kind": "Fit",
+            "names": list(named.names),
+            "free": list(named.free),
+            "batch": list(data.batch),
+            "axis": int(data.axis),
+            "loss": loss,
+            "weighted": sigma is not None,
+            "knows_variance": curves.objective.knows_variance,
+        }
+        plan, saved = Plan(named.names, named.free, int(starts), fixed_seed(seed)), None
+        if checkpoint is not None and not precision.traced:
+            settings |= {"loss": loss, "f_scale": f_scale, "absolute_sigma": bool(absolute_sigma)}
+            settings |= {"job": "curve_fit", "starts": starts, "seed": seed if starts > 1 else None}
+            given = {"xdata": xdata, "ydata": ydata, "sigma": sigma, **parameters.given()}
+            saved = plan.checkpoint(curves, data, settings, given, description)
+        outcome = plan.run(curves, saved)
     source = None
     if not precision.traced:
-        source = Source(curves, data.structure, fields["x"], fields["covariance"], fields["dof"])
-    fields = _with_fixed(fields, named, held)
-    return Fit(
-        {name: precision.output(a.reshape(data.batch + a.shape[1:])) for name, a in fields.items()},
-        backend=outcome.backend,
-        reason=outcome.reason,
-        model=named,
-        selection=Selection(source, None, data.groups),
-        axis=int(data.axis),
-        loss=loss,
-        weighted=sigma is not None,
-        knows_variance=curves.objective.knows_variance,
-    )
+        kept = dataclasses.replace(curves, execution=execution.local())
+        source = Source(kept, outcome.fields, named.free_places)
+    fields = {
+        name: precision.output(a.reshape(data.batch + a.shape[1:]))
+        for name, a in outcome.fields.items()
+    }
+    description |= {"backend": outcome.backend, "backend_reason": outcome.reason}
+    return described_fit(description, fields, named, Selection(source, None, data.groups))
 
 
 def _for_each_start(data: Data, batch: tuple[int, ...]) -> Data:
@@ -161,34 +178,3 @@ def _for_each_start(data: Data, batch: tuple[int, ...]) -> Data:
     return data._replace(
         batch=batch, axis=-1, blocks=[block._replace(observed=block.observed._replace(y=rows))]
     )
-
-
-def _solve(curves: Curves, starts: int, seed: int) -> Outcome:
-    shared = curves.objective.shared
-    if not shared or not curves.count:
-        return curves.solve() if starts == 1 else best_of_starts(curves, starts, seed)
-    if starts > 1:  # the curves, fitted apart, suggest the start of the joint fit
-        apart = best_of_starts(curves.with_objective(shared=()), starts, seed)
-        curves = curves.starting(apart.fields["x"])
-    return fit_jointly(curves).outcome
-
-
-def _with_fixed(fields: dict[str, Any], model: Model, fixed: Sequence[Any]) -> dict[str, Any]:
-    """The fields over all parameters, from those over the free ones."""
-    if not fixed:
-        return fields
-    x, count = fields["x"], len(fields["x"])
-    xp = namespace(x)
-    columns = [
-        xp.broadcast_to(getattr(value, "array", value), (count,)).astype(x.dtype) for value in fixed
-    ]
-    order = [*model.free, *(name for name in model.names if name not in model.free)]
-    back = np.array([order.index(name) for name in model.names])
-    more = (0, len(fixed))
-    fields = {**fields, "x": xp.concatenate([x, xp.stack(columns, axis=1)], axis=1)[:, back]}
-    fields["covariance"] = xp.pad(fields["covariance"], [(0, 0), more, more])[
-        :, back[:, None], back
-    ]
-    if "at_bound" in fields:
-        fields["at_bound"] = xp.pad(fields["at_bound"], [(0, 0), more])[:, back]
-    return fields

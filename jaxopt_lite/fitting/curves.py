@@ -1,6 +1,7 @@
 """A batch of curves that is ready to be fitted, as often as needed."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from ..core.bounds import Region
 from ..core.problem import Problem
 from ..core.status import Status
-from ..engine.chunks import Execution, Outcome, run_batch, run_traced
+from ..engine.batch import run_batch, run_traced
+from ..engine.chunks import Job, run_job
 from ..engine.driver import Driver
-from ..engine.program import Program, Rows, take_rows
+from ..engine.execution import Execution, Outcome
+from ..engine.program import Program, Rows, row_bytes, take_rows
 from ..solve.arrays import Precision, namespace
 from ..solve.run import merge, solve_rows, solve_traced, with_objective
 from .objective import CurveObjective
@@ -60,11 +63,7 @@ class Curves:
         return dataclasses.replace(self, parts=[change(part) for part in self.parts])
 
     def quiet(self) -> "Curves":
-        """For the many short runs of an outer loop, each of which must not print a bar."""
-        progress = self.execution.progress and None
-        return dataclasses.replace(
-            self, execution=dataclasses.replace(self.execution, progress=progress)
-        )
+        return dataclasses.replace(self, execution=self.execution.quiet())
 
     def with_objective(self, **changes: Any) -> "Curves":
         return self.changed(
@@ -149,19 +148,46 @@ class Curves:
         }
         return max(outcomes, key=lambda o: o.backend == "xla")._replace(fields=fields)
 
+    def _chunk(self, rows: slice) -> list[tuple[int, Problem, np.ndarray | None]]:
+        """For each part that has some of these curves: its number, their data and their places."""
+        if self.parts[0].members is None:
+            return [(0, take_rows(self.parts[0].problem, rows), None)]
+        found: list[tuple[int, Problem, np.ndarray | None]] = []
+        for number, part in enumerate(self.parts):
+            assert part.members is not None
+            own = slice(*np.searchsorted(part.members, [rows.start, rows.stop]))
+            if own.stop > own.start or not self.count:
+                found.append((number, take_rows(part.problem, own), part.members[own] - rows.start))
+        return found
+
+    def job(self, solve: Callable[["Curves"], Outcome]) -> Job:
+        """`solve` for a chunk of the curves at a time."""
+        data = sum(row_bytes(part.problem) * part.count for part in self.parts)
+        results = (self.parts[0].problem.x0.shape[0] + 1) ** 2 * self.precision.dtype.itemsize
+        drivers = [part.driver for part in self.parts]
+        solver = functools.partial(_solve_chunk, solve, drivers, self.precision)
+        return Job(solver, self._chunk, self.count, data // max(self.count, 1) + results)
+
     def solve(self) -> Outcome:
+        if self.precision.traced or self.execution.crew is not None:
+            return self.solve_whole()
+        return run_job(self.job(Curves.solve_whole), self.execution)
+
+    def solve_whole(self) -> Outcome:
         return self._together(self._solve)
 
     def _solve(self, part: Part) -> Outcome:
         masked = with_objective(part.driver, masked=True)
         if self.precision.traced:
             return solve_traced(masked, part.problem, part.count, self.execution)
-        outcome = solve_rows(part.driver, part.problem, part.count, self.execution)
+        # A tally can follow one part only.
+        execution = self.execution if len(self.parts) == 1 else self.execution.quiet()
+        outcome = solve_rows(part.driver, part.problem, part.count, execution)
         # Complete curves never pay for masks: the others fail at once, and go round again.
         rows = np.flatnonzero(outcome.fields["status"] == Status.NONFINITE_VALUE)
         if len(rows) and not part.objective.masked:
             problem = part.problem if len(rows) == part.count else take_rows(part.problem, rows)
-            merge(outcome, rows, solve_rows(masked, problem, len(rows), self.execution))
+            merge(outcome, rows, solve_rows(masked, problem, len(rows), execution))
         return outcome
 
     def run(self, part: Part, program: Callable[[CurveObjective], Program]) -> Outcome:
@@ -173,3 +199,15 @@ class Curves:
 
     def compute(self, program: Callable[[CurveObjective], Program]) -> dict[str, Any]:
         return self._together(lambda part: self.run(part, program)).fields
+
+
+def _solve_chunk(
+    solve: Callable[[Curves], Outcome],
+    drivers: Sequence[Driver],
+    precision: Precision,
+    data: Sequence[tuple[int, Problem, np.ndarray | None]],
+    count: int,
+    execution: Execution,
+) -> Outcome:
+    parts = [Part(drivers[number], problem, members) for number, problem, members in data]
+    return solve(Curves(parts, precision, execution))

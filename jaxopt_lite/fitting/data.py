@@ -1,6 +1,5 @@
 """The intake of `xdata`, `ydata` and `sigma`, as blocks of curves of one length."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from ..engine.program import Rows
 from ..solve.arrays import as_array, as_type, flatten, is_tracer, namespace
 from ..solve.boxes import fits
+from ..solve.stacks import as_source, stacked
 from .objective import Observed
 
 # Groups share a block unless that would pad one to more than this many times its length.
@@ -28,18 +28,19 @@ class Data(NamedTuple):
     batch: tuple[int, ...]
     axis: int = -1
     groups: np.ndarray | None = None
+    codes: np.ndarray | None = None  # the group of each row of a table
 
 
 def flatten_predictors(xdata: Any) -> tuple[list[Any], Any]:
     """A tuple or dict holds several predictors; a list is stacked into one array."""
     leaves, structure = ([xdata], jax.tree.structure(0)) if type(xdata) is list else flatten(xdata)
-    return [as_array(leaf, "xdata") for leaf in leaves], structure
+    return [as_source(leaf, "xdata") for leaf in leaves], structure
 
 
 def as_rows(array: Any, axis: int, dtype: np.dtype[Any]) -> Rows:
     """The curves of an array whose points lie along `axis`."""
-    moved = namespace(array).moveaxis(array, axis, -1)
-    return Rows(moved.reshape(math.prod(moved.shape[:-1]), moved.shape[-1]), dtype)
+    rank = len(array.shape)
+    return Rows(stacked(array, [a for a in range(rank) if a != axis % rank]), dtype)
 
 
 def _has_gaps(leaves: list[Any]) -> bool:
@@ -48,21 +49,22 @@ def _has_gaps(leaves: list[Any]) -> bool:
 
 
 def _checked_y(ydata: Any, axis: Any) -> Any:
-    y = as_array(ydata, "ydata")
-    if y.ndim == 0:
+    y = as_source(ydata, "ydata")
+    rank = len(y.shape)
+    if rank == 0:
         raise ValueError(f"ydata must have shape (m,) or (..., m), but is the scalar {ydata!r}.")
-    if not isinstance(axis, int | np.integer) or not -y.ndim <= axis < y.ndim:
+    if not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
         raise ValueError(
             f"axis must name an axis of ydata, whose shape is {y.shape}; got {axis!r}."
         )
     if y.shape[axis] == 0:
         raise ValueError(f"ydata has shape {y.shape}, with no points along axis {axis}.")
-    if y.ndim > 1 and y.shape[axis] == 1:
+    if rank > 1 and y.shape[axis] == 1:
         raise ValueError(
             f"ydata has shape {y.shape}, which is one point for each curve. Pass one curve with "
             "shape (m,), as by ydata.ravel(), or name the axis of the points with axis=."
         )
-    return y
+    return y if rank > 1 else as_array(y, "ydata")
 
 
 def _whitening(covariance: Any, y: Any, predictors: list[Any]) -> tuple[Any, Any]:
@@ -85,32 +87,35 @@ def _whitening(covariance: Any, y: Any, predictors: list[Any]) -> tuple[Any, Any
 
 
 def _checked_sigma(sigma: Any, y: Any) -> Any:
-    sigma = as_array(sigma, "sigma")
+    sigma = as_source(sigma, "sigma")
     if not fits(sigma.shape, y.shape):
         raise ValueError(
             f"sigma of shape {sigma.shape} does not broadcast against ydata's shape {y.shape}. "
             "Give it axes of length 1 where it is the same; a covariance matrix needs a single "
             "curve."
         )
-    return sigma
+    return sigma if sigma.shape == y.shape and len(y.shape) > 1 else as_array(sigma, "sigma")
 
 
 def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[Any]) -> Data:
     y, (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
     rows = as_rows(y, axis, dtype)
-    batch = tuple(n for a, n in enumerate(y.shape) if a != axis % y.ndim)
+    batch = tuple(n for a, n in enumerate(y.shape) if a != axis % len(y.shape))
+    leaves = [x if batch and x.shape == y.shape else as_array(x, "xdata") for x in leaves]
     predictors = [
         as_rows(x, axis, dtype) if batch and x.shape == y.shape else as_type(x, dtype)
         for x in leaves
     ]
     whitening = None
-    if sigma is not None and y.ndim == 1 and np.shape(sigma) == 2 * y.shape:
+    if sigma is not None and not batch and np.shape(sigma) == 2 * y.shape:
         whitening, sigma = _whitening(as_array(sigma, "sigma"), y, leaves)
         whitening = as_type(whitening, dtype)
     if sigma is not None:
         sigma = _checked_sigma(sigma, y)
-        xp, sigma = namespace(sigma), sigma.reshape((1,) * (y.ndim - sigma.ndim) + sigma.shape)
-        if sigma.size == sigma.shape[axis]:
+        xp, shape = namespace(sigma), (1,) * (len(y.shape) - len(sigma.shape)) + sigma.shape
+        if batch and shape == y.shape:
+            sigma = as_rows(sigma if sigma.shape == shape else sigma.reshape(shape), axis, dtype)
+        elif sigma.size == shape[axis]:
             sigma = as_type(xp.broadcast_to(sigma.reshape(-1), rows.shape), dtype)
         else:
             sigma = as_rows(xp.broadcast_to(sigma, y.shape), axis, dtype)
@@ -148,7 +153,8 @@ def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
 def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]) -> Data:
     """The columns of a long table, with a curve for each label."""
     y, (leaves, structure) = _checked_y(ydata, 0), flatten_predictors(xdata)
-    if y.ndim != 1:
+    leaves = [as_array(x, "xdata") for x in leaves]
+    if len(y.shape) != 1:
         raise ValueError(f"With by=, ydata is one column of a table, but it has shape {y.shape}.")
     for x in leaves:
         if x.ndim and x.shape[-1] != len(y):
@@ -182,4 +188,4 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
         joins = (lengths[left] * _MOST_PADDING > longest) | (longest <= _ALWAYS_TOGETHER)
         blocks.append(block(left[joins]))
         left = left[~joins]
-    return Data(blocks, structure, (len(groups),), groups=groups)
+    return Data(blocks, structure, (len(groups),), groups=groups, codes=codes)

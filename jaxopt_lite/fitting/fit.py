@@ -1,16 +1,21 @@
 """The result of `curve_fit`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..core.encoding import decode_labels, encode_labels
 from ..core.solution import Solution
 from ..solve.arrays import Precision, namespace
 from . import report
+from .model import Model
 from .source import Source, predict
 from .statistics import critical_value
+
+_STATISTICS = ("total_squares", "aic", "bic", "variance")
+_DESCRIBED = ("axis", "loss", "weighted", "knows_variance")
 
 
 class Selection(NamedTuple):
@@ -99,16 +104,20 @@ class Fit(Solution):
         """What happened and what to try, with any parameter that is undetermined or on a bound."""
         return "\n".join([super().message, *report.notes(self)])
 
+    @property
+    def _has_source(self) -> bool:
+        source, rows, _ = self._static["selection"]
+        count = None if source is None else source.count if rows is None else rows.size
+        return count == np.size(self.status)
+
     def _source(self, need: str) -> tuple[Source, np.ndarray]:
         source, rows, _ = self._static["selection"]
-        if source is not None:
-            rows = np.arange(len(source.x)) if rows is None else rows.reshape(-1)
-        if source is None or len(rows) != np.size(self.status):
+        if not self._has_source:
             raise ValueError(
                 f"{need} needs the fitted data, which a Fit keeps only if it comes straight from "
-                "curve_fit or at(), outside of jax.jit."
+                "curve_fit or at(), outside of jax.jit, and not from jl.load."
             )
-        return source, rows
+        return source, np.arange(source.count) if rows is None else rows.reshape(-1)
 
     def _like_x(self, values: np.ndarray) -> Any:
         values = np.asarray(values, self.x.dtype)
@@ -176,12 +185,22 @@ class Fit(Solution):
                     0 if seed is None else seed,
                 )
             ends = np.stack([low, high])
-            free = [self.names.index(name) for name in self._static["model"].free]
+            free = self._static["model"].free_places
             ends[..., free] = found.reshape(2, *np.shape(self.status), len(free))
             low, high = map(self._like_x, ends)
         return dict(zip(self.names, zip(self._by_name(low).values(), self._by_name(high).values())))
 
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        description, fields = super()._stored()
+        if self._has_source:
+            fields |= {name: self._statistic(name) for name in _STATISTICS}
+        description |= {name: self._static[name] for name in _DESCRIBED}
+        description |= {"names": list(self.names), "free": list(self._static["model"].free)}
+        return {**description, "groups": encode_labels(self.groups)}, fields
+
     def _predicted(self, xdata: Any, covariance: Any) -> dict[str, Any]:
+        if self._static["model"].function is None:
+            raise ValueError("A file holds no model. Give it as jl.load(path, model=...).")
         return predict(self._static["model"], self.x, covariance, xdata, self._static["axis"])
 
     def predict(self, xdata: Any) -> Any:
@@ -241,7 +260,7 @@ class Fit(Solution):
             source = groups = None
         if source is not None:
             rows = np.asarray(
-                (np.arange(len(source.x)).reshape(shape) if rows is None else rows)[index]
+                (np.arange(source.count).reshape(shape) if rows is None else rows)[index]
             )
         groups = groups[index] if groups is not None and np.ndim(fields["status"]) else None
         same_rank = np.ndim(fields["status"]) == len(shape)
@@ -264,3 +283,20 @@ class Fit(Solution):
         if np.ndim(self.status):
             return report.of_batch(self, self._batch_heading("fits"))
         return report.of_curve(self, self._static["model"].free)
+
+
+def described_fit(
+    description: dict[str, Any], fields: dict[str, Any], model: Model, selection: Selection
+) -> Fit:
+    static = {name: description[name] for name in ("backend", *_DESCRIBED)}
+    return Fit(
+        fields, reason=description["backend_reason"], model=model, selection=selection, **static
+    )
+
+
+def restored_fit(
+    description: dict[str, Any], fields: dict[str, Any], function: Callable[..., Any] | None
+) -> Fit:
+    model = Model(function, tuple(description["names"]), tuple(description["free"]))
+    selection = Selection(None, None, decode_labels(description["groups"]))
+    return described_fit(description, fields, model, selection)

@@ -1,7 +1,7 @@
 """The user's model as a function of the free parameters."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -25,11 +25,17 @@ _STACK_HINT = (
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    function: Callable[..., Any]
+    function: Any  # None in a fit that was loaded without it
     names: tuple[str, ...]
     free: tuple[str, ...]
     jac: Any = None
     derivatives: str = "autodiff"
+    # A `Traced` holds its function only weakly.
+    _flat: list[Any] = dataclasses.field(default_factory=list, init=False, compare=False)
+
+    @property
+    def free_places(self) -> list[int]:
+        return [self.names.index(name) for name in self.free]
 
     def trace(
         self,
@@ -54,6 +60,7 @@ class Model:
                 result = with_jacobian(function, jac)(jnp.stack(parameters), xdata)
             return _curve(real_output(result, "The model", "an array"), points).astype(dtype)
 
+        self._flat.append(flat_model)
         shapes = [jax.ShapeDtypeStruct(a.shape, dtype) for a in (*fixed, *predictors)]
         try:
             traced, constants = trace(

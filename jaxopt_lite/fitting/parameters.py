@@ -12,6 +12,7 @@ from ..core.bounds import Box, Region
 from ..engine.program import Rows
 from ..solve.arrays import as_array, as_type, namespace
 from ..solve.boxes import as_box, checked_region, fits, side_array
+from ..solve.stacks import as_source, stacked
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -78,8 +79,8 @@ class Parameters:
             _box_by_name(bounds) if isinstance(bounds, Mapping) else as_box(bounds, pairs=False)
         )
         if p0 is not None and not isinstance(p0, Mapping):
-            p0 = as_array(p0, "p0")
-            p0 = p0.reshape(1) if p0.ndim == 0 else p0
+            p0 = as_source(p0, "p0")
+            p0 = p0 if p0.shape else p0.reshape(1)
         self._p0 = p0
         mentions = {"fixed": list(self._fixed), "shared": shared}
         mentions["p0"] = list(p0) if isinstance(p0, Mapping) else []
@@ -97,6 +98,18 @@ class Parameters:
         if both := set(shared) & set(self._fixed):
             raise ValueError(f"{both.pop()!r} is both fixed and shared; choose one.")
         self.shared = tuple(k for k, name in enumerate(self.free) if name in shared)
+
+    def given(self) -> dict[str, Any]:
+        """What the user gave, by the names of the arguments."""
+        sides = zip(("lower", "upper"), self._box or (), (-np.inf, np.inf))
+
+        def filled(side: Any, far: float) -> Any:
+            if isinstance(side, Mapping):
+                return {name: side_array(value, far) for name, value in side.items()}
+            return side_array(side, far)
+
+        bounds = {name: filled(side, far) for name, side, far in sides}
+        return {"p0": self._p0, "bounds": bounds, "fixed": self._fixed}
 
     @property
     def start_batch(self) -> tuple[int, ...]:
@@ -127,6 +140,8 @@ class Parameters:
         return xp.broadcast_to(array, (*batch, size)).reshape(-1, size)
 
     def starts(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Rows:
+        if getattr(self._p0, "shape", None) == (*batch, len(self.free)):
+            return Rows(stacked(self._p0, range(len(batch))), dtype)
         start = self._of_free(self._p0, 1.0, batch, "p0")
         return Rows(namespace(start).broadcast_to(start, (math.prod(batch), len(self.free))), dtype)
 

@@ -19,8 +19,8 @@ from ..core.control import counter
 from ..core.method import Evaluation, Method, Needs, Point
 from ..core.problem import Differentiable, Problem
 from ..core.status import Status
-from ..engine.chunks import Outcome
 from ..engine.driver import Driver
+from ..engine.execution import Outcome
 from .curves import Curves
 from .objective import Moments, with_unknowns
 

@@ -11,9 +11,10 @@ import numpy as np
 from ..core.bounds import Region
 from ..core.problem import Differentiable, Problem
 from ..core.stop import resolve_stop
-from ..engine.chunks import Execution, run_batch, run_traced
+from ..engine.batch import run_batch, run_traced
+from ..engine.execution import Execution
 from ..engine.program import Rows
-from ..solve.arrays import Precision, as_type, is_being_traced, namespace
+from ..solve.arrays import Precision, as_array, as_type, is_being_traced, namespace
 from .bootstrap import bootstrap_intervals
 from .curves import Curves
 from .data import as_rows, flatten_predictors
@@ -24,13 +25,27 @@ from .statistics import Prediction, critical_value, summarise
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    """The curves of a call with their answers, flat and over the free parameters only."""
+    """The curves of a call with their answers; `x` has the free parameters only."""
 
     curves: Curves
-    structure: Any  # of xdata
-    x: np.ndarray
-    covariance: np.ndarray
-    dof: np.ndarray
+    fields: dict[str, np.ndarray]  # flat, over all parameters
+    free: list[int]
+
+    @property
+    def count(self) -> int:
+        return len(self.dof)
+
+    @property
+    def dof(self) -> np.ndarray:
+        return self.fields["dof"]
+
+    @functools.cached_property
+    def x(self) -> np.ndarray:
+        return self.fields["x"][:, self.free]
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        return self.fields["covariance"][:, self.free][:, :, self.free]
 
     @functools.cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -57,7 +72,8 @@ def predict(
     precision = Precision.of([parameters])
     with precision.scope():
         dtype = precision.dtype
-        leaves, structure = flatten_predictors(xdata)
+        sources, structure = flatten_predictors(xdata)
+        leaves = [as_array(x, "xdata") for x in sources]
 
         def is_own(x: Any) -> bool:
             place = axis % (len(batch) + 1)

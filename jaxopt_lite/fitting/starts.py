@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.chunks import Outcome
+from ..engine.execution import Outcome
 from ..search.samplers import unit_points
 from ..solve.arrays import namespace
 from .curves import Curves
@@ -65,4 +65,4 @@ def best_of_starts(curves: Curves, total: int, seed: Any) -> Outcome:
         # The earliest of those that tie wins, so that a mirror image does not replace p0's answer.
         winner = xp.argmax(found["cost"] <= found["cost"].min(axis=0) * (1 + 1e-9), axis=0)
         best = {name: values[winner, np.arange(count)][None] for name, values in found.items()}
-    return curves.starting(best["start"][0]).solve()
+    return curves.starting(best["start"][0]).solve_whole()

@@ -300,9 +300,7 @@ def _way_off(point: Point, gradient: Array, free: Array, context: Context) -> tu
     hessian = restricted(symmetric(point.hessian), free)
     bend = downward_bend(hessian, gradient, leaning(point.x, free, context.region))
     bend = where(free & context.region.allows(point.x, bend), bend, 0)
-    bend *= 0.1 / jnp.max(
-        jnp.abs(bend) / jnp.maximum(jnp.abs(point.x), convergence.typical(context)) + tiny(bend)
-    )
+    bend *= 0.1 / jnp.max(jnp.abs(bend) / convergence.reach(point.x, context) + tiny(bend))
     return bend, dot(gradient, bend) - jnp.abs(dot(dot(hessian, bend), bend)) / 2
 
 

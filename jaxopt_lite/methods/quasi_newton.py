@@ -31,6 +31,8 @@ def _bfgs_change(step: Array, change: Array, image: Array) -> Array:
 class QuasiNewton(Descent):
     """A subclass gives the update of the inverse Hessian."""
 
+    keeps_matrix = True
+
     @abc.abstractmethod
     def _updated(self, inverse: Array, image: Array, move: Move) -> Array: ...
 

@@ -148,7 +148,7 @@ class TrustMethod(abc.ABC):
         squares = jnp.abs(diagonal(point.hessian))
         # Where there is little curvature, as on a slope or a plateau, a variable's size limits its
         # step.
-        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        reach = convergence.reach(point.x, context)
         if context.squares:
             squares = where(squares > 0, jnp.maximum(squares, 0.01 * point.value / reach**2), 0)
         else:

@@ -10,10 +10,15 @@ from jax import Array
 
 from ..core.method import Needs
 from ..core.problem import Problem, ScalarObjective
-from ..engine.chunks import Execution, Outcome, run_batch
-from ..engine.driver import Driver
+from ..engine.batch import run_batch
+from ..engine.checkpoint import Checkpoint
+from ..engine.chunks import Job, run_job
+from ..engine.execution import Execution, Outcome
 from ..engine.program import Once, Program, Rows
-from ..solve.run import solve_rows
+from ..engine.progress import Progress
+from ..solve.assembly import Task
+from ..solve.jobs import job_of
+from .descents import Descents
 from .samplers import Space
 
 Ends = dict[str, np.ndarray]  # the fields of some local searches, with a row for each
@@ -57,12 +62,11 @@ class _Curvature(Once):
 class Landscape:
     """Values are those of the function that is minimised, whatever the user's sign."""
 
-    def __init__(
-        self, driver: Driver, problem: Problem, execution: Execution, space: Space
-    ) -> None:
+    def __init__(self, task: Task, descents: Descents, execution: Execution, space: Space) -> None:
+        driver, problem = task.driver, task.problem
         assert isinstance(driver.objective, ScalarObjective)
-        self.driver, self.problem, self.space = driver, problem, space
-        self.objective, self.execution = driver.objective, execution
+        self._task, self._descents, self._execution = task, descents, execution
+        self.problem, self.space, self.objective = problem, space, driver.objective
         self.dtype = problem.x0.dtype
         self.eps = float(np.finfo(self.dtype).eps)
         self.spread = 1.0  # how far typical values lie above the best
@@ -76,14 +80,24 @@ class Landscape:
 
     @property
     def _quietly(self) -> Execution:
-        return dataclasses.replace(self.execution, progress=False)
+        return dataclasses.replace(self._execution.local(), progress=False)
 
-    def solve(self, starts: np.ndarray, *, shown: bool = False) -> Ends:
+    def job(self, starts: np.ndarray) -> Job:
         problem = self.problem._replace(x0=Rows(starts, self.dtype))
-        self.latest = solve_rows(
-            self.driver, problem, len(starts), self.execution if shown else self._quietly
-        )
-        return {**self.latest.fields, "value": self.objective.sign * self.latest.fields["fun"]}
+        return job_of(self._task._replace(problem=problem), len(starts), self._descents)
+
+    def _ends(self, outcome: Outcome) -> Ends:
+        self.latest = outcome
+        return {**outcome.fields, "value": self.objective.sign * outcome.fields["fun"]}
+
+    def solve(self, starts: np.ndarray) -> Ends:
+        """The few searches that settle a question about end points."""
+        return self._ends(run_job(self.job(starts), self._quietly))
+
+    def solve_round(
+        self, starts: np.ndarray, checkpoint: Checkpoint | None, progress: Progress
+    ) -> Ends:
+        return self._ends(run_job(self.job(starts), self._execution, checkpoint, progress))
 
     def _along(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return self._run(_Segment(self.objective), start, Rows(end, self.dtype))["values"]
@@ -130,7 +144,7 @@ class Landscape:
         found = self._run(_Curvature(self.objective), x)
         with np.errstate(all="ignore"):
             hessian = found["hessian"] * widths[:, None] * widths[:, :, None]
-        hessian[~np.isfinite(hessian).all(axis=(1, 2))] = 0
+        hessian[~np.isfinite(hessian).all(axis=(1, 2)) | ends["kinked"]] = 0
         lower, upper = self.problem.region
         slope, slight = found["gradient"] * widths, self.eps**0.5 * self.spread
         held = (x <= lower) & (slope > slight) | (x >= upper) & (slope < -slight)

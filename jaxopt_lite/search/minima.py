@@ -6,10 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.result import Result
+from ..core.archive import PathLike
+from ..core.result import Result, restored_result
+from ..core.saving import save_tree
 from ..core.status import Status, describe_counts
 
+FINISHED_SEARCH = "minima.npz"  # in the folder of a checkpoint
 _SHOWN = 10
+_ARRAYS = ("x", "fun", "hits", "kind", "saddles", "saddle_fun")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +61,20 @@ class Minima:
         """Why they ran there."""
         return self.best.backend_reason
 
+    def save(self, path: PathLike) -> None:
+        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle."""
+        described, best = self.best._stored()
+        description = {
+            "kind": "Minima",
+            "best": described,
+            "n_starts": int(self.n_starts),
+            "failures": [[int(status), int(count)] for status, count in self.failures.items()],
+            "unseen": self.unseen,
+            "stopped": self.stopped,
+        }
+        fields = {name: getattr(self, name) for name in _ARRAYS}
+        save_tree(path, description, {**fields, "best": best})
+
     def __len__(self) -> int:
         return len(self.fun)
 
@@ -79,3 +97,12 @@ class Minima:
         if self.failed:
             lines.append(f"  failed: {describe_counts(self.failures)}")
         return "\n".join(lines)
+
+
+def restored_minima(description: dict[str, Any], fields: dict[str, Any]) -> Minima:
+    return Minima(
+        **{name: fields[name] for name in _ARRAYS},
+        **{name: description[name] for name in ("n_starts", "unseen", "stopped")},
+        best=restored_result(description["best"], fields["best"]),
+        failures={Status(status): count for status, count in description["failures"]},
+    )

@@ -1,30 +1,41 @@
 """Global search by very many local ones."""
 
+import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..core.archive import PathLike
 from ..core.bounds import Box
 from ..core.status import Status
 from ..core.stop import Stop
-from ..engine.chunks import Execution
+from ..engine.checkpoint import Checkpoint
+from ..engine.chunks import portable_size
+from ..engine.execution import Execution
+from ..engine.progress import Progress
+from ..methods.direct.simplex import NelderMead
 from ..solve.arrays import flatten, is_being_traced
-from ..solve.assembly import to_result
+from ..solve.assembly import Task, to_result
 from ..solve.boxes import as_box, example_from
 from ..solve.call import Call
+from ..solve.identity import PROBES, open_checkpoint, probe_waves
+from ..solve.jobs import identify
 from ..solve.minimize import prepare
-from .catalogue import Catalogue
+from ..solve.stacks import in_blocks
+from .descents import Descents
 from .kinds import Kind
 from .landscape import Ends, Landscape, pick
-from .minima import Minima
+from .minima import FINISHED_SEARCH, Minima
+from .rounds import FIRST_ROUND, LARGEST_ROUND, Search
 from .samplers import SAMPLERS, Space, checked_seed, unit_points
 
-_UNSEEN = 1e-3
-_FIRST_ROUND, _LARGEST_ROUND, _DEFAULT_CAP = 1 << 10, 1 << 17, 1 << 17
-_ELITE, _ROUNDS_WITHOUT_GAIN = 32, 10
+_DEFAULT_CAP = 1 << 17
+_MOST_FOR_A_SIMPLEX = 20  # variables
 
 
 def multistart(
@@ -44,6 +55,8 @@ def multistart(
     derivatives: str = "autodiff",
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Minima:
     """Find the local minima of `fun(x, *args)` in a box, by a local search from many starts.
@@ -56,7 +69,8 @@ def multistart(
             leads to an unseen optimum is estimated to be under 0.001.
         args: further arguments of `fun`, the same for all starts.
         maximize: look for maxima instead.
-        method: the local method, as in `minimize`; by default "bfgs", or "sqp" with constraints.
+        method: the local method, as in `minimize`; by default "bfgs" (and "nelder-mead" from where
+            that stalls, up to 20 variables), or "sqp" with constraints.
         constraints: as in `minimize`. Only feasible points are listed.
         sampler: "sobol", "latin-hypercube", "uniform", "log-uniform" (for the variables whose
             lower bound is positive), or an array with a start in each row.
@@ -68,14 +82,16 @@ def multistart(
         stop: tolerances and limits of each local search.
         derivatives: "autodiff", "forward" or "central".
         backend: "auto", "native" or "xla".
-        threads: how many to use; all cores by default.
+        threads: how many to use, here or in each task of an executor; all cores by default.
+        executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
+        checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
     """
     if is_being_traced():
         raise ValueError(
             "multistart cannot run under jax.jit or jax.vmap; use minimize_batch there."
         )
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     box = as_box(bounds, pairs=True)
     random = checked_seed(seed)
     for name, value in (("n_starts", n_starts), ("max_starts", max_starts)):
@@ -91,7 +107,7 @@ def multistart(
             )
         n_starts = len(given)
     with call.precision.scope():
-        driver, problem, shapes = prepare(
+        task = prepare(
             fun,
             call,
             -1 if maximize else 1,
@@ -102,14 +118,57 @@ def multistart(
             derivatives=derivatives,
             cheap=True,
         )
-        space = _space(*problem.region, given, sampler)
-        landscape = Landscape(driver, problem, execution, space)
+        space = _space(*task.problem.region, given, sampler)
+        landscape = Landscape(task, _descents(task), execution, space)
         draw = _drawing(given, sampler, space, random)
-        first = min(_FIRST_ROUND if hopping or not n_starts else n_starts, _LARGEST_ROUND)
+        first = min(FIRST_ROUND if hopping or not n_starts else n_starts, LARGEST_ROUND)
         first = len(given) if given is not None and hopping else first
-        search = _Search(landscape, n_starts or max_starts or _DEFAULT_CAP)
-        stopped = search.run(draw, first, random if hopping else None, adaptive=n_starts is None)
-    return _minima(search, call, shapes, stopped, "maximum" if maximize else "minimum")
+        cap, saved = int(n_starts or max_starts or _DEFAULT_CAP), None
+        if checkpoint is not None:
+            settings = {"n_starts": n_starts, "max_starts": max_starts, "seed": seed}
+            settings |= {"hopping": bool(hopping), "sampler": sampler if given is None else None}
+            task.settings.update(settings)
+            saved = _checkpoint(
+                task, call, landscape, given, max(first, min(cap, 8 * first)), execution
+            )
+        with Progress(cap, progress) as bar:
+            search = Search(landscape, cap, saved, bar)
+            stopped = search.run(
+                draw, first, random if hopping else None, adaptive=n_starts is None
+            )
+    word = "maximum" if maximize else "minimum"
+    minima = _minima(search, call, task.constraint_shapes, stopped, word)
+    if saved is not None:
+        minima.save(saved.folder / FINISHED_SEARCH)
+    return minima
+
+
+def _descents(task: Task) -> Descents:
+    by_us = task.settings["method"] is None and task.problem.sides is None
+    small = len(task.problem.x0) <= _MOST_FOR_A_SIMPLEX
+    by_values = dataclasses.replace(task.driver, method=NelderMead())
+    return Descents(task.driver, by_values if by_us and small else None)
+
+
+def _checkpoint(
+    task: Task,
+    call: Call,
+    landscape: Landscape,
+    given: np.ndarray | None,
+    typical_round: int,
+    execution: Execution,
+) -> Checkpoint:
+    """Drawn starts are no part of the identity: the ends of any others would serve as well."""
+    points = landscape.space.from_unit((1 + probe_waves(PROBES, call.layout.size)) / 2)
+    identity = identify(task, call, np.arange(PROBES), points, execution)
+    assert execution.checkpoint is not None
+    return open_checkpoint(
+        execution.checkpoint,
+        identity._replace(inputs={**identity.inputs, "x0": None, "sampler": given}),
+        problems=0,
+        chunk_size=portable_size(typical_round, landscape.job(points).row_bytes),
+        result={"kind": "Minima"},
+    )
 
 
 def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | None]:
@@ -125,14 +184,15 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
     if not starts.count:
         raise ValueError("sampler holds no starts.")
     call = Call(starts.layout.unravel(starts.x0.array[0]), args, deciding=flatten(sampler)[0])
-    return call, np.asarray(starts.x0.array, float)
+    return call, starts.x0.array
 
 
 def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampler: Any) -> Space:
     lower, upper = lower.astype(float), upper.astype(float)
     if given is not None:  # where the box is open, the starts say what the scale is
-        finite = np.where(np.isfinite(given), given, 0)
-        reach = np.where(np.any(finite, axis=0), np.abs(finite).max(axis=0), 1)
+        sizes = (np.abs(np.where(np.isfinite(b), b, 0.0)).max(axis=0) for b in in_blocks(given))
+        reach = functools.reduce(np.maximum, sizes)
+        reach = np.where(reach > 0, reach, 1)
         lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - reach)
         upper = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + reach)
     if not np.isfinite(upper - lower).all():
@@ -150,77 +210,12 @@ def _drawing(
 ) -> Callable[[int, int], np.ndarray]:
     """A function from (starts made, starts wanted) to the next starts."""
     if given is not None:
-        return lambda made, count: given[made : made + count]
+        return lambda made, count: np.asarray(given[made : made + count], float)
     draw = unit_points(sampler, len(space.lower), random)
     return lambda made, count: space.from_unit(draw(count))
 
 
-class _Search:
-    def __init__(self, landscape: Landscape, cap: int) -> None:
-        self.landscape, self.catalogue, self.cap = landscape, Catalogue(landscape), cap
-        self.made, self.unseen = 0, 1.0
-
-    def run(
-        self,
-        draw: Callable[[int, int], np.ndarray],
-        count: int,
-        hops: np.random.Generator | None,
-        *,
-        adaptive: bool,
-    ) -> str:
-        """Work in rounds, and say what ended them."""
-        record, barren = np.inf, 0
-        while self.made < self.cap:
-            count, blind = min(count, self.cap - self.made), hops is None or record == np.inf
-            starts = draw(self.made, count) if blind or hops is None else self._hops(count, hops)
-            if not len(starts):
-                break
-            self._round(starts)
-            values = self.catalogue.optima["value"]
-            if blind:
-                self.unseen = _unseen(
-                    len(values), self.made - sum(self.catalogue.failures.values())
-                )
-            if len(values):
-                gained = values[0] < record and not self.landscape.are_level(values[0], record)
-                record, barren = min(values[0], record), 0 if gained else barren + 1
-            if adaptive and self.unseen < _UNSEEN:
-                return "unseen"
-            if adaptive and hops is not None and barren >= _ROUNDS_WITHOUT_GAIN:
-                return "no_gain"
-            count = _FIRST_ROUND if hops is not None else min(self.made, _LARGEST_ROUND)
-        return "max_starts" if adaptive else "n_starts"
-
-    def _round(self, starts: np.ndarray) -> None:
-        ends = self.landscape.solve(starts, shown=True)
-        if not self.made:
-            good = ends["value"][ends["status"] == 0]
-            self.landscape.measure_spread(starts[:256], good.min() if len(good) else np.inf)
-        self.made += len(starts)
-        self.catalogue.add(ends)
-
-    def _hops(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Jumps of every size from the best points, each in a few variables or in many."""
-        space = self.landscape.space
-        elite = space.to_unit(self.catalogue.optima["x"][:_ELITE])
-        size = elite.shape[1]
-        origins = elite[(random.random(count) ** 2 * len(elite)).astype(int)]
-        moves = random.random((count, size)) < size ** -random.random((count, 1))
-        moves[np.arange(count), random.integers(0, size, count)] = True
-        jumps = (
-            moves
-            * random.standard_normal((count, size))
-            * 10 ** random.uniform(-2.5, -0.5, (count, 1))
-        )
-        return space.from_unit(1 - np.abs(1 - np.abs(origins + jumps) % 2))
-
-
-def _unseen(optima: int, ends: int) -> float:
-    """Boender and Rinnooy Kan's estimate of the share of the box in basins not yet found."""
-    return 1.0 if ends < optima + 2 else optima * (optima + 1) / (ends * (ends - 1))
-
-
-def _minima(search: _Search, call: Call, shapes: Any, stopped: str, word: str) -> Minima:
+def _minima(search: Search, call: Call, shapes: Any, stopped: str, word: str) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
     optima, saddles = catalogue.optima, catalogue.saddles
     best = pick(optima if len(optima["x"]) else catalogue.least_bad, 0)
@@ -236,7 +231,11 @@ def _minima(search: _Search, call: Call, shapes: Any, stopped: str, word: str) -
         hits=output(optima["hits"]),
         kind=np.where(optima["kind"] == Kind.FLAT, "flat", word),
         best=to_result(
-            latest._replace(fields={name: best[name] for name in latest.fields}), call, shapes
+            latest._replace(
+                fields={name: best[name] for name in latest.fields if name != "kinked"}
+            ),
+            call,
+            shapes,
         ),
         saddles=points(saddles),
         saddle_fun=output(saddles["fun"]),

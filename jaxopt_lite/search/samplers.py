@@ -15,6 +15,13 @@ def checked_seed(seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def fixed_seed(seed: Any) -> int:
+    """A number that gives every chunk the same draws, whatever kind of seed the user gave."""
+    if isinstance(seed, int | np.integer) and seed >= 0:
+        return int(seed)
+    return int(checked_seed(seed).integers(2**63))
+
+
 def unit_points(sampler: str, size: int, seed: Any) -> Callable[[int], np.ndarray]:
     """A function that draws the next so many points of the unit cube."""
     random = checked_seed(seed)

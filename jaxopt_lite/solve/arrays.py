@@ -37,6 +37,16 @@ def is_array_like(value: Any) -> bool:
     return has_data or isinstance(value, numbers.Number | range) or is_number_list(value)
 
 
+def is_read_in_slices(value: Any) -> bool:
+    """An array on a disk, such as Zarr's or HDF5's, or a masked one, which must be converted."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return isinstance(value, np.ma.MaskedArray) and value.ndim > 0
+    is_column_or_sparse = hasattr(value, "iloc") or hasattr(value, "toarray")
+    has_type = isinstance(getattr(value, "dtype", None), np.dtype) and value.dtype.kind in "biufc"
+    sliceable = hasattr(value, "__getitem__") and bool(getattr(value, "shape", ()))
+    return has_type and sliceable and not is_column_or_sparse
+
+
 def flatten_tree(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf)
 
@@ -52,6 +62,8 @@ def as_array(value: Any, name: str) -> Any:
     elif isinstance(value, np.ma.MaskedArray):
         dtype = np.result_type(value.dtype, np.float32 if value.dtype.kind == "f" else float)
         array = np.asarray(np.ma.filled(value.astype(dtype), np.nan))
+    elif is_read_in_slices(value) and not hasattr(value, "__array__"):
+        return as_array(value[(slice(None),) * len(value.shape)], name)
     elif type(value) in (list, tuple) and any(map(is_tracer, jax.tree.leaves(value))):
         array = jax.numpy.asarray(value)
     else:

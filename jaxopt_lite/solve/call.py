@@ -11,6 +11,7 @@ from jax import Array
 from ..core.layout import Layout
 from ..engine.program import Rows
 from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
+from .stacks import Stack, as_source, stacked
 from .tracing import Traced, trace
 
 SINGLE: Any = object()  # in place of `in_axes`: the call is not a batch
@@ -67,14 +68,16 @@ class Call:
         for k, (leaf, label, axis) in enumerate(zip(everything, names, axes)):
             if k >= len(starts) and not is_array_like(leaf):
                 continue
-            array = as_array(leaf, label)
+            # The leaves of a pytree of starts are joined, and so must be read.
+            whole = axis is None or (k < len(starts) and len(starts) > 1)
+            array = as_array(leaf, label) if whole else as_source(leaf, label)
             if axis is not None:
-                if not -array.ndim <= axis < array.ndim:
+                if not -len(array.shape) <= axis < len(array.shape):
                     raise ValueError(
                         f"in_axes asks for axis {axis} of {label}, which has shape {array.shape}. "
                         "Use None in in_axes for what all problems share."
                     )
-                array = namespace(array).moveaxis(array, axis, 0) if axis else array
+                array = stacked(array, [axis])
                 counts.setdefault(len(array), label)
             arrays[k] = array
         self.count = None if in_axes is SINGLE else _common_count(counts)
@@ -85,9 +88,12 @@ class Call:
         if self.layout.size == 0:
             raise ValueError(f"{name} has no variables: got {x0!r}.")
         batch = (self.count,) if self.count is not None and any(own[: len(starts)]) else ()
-        self.x0 = self._operand(
-            self.layout.ravel(namespace(*first), first, batch), bool(batch), True
-        )
+        if batch and len(first) == 1:
+            flat_start = stacked(first[0], [0], (self.layout.size,))
+        else:
+            flat_start = self.layout.ravel(namespace(*first), first, batch)
+        self.x0 = self._operand(flat_start, bool(batch), True)
+        self._functions: list[Callable[..., Array]] = []  # a `Traced` holds its own only weakly
         self._operands = {k - len(starts): self._operand(a, own[k]) for k, a in arrays.items()}
 
     def _operand(self, array: Any, batched: bool, real: bool = False) -> Any:
@@ -96,13 +102,20 @@ class Call:
             dtype = array.dtype.newbyteorder("=")
             if dtype.itemsize == 8 and not self.precision.x64 and not self.precision.traced:
                 limits = np.iinfo(f"{dtype.kind}4")
-                if array.size and not limits.min <= array.min() <= array.max() <= limits.max:
+                if isinstance(array, Stack) or (
+                    array.size and not limits.min <= array.min() <= array.max() <= limits.max
+                ):
                     self.precision = self.precision._replace(x64=True)
                 else:
                     dtype = np.dtype(limits.dtype)
             elif self.precision.traced:
                 dtype = jax.dtypes.canonicalize_dtype(dtype)
         return Rows(array, dtype) if batched else as_type(array, dtype)
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The leaves of `args`, with their batch axes in front."""
+        return [self._operands.get(k, leaf) for k, leaf in enumerate(self._leaves)]
 
     def trace(self, fun: Callable[..., Array]) -> tuple[Traced, tuple[Any, ...]]:
         """`fun(x, *args)` as a function of the flat x, and its operands."""
@@ -120,16 +133,18 @@ class Call:
     def _trace(
         self, fun: Callable[..., Array], operands: dict[int, Any]
     ) -> tuple[Traced, tuple[Any, ...]]:
-        dtype = self.precision.dtype
+        # The function may be pickled, so it must not hold this call and all of its data.
+        dtype, layout, structures = self.precision.dtype, self.layout, self._structures
+        static = [None if k in operands else leaf for k, leaf in enumerate(self._leaves)]
+        places = list(operands)
 
         def flat_function(x: Array, *values: Array) -> Array:
-            given = dict(zip(operands, values))
-            leaves = (given.get(k, leaf) for k, leaf in enumerate(self._leaves))
-            args = [
-                s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in self._structures
-            ]
-            return fun(self.layout.unravel(x), *args).astype(dtype)
+            given = dict(zip(places, values))
+            leaves = (given.get(k, leaf) for k, leaf in enumerate(static))
+            args = [s.unflatten([next(leaves) for _ in range(s.num_leaves)]) for s in structures]
+            return fun(layout.unravel(x), *args).astype(dtype)
 
+        self._functions.append(flat_function)
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands.values()]
         traced, constants = trace(
             flat_function, jax.ShapeDtypeStruct(self.x0.shape, dtype), *shapes

@@ -16,8 +16,9 @@ from ..core.constraints import ConstrainedObjective, lagrangian_gradient
 from ..core.control import epsilon, where
 from ..core.method import Needs, Point
 from ..core.problem import Problem
-from ..engine.chunks import Execution, Outcome, run_traced
+from ..engine.batch import run_traced
 from ..engine.driver import Driver
+from ..engine.execution import Execution, Outcome
 from ..engine.program import Rows
 from .arrays import flatten_tree
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -9,20 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.archive import PathLike
 from ..core.losses import ROBUST, checked_loss
 from ..core.problem import Problem
 from ..core.result import Result
 from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
-from ..engine.chunks import Execution, run_batch
+from ..engine.batch import run_batch
+from ..engine.execution import Execution
 from ..engine.program import Once, Rows, take_rows
-from .assembly import check_differentiable, make_driver, to_result
+from .assembly import Task, check_differentiable, make_driver, to_result
 from .boxes import as_box, make_region
 from .call import Call, real_output
 from .given_derivatives import with_jacobian
+from .identity import common_settings
+from .jobs import solve
 from .names import FITTERS, find_method
 from .numpy_calls import accepting_numpy
-from .run import solve
 from .scipy_options import read_derivatives, read_options
 
 
@@ -108,6 +112,8 @@ def _fit(
     late = call.count is not None and not precision.traced
     stop, jac = read_options(stop, scipy, squares=True)
     derivatives, jac = read_derivatives(derivatives, jac)
+    settings = common_settings(method, stop, derivatives, jac, history)
+    settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale}
     with precision.scope():
         scale = checked_loss(loss, f_scale, ("linear", *ROBUST), precision.dtype)
         method = find_method(method, FITTERS, "lm")
@@ -132,7 +138,7 @@ def _fit(
         )
         problem = Problem(call.x0, region, limits, operands, scale)
         driver = make_driver(objective, method, limits, call, history)
-        outcome = solve(driver, problem, call.count, execution, traced=precision.traced)
+        outcome = solve(Task(driver, problem, settings), call, execution)
     if not late:
         return to_result(outcome, call)
     kept = jax.tree.map(_snapshot, problem._replace(x0=None))
@@ -199,6 +205,8 @@ def least_squares_batch(
     history: bool = False,
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
@@ -206,7 +214,7 @@ def least_squares_batch(
 
     `Result.fun` and `Result.jac` are computed when they are asked for.
     """
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     return _fit(
         residual,
         Call(x0, args, in_axes),

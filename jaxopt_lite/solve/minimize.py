@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.archive import PathLike
 from ..core.constraints import ConstrainedObjective, Sides
 from ..core.problem import Problem, ScalarObjective
 from ..core.result import Result
 from ..core.stop import UNLIMITED, Stop, resolve_stop
-from ..engine.chunks import Execution
+from ..engine.execution import Execution
 from ..methods.quasi_newton import BFGS
 from ..methods.trust_region import TrustRegion
 from .arrays import is_tracer
@@ -21,9 +23,10 @@ from .boxes import as_box, make_region
 from .call import Call, real_output
 from .constraint_forms import as_constraints, make_sides
 from .given_derivatives import with_jacobian
+from .identity import common_settings
+from .jobs import solve
 from .names import find_minimizer
 from .numpy_calls import accepting_numpy
-from .run import solve
 from .scipy_options import read_derivatives, read_options
 
 
@@ -58,6 +61,8 @@ def prepare(
     shapes: list[tuple[int, ...]] = []
     stop, jac = read_options(stop, scipy, squares=False)
     derivatives, jac = read_derivatives(derivatives, jac)
+    settings = common_settings(method, stop, derivatives, jac, history)
+    settings["job"] = "minimize" if sign > 0 else "maximize"
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
 
     def everything(*given: Any) -> Array:
@@ -96,7 +101,7 @@ def prepare(
         _check_barrier(method, sides)
         objective = ConstrainedObjective(*modes, sign=sign, count=len(sides.lower))
     problem = Problem(call.x0, region, limits, operands, sides=sides)
-    return Task(make_driver(objective, method, limits, call, history), problem, shapes)
+    return Task(make_driver(objective, method, limits, call, history), problem, settings, shapes)
 
 
 def _check_barrier(method: Any, sides: Sides) -> None:
@@ -115,7 +120,7 @@ def _optimize(
 ) -> Result:
     with call.precision.scope():
         task = prepare(fun, call, sign, **options)
-        driver, limits, fallback = task.driver, task.problem.limits, None
+        driver, limits = task.driver, task.problem.limits
         chosen_by_us = (
             options["method"] is None
             and driver.method == TrustRegion()
@@ -127,15 +132,8 @@ def _optimize(
             and limits.max_steps == driver.method.default_steps(call.layout.size)
             and limits.max_evals == UNLIMITED
         ):
-            fallback = dataclasses.replace(driver, method=BFGS())
-        outcome = solve(
-            driver,
-            task.problem,
-            call.count,
-            execution,
-            traced=call.precision.traced,
-            fallback=fallback,
-        )
+            task = task._replace(fallback=dataclasses.replace(driver, method=BFGS()))
+        outcome = solve(task, call, execution)
     return to_result(outcome, call, task.constraint_shapes)
 
 
@@ -229,6 +227,8 @@ def minimize_batch(
     history: bool = False,
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
@@ -236,10 +236,12 @@ def minimize_batch(
 
     Args:
         in_axes: as in `jax.vmap`, over `(x0, *args)`: the batch axis of each, or None if shared.
-        threads: how many to use; all cores by default.
+        threads: how many to use, here or in each task of an executor; all cores by default.
+        executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
+        checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
     """
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     return _optimize(
         fun,
         Call(x0, args, in_axes),
@@ -269,11 +271,13 @@ def maximize_batch(
     history: bool = False,
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
     """As `minimize_batch`, for maxima."""
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     return _optimize(
         fun,
         Call(x0, args, in_axes),

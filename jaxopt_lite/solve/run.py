@@ -8,8 +8,9 @@ import numpy as np
 from ..core.problem import Problem
 from ..core.squares import SquaresObjective
 from ..core.status import Status
-from ..engine.chunks import Execution, Outcome, run_batch
+from ..engine.batch import run_batch
 from ..engine.driver import Driver
+from ..engine.execution import Execution, Outcome
 from ..engine.program import take_rows
 from .implicit import run_differentiably
 
@@ -42,7 +43,6 @@ def solve_rows(driver: Driver, problem: Problem, count: int, execution: Executio
     """Solve a batch now."""
     outcome = run_batch(driver, problem, count, execution)
     fields, patched = outcome.fields, _patched(driver)
-    execution = dataclasses.replace(execution, progress=execution.progress and None)
     rows = np.flatnonzero(fields["status"] == Status.NONFINITE_DERIVATIVE)
     if len(rows) and patched != driver:
         merge(outcome, rows, run_batch(patched, take_rows(problem, rows), len(rows), execution))
@@ -87,21 +87,10 @@ def solve_traced(
     return outcome
 
 
-def solve(
-    driver: Driver,
-    problem: Problem,
-    count: int | None,
-    execution: Execution,
-    *,
-    traced: bool,
-    fallback: Driver | None = None,
+def solve_chunk(
+    driver: Driver, fallback: Driver | None, problem: Problem, count: int, execution: Execution
 ) -> Outcome:
-    """`count` is None for a single problem, whose fields then have no batch axis."""
-    if traced:
-        return solve_traced(driver, problem, count, execution)
-    outcome = solve_rows(driver, problem, 1 if count is None else count, execution)
+    outcome = solve_rows(driver, problem, count, execution)
     if fallback is not None:
         _try_again(outcome, fallback, problem, execution)
-    if count is None:
-        return outcome._replace(fields={name: a[0, ...] for name, a in outcome.fields.items()})
     return outcome

@@ -1,24 +1,27 @@
 """Minimising a function of one variable, alone or in a batch."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
+from ..core.archive import PathLike
 from ..core.problem import Problem, ScalarObjective
 from ..core.result import Result
 from ..core.stop import Stop, resolve_stop
-from ..engine.chunks import Execution
+from ..engine.execution import Execution
 from ..engine.program import Rows
 from ..methods.scalar import SCALAR_METHODS
 from .arrays import as_array, as_type, flatten, is_tracer, namespace
-from .assembly import check_differentiable, make_driver, to_result
+from .assembly import Task, check_differentiable, make_driver, to_result
 from .boxes import as_box, make_region, side_array
 from .call import SINGLE, Call
+from .identity import common_settings
+from .jobs import solve
 from .minimize import scalar_output
 from .names import find_method
 from .numpy_calls import accepting_numpy
-from .run import solve
 from .scipy_options import read_derivatives, read_options
 
 
@@ -109,13 +112,9 @@ def _minimize(
         objective = ScalarObjective(function, derivatives, function.prefers_reverse(False))
         given = Rows(stacked, precision.dtype) if start.ndim else as_type(stacked, precision.dtype)
         problem = Problem(call.x0, region, limits, operands, hints=given)
-        outcome = solve(
-            make_driver(objective, chosen, limits, call, history),
-            problem,
-            call.count,
-            execution,
-            traced=precision.traced,
-        )
+        driver = make_driver(objective, chosen, limits, call, history)
+        settings = common_settings(method, stop, derivatives, history=history)
+        outcome = solve(Task(driver, problem, {**settings, "job": "scalar"}), call, execution)
     return to_result(outcome, call)
 
 
@@ -173,6 +172,8 @@ def minimize_scalar_batch(
     history: bool = False,
     backend: str = "auto",
     threads: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
@@ -181,7 +182,7 @@ def minimize_scalar_batch(
     `in_axes` is over `args`. `x0`, each point of `bracket` and each side of `bounds` is one number,
     or has one for each problem.
     """
-    execution = Execution(backend, threads, progress)
+    execution = Execution(backend, threads, progress, executor, checkpoint)
     return _minimize(
         fun,
         args,

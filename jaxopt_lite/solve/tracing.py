@@ -5,7 +5,9 @@ nothing, and a changed global or closure is never answered from stale code.
 """
 
 import gc
+import hashlib
 import warnings
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -36,8 +38,10 @@ def _is_lifted(atom: Any, primitive: str, position: int) -> bool:
 class Traced:
     """`function(x, operands)`, whose operands are the lifted constants, then the arguments."""
 
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, origin: Callable[..., Any]) -> None:
         jaxpr = closed.jaxpr
+        # Weakly, or the cache of programs would keep all that the function closes over.
+        self._origin = weakref.ref(origin)
         self._lifted = frozenset(
             (number, position)
             for number, eqn in enumerate(jaxpr.eqns)
@@ -64,6 +68,27 @@ class Traced:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled, so the other process traces the function again."""
+        if (origin := self._origin()) is None:
+            raise TypeError("This result refers to a traced function. Keep it with save().")
+        shapes = [(v.aval.shape, v.aval.dtype) for v in self._jaxpr.invars]
+        return _retraced, (origin, shapes, self.outline())
+
+    def outline(self) -> str:
+        """What another process must find too, if it is to take this function's operands."""
+        program = self._program()
+        steps = [
+            (
+                eqn.primitive.name,
+                [np.asarray(a.val).tolist() for a in eqn.invars if hasattr(a, "val")],
+            )
+            for eqn in program.eqns
+        ]
+        shapes = [(aval.shape, str(aval.dtype)) for aval in program.in_avals]
+        text = repr((steps, shapes, [table.tolist() for table in program.consts]))
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def prefers_reverse(self, otherwise: bool) -> bool:
         """A `custom_vjp` can be differentiated only backwards, a `while_loop` only forwards."""
@@ -119,6 +144,16 @@ class Traced:
         return fingerprint.key, fingerprint.describe(closed.consts)
 
 
+def _retraced(function: Callable[..., Any], shapes: Sequence[Any], outline: str) -> Traced:
+    traced, _ = trace(function, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+    if traced.outline() != outline:
+        raise ValueError(
+            "A worker traced another function than this process did. Give the workers the same "
+            "versions of JAX, of jaxopt-lite and of the function's module, with the same globals."
+        )
+    return traced
+
+
 def _kind(variable: Any) -> str:
     return str(getattr(variable.aval.dtype, "kind", "?"))
 
@@ -160,5 +195,5 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             "only 7 digits. Make it a NumPy array, or start from a float32 array.",
             stacklevel=user_stack_level(),
         )
-    traced = Traced(closed)
+    traced = Traced(closed, function)
     return traced, traced.constants(closed.consts)

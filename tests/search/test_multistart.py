@@ -162,3 +162,12 @@ def test_pytrees_args_and_float32():
 def test_mistakes_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         jl.multistart(**{"fun": camel, "bounds": SQUARE, **options})
+
+
+def test_minima_on_kinks_are_listed():
+    def fun(x):
+        return jnp.abs(x[0] ** 2 - 1) + 0.1 * x[0] + jnp.abs(x[1] - 0.3) - 0.1 * x[1] ** 2
+
+    found = jl.multistart(fun, [(-2, 2), (-2, 2)], 64)
+    assert_allclose(found.x, [[-1, 0.3], [1, 0.3]], atol=1e-6)
+    assert list(found.kind) == ["minimum"] * 2 and found.best.success and not found.failed

@@ -1,10 +1,8 @@
 """What one call leaves behind for the next."""
 
 import gc
-import io
 import os
 import signal
-import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 from jaxopt_lite.engine import backends
-from jaxopt_lite.engine.native import machine
+from jaxopt_lite.engine.native import machine, runner
 from tests.cases import TIMES, decay, decays, rosenbrock
 
 TARGET = 2.0
@@ -88,7 +86,9 @@ def test_four_threads_at_once():
             assert_allclose(x, k, rtol=1e-5)
 
 
-def test_ctrl_c_ends_a_kernel_that_would_never_end():
+def test_ctrl_c_ends_a_kernel_that_would_never_end(monkeypatch):
+    entered, left, run = [], threading.Semaphore(0), runner.Kernel.__call__
+
     def fun(x, turns):
         return rosenbrock(x) + jax.lax.while_loop(lambda k: k < turns, lambda k: k + 1, 0 * turns)
 
@@ -96,14 +96,14 @@ def test_ctrl_c_ends_a_kernel_that_would_never_end():
         return jl.minimize_batch(fun, np.zeros((64, 2)), np.full(64, turns), backend="native")
 
     solve(1)
+    monkeypatch.setattr(
+        runner.Kernel, "__call__", lambda *args: (entered.append(0), run(*args), left.release())
+    )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         solve(2**62)
-    for thread in threading.enumerate():
-        if thread.name.startswith("jaxopt-lite"):
-            thread.join(60)
-            assert not thread.is_alive()
+    assert entered and all(left.acquire(timeout=60) for _ in entered)
     assert solve(1).success.all()
 
 
@@ -132,6 +132,23 @@ def test_what_cannot_be_lowered_runs_in_xla_and_says_why():
         jl.minimize(fun, [0, 3], method="nelder-mead", backend="native")
 
 
+def test_a_program_too_large_to_unroll_is_not_even_lowered(monkeypatch):
+    @jax.jit
+    def stride(y):
+        for _ in range(30):
+            y = y + 1e-4 * jnp.sin(y)
+        return y
+
+    def fun(x):
+        for _ in range(30):
+            x = stride(x)
+        return jnp.sum(x**2)
+
+    monkeypatch.setattr(runner, "Lowered", lambda stages: pytest.fail("it was lowered"))
+    with pytest.raises(ValueError, match="too large"):
+        jl.minimize(fun, np.ones(4), method="nelder-mead", backend="native")
+
+
 def test_without_a_usable_llvm_auto_means_xla(monkeypatch):
     def refuse():
         raise OSError("no executable memory")
@@ -141,10 +158,3 @@ def test_without_a_usable_llvm_auto_means_xla(monkeypatch):
     found = jl.minimize_scalar(lambda x: jnp.cosh(x - 1) ** 7)
     assert found.backend == "xla" and "no executable memory" in found.backend_reason
     assert found.x == pytest.approx(1)
-
-
-@pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])
-def test_progress_goes_into_a_pipe_only_if_asked_for(progress, shown, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", io.StringIO())
-    jl.minimize_batch(rosenbrock, [[0, 0], [np.nan, 0]], progress=progress)
-    assert ("2/2" in sys.stderr.getvalue() and "1 failed" in sys.stderr.getvalue()) == shown

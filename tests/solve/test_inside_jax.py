@@ -162,6 +162,21 @@ def test_equinox_parameters(backend):
     assert_allclose([found.x.weight[0, 0], found.x.bias[0]], [2, 1])
 
 
+def test_flax_parameters(backend):
+    from flax import linen
+
+    layer = linen.Dense(1, param_dtype=float)
+    start = layer.init(jax.random.key(0), TIMES[:1])
+    found = jl.minimize(
+        lambda weights: jnp.sum((layer.apply(weights, TIMES[:, None])[:, 0] - 2 * TIMES - 1) ** 2),
+        start,
+        bounds=jl.Box(-5, 5),
+        backend=backend,
+    )
+    assert found.success and jax.tree.structure(found.x) == jax.tree.structure(start)
+    assert_allclose([found.x["params"]["kernel"][0, 0], found.x["params"]["bias"][0]], [2, 1])
+
+
 def test_a_diffrax_model_runs_through_xla():
     import diffrax
 

@@ -17,6 +17,7 @@ from .graph import BOOL, INDEX, Node
 from .instructions import arithmetic, binary, choose
 from .loops import Carry, Loop
 from .memory import Buffer
+from .walk import postorder
 
 
 class Value(NamedTuple):
@@ -79,7 +80,7 @@ class Emitter:
                 return list(n.info.starts.values())
             return n.args
 
-        return [n for n in g.postorder(roots, children) if not known(n)]
+        return [n for n in postorder(roots, children) if not known(n)]
 
     def emit(self, roots: Sequence[Node]) -> None:
         """Compute `roots` here, and whatever they need."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -387,24 +387,3 @@ def load(buffer: Node, position: Node | int) -> Node:
     if buffer.op == "data" and position.op == "const":
         return const(np.frombuffer(buffer.info, buffer.dtype)[position.info], buffer.dtype)
     return node("load", (buffer, position), buffer.dtype)
-
-
-def postorder(
-    roots: Iterable[Node], children: Callable[[Node], Iterable[Node]] = lambda n: n.args
-) -> list[Node]:
-    """Everything that `roots` need, each node after its children."""
-    order: list[Node] = []
-    seen: set[Node] = set()
-    stack: list[tuple[Node | None, Iterator[Node]]] = [(None, iter(roots))]
-    while stack:
-        parent, rest = stack[-1]
-        for child in rest:
-            if child not in seen:
-                seen.add(child)
-                stack.append((child, iter(children(child))))
-                break
-        else:
-            stack.pop()
-            if parent is not None:
-                order.append(parent)
-    return order

@@ -20,11 +20,11 @@ from .lowering import dtype_of, lower, shape_of
 from .machine import Processor
 from .memory import Buffer, copy_strided
 from .tensor import Tensor
+from .walk import postorder
 
 __all__ = ["Lowered", "rules", "write_kernel"]
 
 _PARAMETERS = "ptr noalias %work, ptr noalias %arrays, i64 %count, ptr %cancel"
-# LLVM needs about a second for every 12,000 instructions.
 _MAX_INSTRUCTIONS = 60_000
 _FLUSH_SUBNORMALS = 0x8040
 
@@ -48,17 +48,17 @@ class Lowered:
         self.done = done.at(())
         results = lower(stages.finish, [*state, *data], self.active)
         self.outputs = {k: t.to_buffer(x) for k, x in enumerate(results) if 0 not in x.shape}
-        self.kept = [n for n in g.postorder(self.outputs.values()) if n.op == "slot"]
+        self.kept = [n for n in postorder(self.outputs.values()) if n.op == "slot"]
         updates = {s: loops.carry(s, value) for s, value in zip(slots, loops.all_parts(after))}
 
         # State that nothing reads, such as one triangle of a symmetric matrix, is never computed.
         def sources(n: Node) -> Sequence[Node]:
             return [v for c in updates[n] for v in c.needs] if n in updates else n.args
 
-        live = set(g.postorder([self.done, *self.kept], sources))
+        live = set(postorder([self.done, *self.kept], sources))
         self.starts = [Carry(slot, start) for slot, start in zip(slots, starts) if slot in live]
         self.carries = [carry for slot in slots if slot in live for carry in updates[slot]]
-        live.update(g.postorder([*(carry.value for carry in self.starts), *self.outputs.values()]))
+        live.update(postorder([*(carry.value for carry in self.starts), *self.outputs.values()]))
         self.used = [(k, n) for k, n in enumerate(self.inputs) if n in live and n.size]
         own = {*slots, *(n for n in self.inputs if n.varying)}
         self.kept = [n for n in self.kept if n in own]
@@ -174,7 +174,7 @@ class _Writer:
         todo, live, fresh = _Cell(code, bits, -1), _Cell(code, bits, 0), _Cell(code, bits, 0)
         firsts = [carry.value for carry in program.starts]
         needs = [program.done, *(n for carry in program.carries for n in carry.needs)]
-        emitter.emit([n for n in g.postorder(firsts + needs) if not n.varying and _is_costly(n)])
+        emitter.emit([n for n in postorder(firsts + needs) if not n.varying and _is_costly(n)])
 
         def nonzero(cell: _Cell, kind: str = bits) -> str:
             return code.put(f"icmp ne {kind} {cell.get()}, 0")

@@ -1,11 +1,10 @@
-"""A compiled kernel, and the call that runs it on a chunk of problems."""
+"""A compiled kernel, and the call that runs it on a portion of the problems."""
 
 import ctypes
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..program import Stages
 from . import graph as g
@@ -14,31 +13,35 @@ from .assembler import ALIGNMENT, Module
 from .graph import TooLargeError, UnsupportedError
 from .kernel import Lowered, write_kernel
 from .machine import Processor
+from .size import longest_axis, operations
 
 # Axes up to the first length are unrolled, and the axis of the variables up to the second.
 _SHORT_AXIS, _SHORT_VARIABLES = 8, 24
-_BUDGET = 400_000
+_LEAST_UNROLL = 4
+_BUDGET = 600_000
+# LLVM needs about a second for every 10,000 instructions. Matrices in the variables are sparse
+# and symmetric, so much more may be unrolled than will be left.
+_MOST_OPERATIONS, _MOST_UNROLLED = 60_000, 300_000
 # With an axis this long, a vector of problems no longer fits in the cache, and one problem
 # has enough entries to fill the vectors by itself.
 _LONG_ENOUGH_ALONE = 4096
 _MAX_WORKING_MEMORY = 1 << 32
 
 
-def _longest_axis(jaxpr: Jaxpr) -> int:
-    variables = [*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
-    own = max((n for v in variables for n in getattr(v.aval, "shape", ())), default=1)
-    inner = (_longest_axis(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
-    return int(max([own, *inner]))
-
-
 def generate(stages: Stages, processor: Processor) -> tuple[Module, int]:
     """The kernel's LLVM module and its number of lanes, which depend on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
     width = processor.vector_bytes // max(floats, default=8)
-    lanes = 1 if _longest_axis(stages.step.jaxpr) >= _LONG_ENOUGH_ALONE else width
+    lanes = 1 if longest_axis(stages.step.jaxpr) >= _LONG_ENOUGH_ALONE else width
     unrolled = stages.variables + 1 if stages.variables <= _SHORT_VARIABLES else 0
     unrolled = max(unrolled, _SHORT_AXIS)
-    for unroll in (unrolled, 4):
+
+    def is_within(unroll: int, limit: int) -> bool:
+        return sum(operations(stage.jaxpr, unroll, limit) for stage in stages[:3]) <= limit
+
+    for unroll in (unrolled, _LEAST_UNROLL) if is_within(_LEAST_UNROLL, _MOST_OPERATIONS) else ():
+        if not is_within(unroll, _MOST_UNROLLED):
+            continue
         graph = g.Graph(unroll, _BUDGET, processor.has_fma, processor.has("avx512f"))
         try:
             with g.building(graph):
@@ -53,7 +56,7 @@ def generate(stages: Stages, processor: Processor) -> tuple[Module, int]:
 
 
 class Kernel:
-    """Solves chunks of problems; any number of threads may call it at once."""
+    """Solves portions of problems; any number of threads may call it at once."""
 
     def __init__(self, stages: Stages) -> None:
         processor = machine.host()

@@ -133,7 +133,7 @@ class Sequential(abc.ABC):
         begins, tried = state.between, Point(state.trial, evaluation)
         point = choose(begins & (context.first | (evaluation.value < np.inf)), tried, state.point)
         values = point.evaluation.constraints
-        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        reach = convergence.reach(point.x, context)
         estimates = self._scaled_terms(state.round, values, context).slope
         before, now = (
             violation(p.evaluation.constraints, context.sides) for p in (state.point, point)

@@ -94,7 +94,7 @@ class SQP:
         outcome = _judged(state, tried, context)
         accepted, ended = outcome.accepted, outcome.accepted | outcome.failed
         point = choose(accepted, tried, state.point)
-        feasible, reach = is_feasible(point, context), _reach(point, context)
+        feasible, reach = is_feasible(point, context), convergence.reach(point.x, context)
         multipliers = self.weigh(state, evaluation.constraints, context)
         keeps_scales = state.plan.restoring & ~state.kicked
         moved = state._replace(
@@ -148,7 +148,7 @@ def _judged(state: SqpState, tried: Point, context: Context) -> Outcome:
     expected, noise = state.length * state.predicted, _noise(state, context)
     blind = (expected <= noise) & (jnp.abs(gain) <= noise)
     accepted = (tried.value < np.inf) & (state.kicked | blind | (gain > 1e-4 * expected))
-    least = 4 * epsilon(gain) * _reach(state.point, context)
+    least = 4 * epsilon(gain) * convergence.reach(state.point.x, context)
     spent = (state.length < 1e-3) | jnp.all(jnp.abs(tried.x - state.point.x) <= least)
     return Outcome(gain, expected, blind, accepted, ~accepted & (state.kicked | spent))
 
@@ -208,10 +208,6 @@ def _retried(
     length = where(mends, 1, state.length * jnp.clip(share, 0.1, 0.5))
     trial = context.region.move(state.point.x, where(mends, correction.step, length * step))
     return state._replace(trial=trial, length=length, corrected=flag(True))
-
-
-def _reach(point: Point, context: Context) -> Array:
-    return jnp.maximum(jnp.abs(point.x), convergence.typical(context))
 
 
 def _lengths(point: Point, reach: Array, context: Context) -> Array:

@@ -150,6 +150,8 @@ class Powell(LineSweeps):
             the set from degenerating, or the "oldest", which finishes a quadratic in n sweeps.
     """
 
+    keeps_matrix = True
+
     replace: str = "most"
 
     def __post_init__(self) -> None:

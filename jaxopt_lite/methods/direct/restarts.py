@@ -78,7 +78,7 @@ class DirectSearch(abc.ABC):
         settled &= ~first
 
         gain = state.mark.value - point.value
-        reach = jnp.maximum(jnp.abs(point.x), convergence.typical(context))
+        reach = convergence.reach(point.x, context)
         stayed = jnp.all(jnp.abs(point.x - state.mark.x) <= 1e3 * limits.xtol * reach)
         # Toward a minimum of zero every gain is large beside f, and only x shows that it is over.
         vanishing = gain > jnp.minimum(1e3 * limits.xtol, 0.5) ** 0.5 * jnp.abs(point.value)

@@ -85,6 +85,8 @@ class NelderMead(DirectSearch):
         simplex: the n other vertices of the first simplex, beside the start.
     """
 
+    keeps_matrix = True
+
     expansion: float | None = None
     size: float | None = None
     simplex: Any = None
@@ -155,6 +157,8 @@ class Spendley(DirectSearch):
         size: the first edge; by default the variables are scaled to a tenth of the start.
         grow: double the edges after a long run of reflections, so that far minima are reached.
     """
+
+    keeps_matrix = True
 
     size: float | None = None
     grow: bool = True

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tests.cases import compile_quickly
 from tests.engine.native.differential import assert_same, reference, run
 
 ROWS, TOGETHER = 3, 10
@@ -254,7 +255,7 @@ def check(first):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_disable_most_optimizations", True)
+    compile_quickly()
     begin, end, failures = *map(int, sys.argv[1:]), 0
     for first in range(begin, end, TOGETHER):
         try:

@@ -1,0 +1,56 @@
+"""How large a program becomes when it is unrolled, told from its shapes without building it."""
+
+import math
+from typing import Any
+
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from .elementary import INLINED
+
+_INLINED_COST = 25
+_REARRANGING = frozenset(
+    [
+        *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice"),
+        *("iota", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"),
+        "unstack",
+    ]
+)
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
+def operations(jaxpr: Jaxpr, unroll: int, limit: int) -> int:
+    """The scalar operations before any is simplified away; the count stops soon after `limit`."""
+
+    def cells(shape: tuple[int, ...]) -> int:
+        return math.prod(length for length in shape if length <= unroll)
+
+    total = 0
+    for eqn in jaxpr.eqns:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _REARRANGING:
+            continue
+        if inner := list(jaxprs_in_params(params)):
+            own = sum(operations(j, unroll, limit - total) for j in inner)
+            if name == "scan" and not 0 < params["unroll"] < params["length"]:
+                own *= cells((params["length"],))
+        else:
+            own = max(cells(_shape(v)) for v in (*eqn.invars, *eqn.outvars))
+            if name == "dot_general":
+                (summed, _), _ = params["dimension_numbers"]
+                lengths = tuple(_shape(eqn.invars[0])[axis] for axis in summed)
+                own = 2 * cells(_shape(eqn.outvars[0]) + lengths)
+            own *= _INLINED_COST if name in INLINED else 1
+        total += own
+        if total > limit:
+            break
+    return total
+
+
+def longest_axis(jaxpr: Jaxpr) -> int:
+    variables = [*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
+    own = max((n for v in variables for n in _shape(v)), default=1)
+    inner = (longest_axis(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
+    return int(max([own, *inner]))

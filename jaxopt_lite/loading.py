@@ -1,0 +1,49 @@
+"""Opening what `save` wrote, or the results in a checkpoint."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .core.archive import PathLike
+from .core.result import Result, restored_result
+from .core.saving import load_tree
+from .engine.checkpoint import Checkpoint
+from .fitting.fit import Fit, restored_fit
+from .search.minima import FINISHED_SEARCH, Minima, restored_minima
+from .solve.assembly import described_fields
+
+
+def load(path: PathLike, *, model: Callable[..., Any] | None = None) -> Result | Fit | Minima:
+    """Open a saved `Result`, `Fit` or `Minima`. Nothing in the file is run.
+
+    Args:
+        path: a file that `save` wrote, or the folder of a finished checkpoint. The arrays of a
+            batch are then memory-mapped and read-only.
+        model: the model of a `Fit`, which no file holds. Only `predict` and `band` need it.
+    """
+    path = Path(path).expanduser()
+    description, fields = _from_checkpoint(path) if path.is_dir() else load_tree(path)
+    if description["kind"] == "Fit":
+        return restored_fit(description, fields, model)
+    if model is not None:
+        raise ValueError(f"model belongs to a Fit, but {path} holds a {description['kind']}.")
+    restore = restored_minima if description["kind"] == "Minima" else restored_result
+    return restore(description, fields)
+
+
+def _from_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    checkpoint = Checkpoint.at(folder)
+    description = checkpoint.manifest["result"]
+    if description["kind"] == "Minima":
+        if not (folder / FINISHED_SEARCH).exists():
+            raise ValueError(
+                f"The search in {folder} is not finished. Make the same call again to complete it."
+            )
+        return load_tree(folder / FINISHED_SEARCH)
+    fields, backend, reason = checkpoint.mapped()
+    if description["kind"] == "Fit":
+        batch = tuple(description["batch"])
+        fields = {name: a.reshape(batch + a.shape[1:])[()] for name, a in fields.items()}
+    else:
+        fields = described_fields(fields, description)
+    return {**description, "backend": backend, "backend_reason": reason}, fields

@@ -1,0 +1,105 @@
+"""Arrays as a stack of rows, one for each problem, without reading or copying them."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import as_array, is_read_in_slices
+
+_BLOCK_BYTES = 1 << 22
+
+
+def as_source(value: Any, name: str) -> Any:
+    """As `as_array`, but what is on disk stays there."""
+    if not is_read_in_slices(value):
+        return as_array(value, name)
+    as_array(np.empty(0, value.dtype), name)
+    return value
+
+
+def stacked(source: Any, batch_axes: Sequence[int], row: tuple[int, ...] | None = None) -> Any:
+    """The batch axes as one, in front of the others, which take the shape `row` if it is given."""
+    source = source if batch_axes or isinstance(source, jax.Array) else as_array(source, "An input")
+    stack = Stack(source, batch_axes, row)
+    if isinstance(source, jax.Array):
+        return jax.numpy.transpose(source, stack.order).reshape(stack.shape)
+    if type(source) is np.ndarray:
+        with contextlib.suppress(ValueError):
+            return source.transpose(stack.order).reshape(stack.shape, copy=False)
+    return stack
+
+
+def in_blocks(rows: Any) -> Iterator[np.ndarray]:
+    """The rows of a stack, a few megabytes at a time."""
+    size = _block_rows(rows)
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def _block_rows(rows: Any) -> int:
+    return max(1, _BLOCK_BYTES // max(8 * math.prod(rows.shape[1:]), 1))
+
+
+class Stack:
+    """Indexing it reads from the source, by plain slices only."""
+
+    def __init__(self, source: Any, batch_axes: Sequence[int], row: tuple[int, ...] | None) -> None:
+        shape = tuple(map(int, source.shape))
+        batch = [axis % len(shape) for axis in batch_axes]
+        others = [axis for axis in range(len(shape)) if axis not in batch]
+        self._source, self._batch, self.order = source, [shape[a] for a in batch], batch + others
+        row = tuple(shape[axis] for axis in others) if row is None else row
+        self.shape, self.ndim = (math.prod(self._batch), *row), 1 + len(row)
+        holds_gaps = isinstance(source, np.ma.MaskedArray) and source.dtype.kind != "f"
+        self.dtype = np.dtype(float) if holds_gaps else source.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        if isinstance(which, tuple):  # the slices by which another stack reads this one
+            return np.asarray(self[which[0]][(slice(None), *which[1:])])
+        if isinstance(which, slice):
+            first, stop, step = which.indices(len(self))
+            return self._span(first, stop) if step == 1 else self[np.arange(first, stop, step)]
+        if np.ndim(which) == 0:
+            return np.asarray(self._span(int(which), int(which) + 1)[0])
+        wanted, back = np.unique(which, return_inverse=True)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted // _block_rows(self))) + 1)
+        parts = [self._span(run[0], run[-1] + 1)[run - run[0]] for run in runs if len(run)]
+        return np.asarray(self._joined(parts)[back])
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        if not parts:
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _span(self, first: int, stop: int) -> np.ndarray:
+        def read(box: tuple[slice, ...]) -> Any:
+            sides = dict(zip(self.order, box))
+            index = tuple(sides.get(axis, slice(None)) for axis in range(len(self.order)))
+            values = as_array(self._source[index], "An input").transpose(self.order)
+            return values.reshape(math.prod(values.shape[: len(self._batch)]), *self.shape[1:])
+
+        return self._joined([read(box) for box in _boxes(self._batch, int(first), int(stop))])
+
+
+def _boxes(shape: Sequence[int], first: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """Slices of the leading axes that cover the flat positions from `first` to `stop`, in order."""
+    inner = math.prod(shape[1:])
+    while first < stop:
+        row, offset = divmod(first, inner)
+        if offset == 0 and stop - first >= inner:
+            rows = (stop - first) // inner
+            yield (slice(row, row + rows),)
+            first += rows * inner
+        else:
+            end = min(stop - row * inner, inner)
+            yield from ((slice(row, row + 1), *box) for box in _boxes(shape[1:], offset, end))
+            first = row * inner + end
