@@ -1,5 +1,6 @@
 """Very many small optimization problems at once. Use as `import jaxopt_lite as jl`."""
 
+from . import plot
 from .core.bounds import Box
 from .core.constraints import Constraint
 from .core.history import History
@@ -90,4 +91,5 @@ __all__ = [
     "minimize_scalar",
     "minimize_scalar_batch",
     "multistart",
+    "plot",
 ]

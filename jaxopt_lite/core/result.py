@@ -7,6 +7,7 @@ import numpy as np
 
 from .history import History
 from .solution import Solution
+from .tables import variable_columns
 
 
 class Result(Solution):
@@ -86,6 +87,12 @@ class Result(Solution):
         if "history" in fields and self._is_concrete():
             fields["history"] = fields["history"].trimmed(fields["nit"])
         return Result(fields, **static)
+
+    def _estimates(self) -> list[tuple[str, Any]]:
+        names = ["cost", "sse"] if "cost" in self._fields else ["fun"]
+        names += [name for name in ("violation", "nit", "nfev") if name in self._fields]
+        variables = variable_columns(self.x, np.ndim(self.status))
+        return [*variables, *((name, self._fields[name]) for name in names)]
 
     def __repr__(self) -> str:
         if not self._is_concrete():

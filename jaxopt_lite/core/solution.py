@@ -1,5 +1,7 @@
 """What `Result` and `Fit` have in common: arrays by name, a status, and being a pytree."""
 
+import abc
+import math
 from typing import Any, Self
 
 import jax
@@ -7,10 +9,11 @@ import numpy as np
 
 from .archive import PathLike
 from .saving import save_tree
-from .status import count_statuses, describe, describe_counts
+from .status import Status, count_statuses, describe, describe_counts
+from .tables import Columns, Tabular
 
 
-class Solution:
+class Solution(Tabular):
     """In a batch every field has the batch axes in front."""
 
     def __init__(self, fields: dict[str, Any], **static: Any) -> None:
@@ -87,6 +90,27 @@ class Solution:
             np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
         fields: dict[str, Any] = jax.tree.map(lambda a: a[index], self._fields)
         return fields
+
+    def _columns(self, rows: np.ndarray | None) -> Columns:
+        if not self._is_concrete():
+            raise TypeError("A table needs values; make it outside of jax.jit and jax.vmap.")
+        shape = np.shape(self.status)
+        index = np.unravel_index(np.arange(math.prod(shape)) if rows is None else rows, shape or 1)
+        part = self if rows is None or not shape else self.at(index)
+        places = [(f"axis_{k}", along) for k, along in enumerate(index) if len(shape) > 1]
+        names = np.array([status.name.lower() for status in Status], object)
+        own = [(name, np.ravel(values)) for name, values in part._estimates()]
+        return [*places, *own, ("status", names[np.ravel(part.status)])]
+
+    @abc.abstractmethod
+    def _estimates(self) -> list[tuple[str, Any]]:
+        """The columns before the status, each shaped like it."""
+
+    @abc.abstractmethod
+    def at(self, index: Any, /) -> "Solution": ...
+
+    def _summary(self) -> tuple[int, str]:
+        return int(np.size(self.status)), self.message
 
     def _is_concrete(self) -> bool:
         status = self.status

@@ -1,19 +1,18 @@
 """The compiled forms of a program, the choice between them, and their cache."""
 
-import contextlib
 import ctypes
 import functools
-import gc
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from ..core.collector import collector_paused
 from . import xla
 from .program import Signature, Stages
 
@@ -160,23 +159,11 @@ class XlaBackend:
             output[...] = np.asarray(result)[:count]
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes many small objects that all stay alive; scanning them costs a tenth."""
-    was_running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_running:
-            gc.enable()
-
-
 class Compiled:
     """One signature's stages, and its back ends once they are asked for."""
 
     def __init__(self, signature: Signature) -> None:
-        with _collector_paused():
+        with collector_paused():
             self.stages = Stages.trace(signature)
         self._lock = threading.Lock()
         self._native: NativeBackend | str | None = None
@@ -191,7 +178,7 @@ class Compiled:
         with self._lock:
             if self._native is None:
                 try:
-                    with _collector_paused():
+                    with collector_paused():
                         self._native = NativeBackend(self.stages)
                 except UnsupportedError as error:
                     self._native = str(error)

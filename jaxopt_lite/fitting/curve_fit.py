@@ -14,11 +14,11 @@ from ..core.stop import Stop, resolve_stop
 from ..engine.driver import Driver
 from ..engine.execution import Execution
 from ..engine.program import Rows, take_rows
-from ..search.samplers import fixed_seed
 from ..solve.arrays import Precision, flatten, namespace
 from ..solve.assembly import check_differentiable
 from ..solve.identity import common_settings
 from ..solve.names import FITTERS, find_method
+from ..solve.sampling import fixed_seed
 from ..solve.scipy_options import read_derivatives, read_options
 from .curves import Curves, Part
 from .data import Data, from_arrays, from_table
@@ -159,7 +159,7 @@ def curve_fit(
     source = None
     if not precision.traced:
         kept = dataclasses.replace(curves, execution=execution.local())
-        source = Source(kept, outcome.fields, named.free_places)
+        source = Source(kept, data.structure, outcome.fields, named.free_places)
     fields = {
         name: precision.output(a.reshape(data.batch + a.shape[1:]))
         for name, a in outcome.fields.items()

@@ -1,5 +1,6 @@
 """The result of `curve_fit`."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from ..core.solution import Solution
 from ..solve.arrays import Precision, namespace
 from . import report
 from .model import Model
-from .source import Source, predict
+from .source import Points, Source, predict
 from .statistics import critical_value
 
 _STATISTICS = ("total_squares", "aic", "bic", "variance")
@@ -239,8 +240,11 @@ class Fit(Solution):
         return values - reach, values + reach
 
     def _position(self, key: Any) -> Any:
-        labels = [] if self.groups is None else self.groups.tolist()
-        if not labels or np.ndim(key) or isinstance(key, slice | jax.core.Tracer):
+        if self.groups is None or isinstance(key, slice | jax.core.Tracer):
+            return key
+        labels = self.groups.tolist()
+        is_label = isinstance(key, tuple) and all(map(np.isscalar, key)) and key in labels
+        if not labels or (np.ndim(key) and not is_label):
             return key
         key = key.item() if isinstance(key, np.generic) else key
         if key in labels:
@@ -268,6 +272,16 @@ class Fit(Solution):
         return Fit(
             fields, **{**self._static, "selection": Selection(source, rows, groups), "axis": axis}
         )
+
+    def _estimates(self) -> list[tuple[str, Any]]:
+        errors = self.stderr
+        pairs = (((n, value), (f"{n}_stderr", errors[n])) for n, value in self.params.items())
+        labels = [] if self.groups is None else [("group" + "_" * ("group" in errors), self.groups)]
+        return [*labels, *itertools.chain(*pairs), ("sse", self.sse), ("dof", self.dof)]
+
+    def _points(self) -> Points:
+        source, (row,) = self._source("A plot")
+        return source.points(row)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.covariance))

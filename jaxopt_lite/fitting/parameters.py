@@ -46,12 +46,14 @@ def _names(model: Callable[..., Any], p0: Any, mentioned: set[str], fixed: int) 
     return (*names[:count], *(f"p{k}" for k in range(count - len(names))))
 
 
-def check_names(given: Iterable[Any], names: Sequence[str], argument: str) -> None:
+def check_names(
+    given: Iterable[Any], names: Sequence[str], argument: str, known: str = "the model's parameters"
+) -> None:
     for name in given:
         if name not in names:
             close = difflib.get_close_matches(str(name), names, 1)
             raise ValueError(
-                f"{argument} names {name!r}, but the model's parameters are {', '.join(names)}."
+                f"{argument} names {name!r}, but {known} are {', '.join(names)}."
                 + (f" Did you mean {close[0]!r}?" if close else "")
             )
 

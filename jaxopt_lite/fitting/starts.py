@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..engine.execution import Outcome
-from ..search.samplers import unit_points
 from ..solve.arrays import namespace
+from ..solve.sampling import unit_points
 from .curves import Curves
 
 _DECADES = 3  # to either side of p0, where the box is open

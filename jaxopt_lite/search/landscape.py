@@ -19,7 +19,7 @@ from ..engine.progress import Progress
 from ..solve.assembly import Task
 from ..solve.jobs import job_of
 from .descents import Descents
-from .samplers import Space
+from .space import Space
 
 Ends = dict[str, np.ndarray]  # the fields of some local searches, with a row for each
 
@@ -48,6 +48,14 @@ class _Segment(Once):
 
         fractions = jnp.asarray(np.r_[0, _FRACTIONS], problem.x0.dtype)
         return {"values": jax.lax.scan(lambda _, f: (None, value(f)), None, fractions)[1]}
+
+
+@dataclasses.dataclass(frozen=True)
+class Values(Once):
+    objective: ScalarObjective
+
+    def compute(self, problem: Problem) -> dict[str, Array]:
+        return {"value": self.objective.value(problem.x0, problem)}
 
 
 @dataclasses.dataclass(frozen=True)

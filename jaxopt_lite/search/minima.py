@@ -10,6 +10,7 @@ from ..core.archive import PathLike
 from ..core.result import Result, restored_result
 from ..core.saving import save_tree
 from ..core.status import Status, describe_counts
+from ..core.tables import Columns, Tabular, variable_columns
 
 FINISHED_SEARCH = "minima.npz"  # in the folder of a checkpoint
 _SHOWN = 10
@@ -17,7 +18,7 @@ _ARRAYS = ("x", "fun", "hits", "kind", "saddles", "saddle_fun")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Minima:
+class Minima(Tabular):
     """The distinct optima of a search, best first.
 
     Attributes:
@@ -78,12 +79,20 @@ class Minima:
     def __len__(self) -> int:
         return len(self.fun)
 
+    def _columns(self, rows: np.ndarray | None) -> Columns:
+        own = [(name, np.asarray(getattr(self, name))) for name in ("fun", "hits", "kind")]
+        columns = [*variable_columns(self.x, 1), *own]
+        return columns if rows is None else [(name, values[rows]) for name, values in columns]
+
+    def _summary(self) -> tuple[int, str]:
+        found = f"{len(self):,} {'optimum' if len(self) == 1 else 'optima'}"
+        text = f"{found} from {self.n_starts:,} starts ({self.backend}); "
+        text += f"stopped by {self.stopped}, unseen {self.unseen:.2g}"
+        text += f"; saddles: {len(self.saddle_fun):,}" * bool(len(self.saddle_fun))
+        return len(self), text + f"; failed: {describe_counts(self.failures)}" * bool(self.failed)
+
     def __repr__(self) -> str:
-        lines = [
-            f"{len(self):,} {'optimum' if len(self) == 1 else 'optima'} from {self.n_starts:,} "
-            f"starts "
-            f"({self.backend}); stopped by {self.stopped}, unseen {self.unseen:.2g}"
-        ]
+        lines = [self._summary()[1]]
         with np.printoptions(precision=6, threshold=10, suppress=False):
             for k in range(min(len(self), _SHOWN)):
                 x = jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), self.x)
@@ -92,10 +101,6 @@ class Minima:
                 )
         if len(self) > _SHOWN:
             lines.append(f"  and {len(self) - _SHOWN:,} more")
-        if len(self.saddle_fun):
-            lines.append(f"  saddles: {len(self.saddle_fun):,}")
-        if self.failed:
-            lines.append(f"  failed: {describe_counts(self.failures)}")
         return "\n".join(lines)
 
 

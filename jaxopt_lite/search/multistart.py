@@ -26,13 +26,14 @@ from ..solve.call import Call
 from ..solve.identity import PROBES, open_checkpoint, probe_waves
 from ..solve.jobs import identify
 from ..solve.minimize import prepare
+from ..solve.sampling import SAMPLERS, checked_seed, unit_points
 from ..solve.stacks import in_blocks
 from .descents import Descents
 from .kinds import Kind
 from .landscape import Ends, Landscape, pick
 from .minima import FINISHED_SEARCH, Minima
 from .rounds import FIRST_ROUND, LARGEST_ROUND, Search
-from .samplers import SAMPLERS, Space, checked_seed, unit_points
+from .space import Space
 
 _DEFAULT_CAP = 1 << 17
 _MOST_FOR_A_SIMPLEX = 20  # variables

@@ -1,7 +1,7 @@
-"""Where a search starts."""
+"""Seeds, and points of the unit cube."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -34,35 +34,3 @@ def unit_points(sampler: str, size: int, seed: Any) -> Callable[[int], np.ndarra
     sobol = qmc.Sobol(size, rng=random)
     # SciPy warns if the very first draw is not a power of two, and any prefix suits us.
     return lambda count: np.concatenate([sobol.random(1), sobol.random(count - 1)])
-
-
-class Space(NamedTuple):
-    """The box as a unit cube, so that nothing in a search depends on the units of x."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    logarithmic: np.ndarray  # for each variable
-
-    def _warped(self, x: np.ndarray) -> np.ndarray:
-        if not self.logarithmic.any():
-            return np.asarray(x, float)
-        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, x, 1.0)), x)
-
-    @property
-    def _extent(self) -> np.ndarray:
-        return np.asarray(self._warped(self.upper) - self._warped(self.lower))
-
-    def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            (self._warped(x) - self._warped(self.lower))
-            / np.where(self._extent > 0, self._extent, 1)
-        )
-
-    def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        x = self._warped(self.lower) + unit * self._extent
-        x[..., self.logarithmic] = np.exp(x[..., self.logarithmic])
-        return np.asarray(x)
-
-    def widths(self, x: np.ndarray) -> np.ndarray:
-        """How far x moves for a unit step in the cube."""
-        return np.asarray(self._extent * np.where(self.logarithmic, x, 1))

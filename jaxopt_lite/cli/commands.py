@@ -1,0 +1,219 @@
+"""The two commands and their options."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import polars as pl
+
+from .. import plot as pictures
+from ..core.losses import ROBUST
+from ..core.status import count_statuses, describe_counts
+from ..core.tables import named
+from ..fitting import report
+from ..fitting.curve_fit import curve_fit
+from ..fitting.fit import Fit
+from ..fitting.parameters import check_names
+from ..plot.canvas import plain
+from ..search.multistart import multistart
+from . import SOME_FAILED
+from .dataset import Dataset, Request, read_dataset
+from .files import Dialect
+from .formula import CONSTANTS, parse_expression, parse_relation
+from .options import bounds_by_name, line_ranges, listed, numbers_by_name
+from .output import check_targets, note, write_picture, write_table
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_output = click.option(
+    "-o", "--output", type=_FILE, help="Write the table as .csv, .json or .parquet."
+)
+_plot = click.option("--plot", type=_FILE, help="Draw a picture as .png, .pdf or .svg.")
+_seed = click.option("--seed", type=click.IntRange(0), default=0, help="Fixes the starts.")
+# The library's messages name its own arguments.
+_IN_OPTIONS = {
+    "Raise Stop(max_steps=...), or start": "Give --starts 50, or --start",
+    "Replace it with NaN": "Replace it with NA",
+    "or NaN to mark": "or NA to mark",
+}
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jaxopt-lite")
+def command() -> None:
+    """Fit a formula to every curve in a table, or find the minima of one.
+
+    Tables go to standard output and messages to standard error. The exit code is 0 for success, 1
+    if a fit failed or no optimum was found, and 2 for a bad call or file.
+    """
+
+
+@command.command()
+@click.argument("data", type=click.Path(True, dir_okay=False, allow_dash=True, path_type=Path))
+@click.argument("formula")
+@click.option("--by", multiple=True, metavar="COLUMN", help="One fit for each label in it.")
+@click.option("--wide", is_flag=True, help="Each column that the model does not use is a curve.")
+@click.option("--start", multiple=True, metavar="A=1,B=2", help="First guesses; 1 by default.")
+@click.option("--bounds", multiple=True, metavar="A=0:5,B=0:", help="An empty side is no bound.")
+@click.option("--fixed", multiple=True, metavar="A=1", help="Parameters that are not fitted.")
+@click.option(
+    "--shared", multiple=True, metavar="A,B", help="Parameters with one value for all fits."
+)
+@click.option(
+    "--sigma", metavar="FORMULA", help="The points' errors: a column, or a formula of columns."
+)
+@click.option("--weights", metavar="FORMULA", help="The same as 1 / sigma^2.")
+@click.option("--absolute-sigma", is_flag=True, help="The errors are known in size.")
+@click.option("--loss", type=click.Choice(["linear", *ROBUST, "poisson"]), default="linear")
+@click.option(
+    "--f-scale", type=float, default=1.0, help="The residual at which a robust loss sets in."
+)
+@click.option("--starts", type=click.IntRange(1), default=1, help="Starts to try on each curve.")
+@_seed
+@_output
+@_plot
+@click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--encoding", help="The code page of a text file, such as cp1250.")
+@click.option("--delimiter", help="What separates cells: a character, 'tab' or 'space'.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--missing", multiple=True, metavar="TEXT", help="A further mark of a missing point.")
+@click.option("--skip", multiple=True, metavar="2,40-42", help="Lines of the file to leave out.")
+def fit(data: Path, formula: str, output: Path | None, plot: Path | None, **given: Any) -> int:
+    """Fit FORMULA to the table in DATA: CSV, TSV, xlsx, Parquet, or - for standard input.
+
+    In "rate ~ Vm * conc / (K + conc)" the names of columns are data, and the others are parameters.
+    Put a name with spaces or units in backticks: `conc (mM)`.
+    """
+    check_targets(output, plot, data)
+    start, fixed = (numbers_by_name(f"--{name}", given[name]) for name in ("start", "fixed"))
+    bounds, shared = bounds_by_name(given["bounds"]), listed(given["shared"])
+    request = _request(
+        formula, given, {"start": start, "fixed": fixed, "bounds": bounds, "shared": shared}
+    )
+    told = {name: given[name] for name in ("encoding", "delimiter", "decimal", "sheet", "missing")}
+    with click.open_file(data, "rb") as file:
+        dataset = read_dataset(
+            file.read(), request, Dialect(**told, skip=line_ranges(given["skip"])), note
+        )
+    if unstarted := [name for name in dataset.parameters if name not in {*start, *fixed}]:
+        note(f"Parameters with no --start, which begin at 1: {', '.join(unstarted)}.")
+    sigma = dataset.sigma
+    if sigma is not None and given["weights"] is not None:
+        with np.errstate(all="ignore"):  # a negative weight must fail, and not pass for a gap
+            sigma = np.where(sigma < 0, sigma, 1 / np.sqrt(sigma))
+    found = curve_fit(
+        dataset.model,
+        dataset.predictors,
+        dataset.y,
+        start,
+        sigma=sigma,
+        bounds=bounds or None,
+        fixed=fixed,
+        shared=shared,
+        by=dataset.by,
+        **{name: given[name] for name in ("absolute_sigma", "loss", "f_scale", "starts", "seed")},
+    )
+    columns = found.to_polars().get_columns()[dataset.by is not None :]
+    write_table(pl.DataFrame(named([*dataset.labels, *((c.name, c) for c in columns)])), output)
+    _report(found)
+    if plot is not None:
+        write_picture(_picture(found, dataset, request), plot)
+    return 0 if np.all(found.success) else SOME_FAILED
+
+
+def _request(formula: str, given: dict[str, Any], mentions: dict[str, Any]) -> Request:
+    for one, other in (("sigma", "weights"), ("by", "wide")):
+        if given[one] and given[other]:
+            raise ValueError(f"Give either --{one} or --{other}, not both.")
+    spread = given["weights"] if given["sigma"] is None else given["sigma"]
+    if given["loss"] == "poisson" and spread is not None:
+        raise ValueError(
+            "--loss poisson takes the errors from the counts; leave out --sigma and --weights."
+        )
+    if given["f_scale"] != 1 and given["loss"] not in ROBUST:
+        raise ValueError(f"--f-scale needs a robust --loss: {', '.join(ROBUST)}.")
+    response, model = parse_relation(formula)
+    for option, names in mentions.items():
+        check_names(names, [name.text for name in model.names], f"--{option}", "the model's names")
+    declared = list(dict.fromkeys(name for names in mentions.values() for name in names))
+    return Request(response, model, spread, given["by"], given["wide"], declared)
+
+
+def _report(found: Fit) -> None:
+    counts = count_statuses(found.status)
+    note(f"Fits: {describe_counts(counts)}.")
+    for status in filter(None, counts):
+        message = status.message
+        for ours, theirs in _IN_OPTIONS.items():
+            message = message.replace(ours, theirs)
+        note(f"{status.name.lower()}: {message}")
+    for line in report.notes(found):
+        note(line)
+
+
+def _picture(found: Fit, dataset: Dataset, request: Request) -> Any:
+    """One fit in full, or the worst of several."""
+    if np.size(found.status) == 1:
+        ax = pictures.fit(found.at((0,)) if np.ndim(found.status) else found)
+        ax.set_ylabel(plain(request.response.text))
+        if len(dataset.predictors) == 1:
+            ax.child_axes[0].set_xlabel(plain(*dataset.predictors))
+        return ax.figure
+    labels = [", ".join(row) for row in zip(*(texts for _, texts in dataset.labels))]
+    figure = pictures.worst(found, labels=labels)[0].figure
+    figure.supylabel(plain(request.response.text))
+    if len(dataset.predictors) == 1:
+        figure.supxlabel(plain(*dataset.predictors))
+    return figure
+
+
+@command.command()
+@click.argument("formula")
+@click.option("--bounds", multiple=True, metavar="X=-5:5,Y=0:1", help="The range of each variable.")
+@click.option("--maximize", is_flag=True, help="Look for maxima.")
+@click.option("--starts", type=click.IntRange(1), help="By default, until little is left unseen.")
+@_seed
+@_output
+@_plot
+def search(
+    formula: str,
+    bounds: Sequence[str],
+    maximize: bool,
+    starts: int | None,
+    seed: int,
+    output: Path | None,
+    plot: Path | None,
+) -> int:
+    """List the local minima of FORMULA, such as "(x^2 - 1)^2 + y^2", within bounds."""
+    check_targets(output, plot)
+    expression, box = parse_expression(formula), bounds_by_name(bounds)
+    names = [
+        name.text for name in expression.names if name.text in box or name.text not in CONSTANTS
+    ]
+    if not names:
+        raise ValueError("The formula has no variable.")
+    check_names(box, names, "--bounds", "the formula's variables")
+    if open_ended := [n for n in names if not np.isfinite(box.get(n, np.inf)).all()]:
+        raise ValueError(
+            f"Give {open_ended[0]} a finite range, as in --bounds {open_ended[0]}=-5:5."
+        )
+
+    def function(x: Any) -> Any:
+        return expression(dict(zip(box, x)))
+
+    pairs = list(box.values())
+    found = multistart(function, pairs, starts, maximize=maximize, seed=seed)
+    columns = found.to_polars().get_columns()
+    titles = [*box, *(column.name for column in columns[len(box) :])]
+    write_table(pl.DataFrame(named(zip(titles, columns))), output)
+    note(found._summary()[1])
+    if not len(found):
+        note(found.best.message)
+    if plot is not None and len(box) == 2:
+        ax = pictures.minima(found, function, pairs)
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, box))))
+        write_picture(ax.figure, plot)
+    elif plot is not None:
+        write_picture(pictures.end_values(found).figure, plot)
+    return 0 if len(found) else SOME_FAILED

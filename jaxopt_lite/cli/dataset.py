@@ -1,0 +1,132 @@
+"""From a table and a formula to the arguments of `curve_fit`."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+
+from .files import Dialect, Note
+from .formula import CONSTANTS, Expression, Name, parse_expression
+from .numerals import Numerals
+from .options import listed
+from .roles import Roles
+from .table import Cells, Table, mention, open_table
+
+
+class Request(NamedTuple):
+    response: Expression
+    model: Expression
+    sigma: str | None  # a column or a formula
+    by: Sequence[str]
+    wide: bool
+    declared: Collection[str]  # the names that options treat as parameters
+
+
+class Dataset(NamedTuple):
+    model: Callable[..., Any]
+    parameters: list[str]
+    predictors: dict[str, np.ndarray]
+    y: np.ndarray
+    sigma: np.ndarray | None
+    by: np.ndarray | None
+    labels: list[tuple[str, pl.Series]]  # with an entry for each fit
+
+
+def _function(model: Expression, parameters: Sequence[str]) -> Callable[..., Any]:
+    def function(columns: dict[str, Any], *values: Any) -> Any:
+        return jnp.asarray(model({**columns, **dict(zip(parameters, values))}))
+
+    names = ["_" + max(parameters, key=len), *parameters]
+    # Only such a parameter may be called lambda.
+    declared = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names]
+    function.__signature__ = inspect.Signature(declared)  # type: ignore[attr-defined]
+    return function
+
+
+def _columns_of(expression: Expression | None, roles: Roles) -> dict[str, int]:
+    names = [name.text for name in (expression.names if expression else ())]
+    return {n: roles.column(n) for n in names if n not in CONSTANTS or roles.has(n)}
+
+
+def _spread(text: str, roles: Roles) -> Expression:
+    """The name of a column needs no quotes when it stands alone."""
+    return Expression(text, (Name(text, True),)) if roles.has(text) else parse_expression(text)
+
+
+def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note) -> Dataset:
+    response, model, spread_text, by, wide, declared = request
+    used = [name.text for part in (response, model) for name in part.names]
+    names = [name for name in (*used, *by, *listed(by)) if name not in declared]
+    table = open_table(content, names, dialect, note)
+    roles = Roles(table.header, declared)
+    labels = [
+        roles.column(n) for entry in by for n in ([entry] if roles.has(entry) else listed([entry]))
+    ]
+    if len(response.names) != 1 if wide else not response.names:
+        raise ValueError(
+            "The left side of ~ must name the response; with --wide, any one name does."
+        )
+    observed = {} if wide else _columns_of(response, roles)
+    sigma = None if spread_text is None else _spread(spread_text, roles)
+    spread = _columns_of(sigma, roles)
+    predictors, parameters = roles.of_model(model.names, [*labels, *observed.values()], note)
+    if not parameters:
+        raise ValueError("Every name in the model is a column, so there is no parameter to fit.")
+    places = {**observed, **spread, **predictors}
+    curves = [k for k in range(len(table.header)) if wide and k not in places.values()]
+    numeric = list(dict.fromkeys([*places.values(), *curves]))
+    cells = table.cells(numeric, labels)
+    if not len(cells.lines):
+        raise ValueError("The table has a header but no rows.")
+    numbers = Numerals(table, cells.lines, dialect, note).read(dict(zip(numeric, cells.numbers)))
+    values = {name: numbers[place] for name, place in places.items()}
+    groups, columns = _groups(table, cells, labels, note)
+    if wide:
+        curves = [k for k in curves if table.header[k] or not np.isnan(numbers[k]).all()]
+        if not curves:
+            raise ValueError("With --wide each further column is a curve, but there is none.")
+        values[response.names[0].text] = np.stack([numbers[k] for k in curves])
+        columns = [("curve", pl.Series([table.column_name(k) for k in curves]))]
+    with jax.enable_x64(True):
+        y = np.asarray(response(values), float)
+        errors = None if sigma is None else np.asarray(sigma(values), float)
+    x = {name: values[name] for name in predictors}
+    _note_gaps([y, *x.values(), 0.0 if errors is None else errors], table, cells, note)
+    return Dataset(_function(model, parameters), parameters, x, y, errors, groups, columns)
+
+
+def _note_gaps(arrays: Sequence[Any], table: Table, cells: Cells, note: Note) -> None:
+    gaps = functools.reduce(np.logical_or, map(np.isnan, arrays))
+    if count := np.count_nonzero(gaps):
+        lines = mention(table.unit, cells.lines[gaps.reshape(-1, len(cells.lines)).any(axis=0)])
+        note(f"{count:,} of {gaps.size:,} points are missing, and are not fitted: {lines}.")
+
+
+def _groups(
+    table: Table, cells: Cells, places: Sequence[int], note: Note
+) -> tuple[np.ndarray | None, list[tuple[str, pl.Series]]]:
+    """A label for each row, and columns of the distinct ones in order of first appearance."""
+    if not places:
+        return None, []
+    for place, texts in zip(places, cells.labels):
+        if len(empty := (texts == "").arg_true()):
+            line = cells.lines[empty[0]]
+            raise ValueError(
+                f"At {table.where(line, place)}, the label is empty. Fill it in, or leave the "
+                f"{table.unit} out with --skip {line}."
+            )
+    frame = pl.DataFrame({str(k): texts for k, texts in enumerate(cells.labels)})
+    distinct = frame.unique(maintain_order=True)
+    numbered = frame.join(distinct.with_row_index(), frame.columns, "left", maintain_order="left")
+    lowered = distinct.select(pl.all().str.to_lowercase())
+    if len(alike := distinct.filter(lowered.is_duplicated())):
+        example = ", ".join(alike.row(0))
+        note(f"Labels that differ in letter case alone, as {example!r} does, are fitted apart.")
+    keys = distinct.rows() if len(places) > 1 else distinct.to_series()
+    labels = np.fromiter(keys, object, len(distinct))[numbered["index"].to_numpy()]
+    return labels, [(table.column_name(p), own) for p, own in zip(places, distinct.get_columns())]

@@ -1,0 +1,6 @@
+"""Pictures of results, with Matplotlib. Each function takes or makes axes, and returns them."""
+
+from .fits import fit, maps, worst
+from .searches import convergence, end_values, minima, path
+
+__all__ = ["convergence", "end_values", "fit", "maps", "minima", "path", "worst"]

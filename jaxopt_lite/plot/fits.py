@@ -1,0 +1,120 @@
+"""Pictures of curve fits."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.status import Status
+from ..fitting.fit import Fit
+from ..fitting.parameters import check_names
+from ..fitting.source import Points
+from .canvas import FAILURE, one_axes, plain, several_axes
+
+_CURVE_POINTS = 200
+
+
+def fit(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
+    """The data, the curve and its confidence band for one fit, with the residuals below.
+
+    With several predictors that vary, the points are drawn in their order and without a band. The
+    residuals are in units of `sigma`, and their axes are `ax.child_axes[0]`.
+    """
+    if np.ndim(fit.status):
+        raise ValueError("This draws one fit. Pick it with fit.at(i), or use jl.plot.worst.")
+    points, ax = fit._points(), one_axes(ax)
+    places = _draw(fit, points, ax, level)
+    below = ax.inset_axes([0, -0.3, 1, 0.26], sharex=ax)
+    below.axhline(0, color="0.6", linewidth=0.8)
+    below.plot(places, points.errors, ".", color="black")
+    below.set(xlabel="point" if points.abscissa is None else "x", ylabel="residual")
+    ax.tick_params(labelbottom=False)
+    estimates = (f"{n} = {fit.params[n]:.4g} ± {fit.stderr[n]:.2g}" for n in fit.names)
+    ax.legend(
+        title="\n".join(estimates), fontsize="small", title_fontsize="small", alignment="left"
+    )
+    ax.set_ylabel("y")
+    if not fit.success:
+        ax.set_title(f"failed: {Status(int(fit.status)).name.lower()}", color=FAILURE)
+    return ax
+
+
+def _draw(fit: Fit, points: Points, ax: Any, level: float) -> np.ndarray:
+    """Returns the places of the points along the horizontal axis."""
+    x, colour = points.abscissa, "tab:blue" if fit.success else FAILURE
+    places = np.arange(len(points.y)) if x is None else x
+    style = {"color": "black", "markersize": 4, "elinewidth": 0.6, "label": "data"}
+    ax.errorbar(places, points.y, points.sigma, fmt="o", **style)
+    ax.set_ylim(ax.get_ylim())  # a wild curve must not squash the data
+    if x is not None and len(x) and np.isfinite(x).all():
+        is_geometric = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < x.max() / 6
+        ax.set_xscale("log" if is_geometric else "linear")
+        dense = (np.geomspace if is_geometric else np.linspace)(x.min(), x.max(), _CURVE_POINTS)
+        try:
+            xdata = points.xdata_at(dense)
+            ax.plot(dense, fit.predict(xdata), color=colour, label="fit")
+        except (TypeError, ValueError):  # a model that is tied to the number of its points
+            pass
+        else:
+            band = {
+                "color": colour,
+                "alpha": 0.25,
+                "linewidth": 0,
+                "label": f"{100 * level:g}% band",
+            }
+            ax.fill_between(dense, *fit.band(xdata, level), **band)
+            return places
+    order = np.argsort(places)
+    ax.plot(places[order], points.values[order], color=colour, label="fit")
+    return places
+
+
+def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np.ndarray:
+    """A grid of a batch's worst fits: failures first, then by SSE for each degree of freedom.
+
+    The titles are `labels`, one for each fit; by default `fit.groups`, or else the indices.
+    """
+    shape = np.shape(fit.status)
+    if not shape or 0 in shape:
+        raise ValueError("This needs a batch of fits. For one fit use jl.plot.fit.")
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise ValueError(f"count must be a whole number, at least 1; got {count!r}.")
+    labels = fit.groups if labels is None else np.asarray(labels, object)
+    if labels is not None and labels.shape != shape:
+        raise ValueError(f"labels must have the batch's shape {shape}, but has {labels.shape}.")
+    misfit = np.ravel(fit.sse / np.maximum(fit.dof, 1))
+    order = np.lexsort([-misfit, np.ravel(fit.success)])[:count]
+    axes = several_axes(ax, len(order))
+    for own, row in zip(axes, order):
+        index = tuple(map(int, np.unravel_index(row, shape)))
+        one = fit.at(index)
+        _draw(one, one._points(), own, 0.95)
+        label = ", ".join(map(str, index)) if labels is None else labels[index]
+        verdict = f"SSE {one.sse:.3g}" if one.success else Status(int(one.status)).name.lower()
+        colour = "black" if one.success else FAILURE
+        own.set_title(f"{plain(label)}: {verdict}", color=colour, fontsize="medium")
+    return axes
+
+
+def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    """An image of each parameter over a batch with two axes. Failed fits are red.
+
+    The colours span the 1st to the 99th percentile, so that a few wild pixels do not decide them.
+    """
+    if np.ndim(fit.status) != 2:
+        raise ValueError(
+            f"Maps need a batch with two axes, but this has shape {np.shape(fit.status)}. Pick a "
+            "plane with fit.at(i)."
+        )
+    names = fit.names if names is None else [names] if isinstance(names, str) else names
+    check_names(names, fit.names, "names")
+    axes = several_axes(ax, len(names))
+    for own, name in zip(axes, names):
+        values = np.ma.array(fit.params[name], mask=~np.asarray(fit.success))
+        low, high = np.percentile(values.compressed(), [1, 99]) if values.count() else (0, 1)
+        image = own.imshow(values, vmin=low, vmax=high, interpolation="nearest")
+        image.set_cmap(image.get_cmap().with_extremes(bad=FAILURE))
+        own.figure.colorbar(image, ax=own, extend="both")
+        own.set_title(name)
+    return axes

@@ -1,0 +1,132 @@
+"""Pictures of global searches, and of the steps of one solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.bounds import Region
+from ..core.history import History
+from ..core.problem import Problem, ScalarObjective
+from ..core.result import Result
+from ..core.tables import variable_columns
+from ..engine.batch import run_batch
+from ..engine.execution import Execution
+from ..engine.program import Rows
+from ..search.landscape import Values
+from ..search.minima import Minima
+from ..solve.boxes import as_box, make_region
+from ..solve.call import Call
+from ..solve.minimize import scalar_output
+from ..solve.numpy_calls import accepting_numpy
+from .canvas import FAILURE, one_axes, plain
+
+_GRID, _LEVELS = 200, 24
+
+
+def _plane(x: Any, instead: str) -> tuple[list[str], np.ndarray]:
+    """The names of the two variables, and their values as two rows."""
+    columns = variable_columns(x, 1)
+    if len(columns) != 2:
+        raise ValueError(f"This needs two variables, and there are {len(columns)}. Use {instead}.")
+    return [plain(name) for name, _ in columns], np.array([values for _, values in columns])
+
+
+def _call(x: Any, args: Any) -> Call:
+    return Call(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[1:]), x), args)
+
+
+def _contours(ax: Any, fun: Callable[..., Any], call: Call, lower: Any, upper: Any) -> None:
+    grid = np.meshgrid(*np.linspace(lower, upper, _GRID).T)
+    points = Rows(np.stack(grid, axis=-1).reshape(-1, 2), call.precision.dtype)
+    with call.precision.scope():
+        function, operands = call.trace(lambda *given: scalar_output(accepting_numpy(fun)(*given)))
+        problem = Problem(points, Region(None, None), None, operands)  # type: ignore[arg-type]
+        found = run_batch(Values(ScalarObjective(function)), problem, _GRID**2, Execution())
+    heights = np.ma.masked_invalid(found.fields["value"].reshape(_GRID, _GRID))
+    # By shares of the area, which shows the basins of a function that spans many decades.
+    shares = np.linspace(0, 1, _LEVELS + 1) ** 2
+    levels = np.unique(np.quantile(heights.compressed(), shares)) if heights.count() else ()
+    if len(levels) > 1:
+        greys = [str(tone) for tone in np.linspace(1, 0.6, len(levels) - 1)]
+        filled = ax.contourf(*grid, heights, levels, colors=greys)
+        ax.contour(*grid, heights, levels, colors="0.45", linewidths=0.4, linestyles="solid")
+        ax.figure.colorbar(filled, ax=ax, label="f", format="%.3g")
+
+
+def minima(
+    minima: Minima, fun: Callable[..., Any], bounds: Any, args: Any = (), ax: Any = None
+) -> Any:
+    """The optima and saddles of a search in two variables, over the contours of its function."""
+    names, points = _plane(minima.x, "jl.plot.end_values")
+    call = _call(minima.x, args)
+    lower, upper = make_region(as_box(bounds, pairs=True), call.layout, None, np.dtype(float))
+    if lower is None or not np.isfinite([lower, upper]).all():
+        raise ValueError("bounds must be finite: they are the edges of the picture.")
+    ax = one_axes(ax)
+    _contours(ax, fun, call, lower, upper)
+    ax.plot(*points, "o", color="tab:blue", label="optima", clip_on=False)
+    ax.plot(*points[:, :1], "*", color="tab:orange", markersize=14, label="best", clip_on=False)
+    if len(minima.saddle_fun):
+        ax.plot(*_plane(minima.saddles, "")[1], "x", color=FAILURE, label="saddles")
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def end_values(minima: Minima, ax: Any = None) -> Any:
+    """The starts' end values, best first: a step for each optimum, as wide as its hits."""
+    ax, edges = one_axes(ax), np.r_[0, np.cumsum(minima.hits)]
+    if len(minima):
+        ax.stairs(np.asarray(minima.fun), edges, baseline=None, linewidth=1.5)
+    if minima.failed:
+        ax.axvspan(edges[-1], edges[-1] + minima.failed, color=FAILURE, alpha=0.2, label="failed")
+        ax.legend()
+    ax.use_sticky_edges = False
+    ax.set(xlabel="starts, best first", ylabel="f at the end")
+    return ax
+
+
+def _history(result: Result) -> History:
+    if result.history is None:
+        raise ValueError("This needs a history: solve with history=True.")
+    if np.ndim(result.status):
+        raise ValueError("This draws one problem. Pick it with result.at(i).")
+    return result.history.trimmed(result.nit)
+
+
+def path(
+    result: Result, fun: Callable[..., Any] | None = None, args: Any = (), ax: Any = None
+) -> Any:
+    """The accepted points of a solve in two variables, over the contours of `fun` if given."""
+    x = _history(result).x
+    names, points = _plane(x, "jl.plot.convergence")
+    ax = one_axes(ax)
+    if fun is not None:
+        low, high = points.min(axis=1), points.max(axis=1)
+        margin = np.where(high > low, high - low, np.maximum(np.abs(high), 1)) / 4
+        _contours(ax, fun, _call(x, args), low - margin, high + margin)
+    ax.plot(*points, ".-", color="tab:blue", label="steps")
+    ax.plot(*points[:, 0], "s", color="tab:green", label="start")
+    ax.plot(*points[:, -1], "*", color="tab:orange", markersize=14, label="end")
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def convergence(result: Result, ax: Any = None) -> Any:
+    """By step: the distance of f from its last value, the gradient's norm and the step's length."""
+    history, ax = _history(result), one_axes(ax)
+    lines = {
+        "|f - last f|": np.abs(history.fun - history.fun[-1]),
+        "gradient": history.grad_norm,
+        "step": history.step,
+    }
+    for label, values in lines.items():
+        if np.any(values > 0):
+            ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=label)
+            ax.legend()
+    ax.set_xlabel("step")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
