@@ -18,6 +18,7 @@ import jaxopt_lite as jl
 
 from .constrained_problems import PROBLEMS, Problem
 from .mgh import for_numpy
+from .quasi_newton_sqp import QuasiNewtonSQP
 
 SCIPY_OPTIONS = {"SLSQP": {"ftol": 1e-10, "maxiter": 1000}, "trust-constr": {"maxiter": 1000}}
 
@@ -58,7 +59,7 @@ class Judge:
             return jl.minimize(
                 problem.fun,
                 start,
-                method=method,
+                method=QuasiNewtonSQP() if method == "sqp-bfgs" else method,
                 bounds=jl.Box(problem.lower, problem.upper),
                 constraints=constraint,
             )
@@ -80,7 +81,9 @@ class Judge:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "methods", nargs="*", default=["sqp", "augmented-lagrangian", "penalty", *SCIPY_OPTIONS]
+        "methods",
+        nargs="*",
+        default=["sqp", "sqp-bfgs", "augmented-lagrangian", "penalty", *SCIPY_OPTIONS],
     )
     methods = parser.parse_args().methods
     jax.config.update("jax_enable_x64", True)

@@ -1,7 +1,8 @@
 """10,000 variants of a small design problem: `python -m benchmarks.design_batch`.
 
 It is the three-bar truss under a load that differs by problem. The peers solve a sample, and the
-JAX ones run under `jit` and `vmap`. "Right" is the share within 1e-5 of the closed-form volume.
+JAX ones run under `jit` and `vmap`. Those samples are small because a larger `vmap` of either is no
+faster for each problem, and takes minutes. "Right" is the share within 1e-5 of the closed-form volume.
 """
 
 from typing import Any
@@ -93,8 +94,8 @@ def main() -> None:
     solvers = {
         "jaxopt-lite": (ours, len(loads)),
         "SLSQP loop": (scipy_loop, 200),
-        "slsqp-jax": (jax.jit(jax.vmap(with_slsqp_jax)), 256),
-        "septal": (jax.jit(jax.vmap(with_septal)), 256),
+        "slsqp-jax": (jax.jit(jax.vmap(with_slsqp_jax)), 4),
+        "septal": (jax.jit(jax.vmap(with_septal)), 64),
     }
     print("| solver | microseconds a problem | right |\n|---|---|---|")
     for name, (solve, count) in solvers.items():

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -13,7 +14,7 @@ import scipy.optimize
 import jaxopt_lite as jl
 
 from .timing import timed
-from .workloads import consecutive_reaction, kinetics
+from .workloads import consecutive_reaction, gauss, kinetics, spot
 
 
 def extended_rosenbrock(x: Any) -> Any:
@@ -33,6 +34,27 @@ def many_variables(size: int) -> None:
     )
 
 
+def precision_and_threads() -> None:
+    _, *wide = gauss(400_000)
+    narrow = [array.astype(np.float32) for array in wide]
+    fit = functools.partial(jl.curve_fit, functools.partial(spot, jnp), progress=False)
+    calls = [
+        lambda: fit(*wide, threads=2),
+        lambda: fit(*narrow, threads=2),
+        lambda: fit(*wide, threads=1),
+    ]
+    both, single, alone = np.min(
+        [[timed(call, 1).best for call in calls] for _ in range(4)], axis=0
+    )
+    print(f"gauss: float32 is {both / single:.2f} times as fast, two threads {alone / both:.2f}")
+
+
+def import_time() -> None:
+    script = "import jax, time; t = time.time(); import jaxopt_lite; print(time.time() - t)"
+    seconds = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5))
+    print(f"import jaxopt_lite, after import jax: {seconds:.2f} s")
+
+
 def main() -> None:
     for size in (250_000, 1_000_000):  # each in its own process, for the sake of the peak
         subprocess.run([sys.executable, "-m", "benchmarks.sizes", str(size)], check=True)
@@ -44,7 +66,11 @@ def main() -> None:
         f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} "
         f"times)"
     )
-    print(f"One small curve, repeated: {1e3 * timed(lambda: fit(work.y[0]), 50).best:.1f} ms")
+    print(f"One small curve, repeated: {1e3 * timed(lambda: fit(work.y[0]), 200).best:.1f} ms")
+    tracing = timed(lambda: jax.make_jaxpr(lambda *a: model(*a))(work.x, 1.0, 0.5), 200).best
+    print(f"JAX's own tracing of that model: {1e3 * tracing:.1f} ms")
+    precision_and_threads()
+    import_time()
     _, x, (y,), _ = kinetics(1, 1_000_000)
     ours = timed(lambda: jl.curve_fit(model, x, y, [1, 0.5])).best
     theirs = timed(

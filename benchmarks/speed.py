@@ -65,12 +65,12 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
 
 
 def first_call(name: str) -> float:
-    """In a new process, where nothing is cached, on 256 problems."""
+    """In a new process, where nothing is cached, on 256 problems; the better of two."""
     command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name]
-    return float(subprocess.check_output(command))
+    return min(float(subprocess.check_output(command)) for _ in range(2))
 
 
-def compare(name: str, native: bool) -> None:
+def compare(name: str, native: bool) -> dict[str, float]:
     from . import peers
 
     count = COUNTS[name]
@@ -79,7 +79,8 @@ def compare(name: str, native: bool) -> None:
         "native": (functools.partial(ours, backend="native"), count if native else 0, 5),
         "XLA lanes": (functools.partial(ours, backend="xla"), count // 6, 3),
         "Optimistix": (peers.optimistix_map, few // 2, 2),
-        "JAXopt": (peers.jaxopt_map, few // 2, 3),
+        # Its BFGS takes milliseconds a problem.
+        "JAXopt": (peers.jaxopt_map, SAMPLE if isinstance(work, Starts) else few // 2, 3),
         "SciPy": (peers.scipy_loop, SAMPLE, 1),
     }
     micros, reached = {}, {}
@@ -103,12 +104,26 @@ def compare(name: str, native: bool) -> None:
         "|",
         flush=True,
     )
+    return micros
+
+
+def draw(times: dict[str, dict[str, float]], path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7.5, 3.2), layout="constrained")
+    for solver, marker in zip(next(iter(times.values())), "osD^v"):
+        ax.semilogx([row[solver] for row in times.values()], list(times), marker, label=solver)
+    ax.set(xlabel="microseconds a problem (less is better)", ylim=(len(times) - 0.5, -0.5))
+    ax.grid(color="0.9")
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--device", default="cpu", help="JAX's platform, such as cpu or cuda")
+    parser.add_argument("--plot", help="a file for the chart")
     parser.add_argument("--first-call", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     jax.config.update("jax_platforms", options.device)
@@ -128,8 +143,9 @@ def main() -> None:
         "XLA over peer | first call |"
     )
     print("|---" * 9 + "|")
-    for name in options.workloads:
-        compare(name, options.device == "cpu")
+    times = {name: compare(name, options.device == "cpu") for name in options.workloads}
+    if options.plot:
+        draw(times, options.plot)
 
 
 if __name__ == "__main__":

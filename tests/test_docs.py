@@ -2,18 +2,24 @@
 
 import re
 import runpy
+import shlex
+import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxopt_lite as jl
+from jaxopt_lite.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```" in page.read_text()
 ]
+# These make the environment in which the tests run, or run them.
+SETTING_UP = ('pip install ".[all]"', "make demo", "make test")
 EXAMPLES = {
     "demo": "896.7191",
     "oxygen_plant": "cost 181.2308",
@@ -24,11 +30,26 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, capsys):
+def test_pages(page, capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    plt.switch_backend("agg")
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
-    assert capsys.readouterr().out or names["popt"] == pytest.approx([2, 0.7])
+    for language, block in re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(block, names)
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            assert main(arguments) == 0 if program == "jaxopt-lite" else line.startswith(SETTING_UP)
+    plt.close("all")
+    assert capfd.readouterr().out or names["popt"] == pytest.approx([2, 0.7])
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    tool = runpy.run_path(str(ROOT / "tools" / "write_reference.py"))
+    assert tool["TARGET"].read_text() == tool["page"](), "run tools/write_reference.py"
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -35,11 +35,12 @@ def run(function, *arrays, shared=(), backend="native"):
     return outputs
 
 
-def reference(function, *arrays, shared=()):
+def reference(function, *arrays, shared=(), fused=True):
     """XLA's answer for one row at a time, so that no batching rule is involved."""
     count = next(len(a) for k, a in enumerate(arrays) if k not in shared)
     with jax.enable_x64(True):
-        jitted = jax.jit(lambda *row: jax.tree.leaves(function(*row)))
+        plain = lambda *row: jax.tree.leaves(function(*map(jax.numpy.asarray, row)))
+        jitted = jax.jit(plain) if fused else plain
         rows = [
             jitted(*(a if k in shared else a[i] for k, a in enumerate(arrays)))
             for i in range(count)
