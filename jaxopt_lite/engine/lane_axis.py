@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 
 class Value(NamedTuple):
@@ -110,6 +110,12 @@ def _bind(eqn: Any, *arrays: Any, **changes: Any) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def _may_not_end(eqn: Any) -> bool:
+    return eqn.primitive.name == "while" or any(
+        _may_not_end(inner) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns
+    )
+
+
 class Lanes:
     """Evaluates jaxprs on `count` problems at once."""
 
@@ -156,9 +162,13 @@ class Lanes:
     def _equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         name, params = eqn.primitive.name, eqn.params
         if not any(value.own for value in inputs):
-            return [Value(a, False) for a in _bind(eqn, *(value.array for value in inputs))]
+            return [Value(a, False) for a in self._once(eqn, [value.array for value in inputs])]
         if name in ("jit", "custom_jvp_call"):
             return self.run(params["jaxpr" if name == "jit" else "call_jaxpr"], inputs)
+        # `vmap` would run a loop inside these for the idle lanes too.
+        if name in ("remat2", "closed_call", "custom_vjp_call") and _may_not_end(eqn):
+            inner = params["jaxpr" if name == "remat2" else "call_jaxpr"]
+            return self.run(ClosedJaxpr(inner, ()) if name == "remat2" else inner, inputs)
         rule: Callable[..., Sequence[Any] | None] | None = getattr(self, f"_{name}", None)
         arrays = rule(eqn, *inputs) if rule else None
         if arrays is not None:
@@ -171,6 +181,17 @@ class Lanes:
             axes = [-1 if value.own else None for value in inputs]
             arrays = jax.vmap(lambda *a: _bind(eqn, *a), axes, -1)(*(v.array for v in inputs))
         return [Value(a, True) for a in arrays]
+
+    def _once(self, eqn: Any, arrays: Sequence[Any]) -> list[Any]:
+        """Work that all lanes share. A loop is skipped if no lane has reached it."""
+        if self.active is True or not _may_not_end(eqn):
+            return _bind(eqn, *arrays)
+        results: list[Any] = lax.cond(
+            jnp.any(self.active),
+            lambda: _bind(eqn, *arrays),
+            lambda: [jnp.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars],
+        )
+        return results
 
     def _broadcast_in_dim(self, eqn: Any, x: Value) -> list[Any]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
@@ -208,6 +229,8 @@ class Lanes:
         plain = a.own and b.own and not batch and len(summed_a) == 1 and result.dtype.kind == "f"
         if (
             not plain
+            or not isinstance(eqn.params["precision"], tuple | None)  # a named algorithm
+            or (a.array.dtype == b.array.dtype and not np.can_cast(a.array.dtype, result.dtype))
             or result.size > _SMALL_PRODUCT
             or not 0 < a.array.shape[summed_a[0]] <= _SHORT_SUM
         ):
@@ -226,9 +249,13 @@ class Lanes:
         ]
 
     def _cond(self, eqn: Any, which: Value, *inputs: Value) -> list[Any] | None:
-        if not which.own:
-            return None
         branches = eqn.params["branches"]
+        if not which.own:
+            # Another platform's branch may not compile here, which only JAX's own rule knows.
+            if eqn.params.get("branches_platforms") or not _may_not_end(eqn):
+                return None
+            ways = [lambda b=b: [self.spread(v) for v in self.run(b, inputs)] for b in branches]
+            return list(lax.switch(which.array, ways))
         number = jnp.clip(which.array, 0, len(branches) - 1)
         results = [
             map(self.spread, Lanes(self.count, self.active & (number == k)).run(branch, inputs))
@@ -252,8 +279,9 @@ class Lanes:
             )
 
         def turn(carried: Sequence[Array]) -> list[Array]:
-            after = self.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
             mask = going(carried)
+            inside = Lanes(self.count, self.active & mask)
+            after = inside.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
             return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
 
         return lax.while_loop(

@@ -1,7 +1,7 @@
 """The intake of constraints in our form and in SciPy's."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,19 +38,17 @@ def _from_scipy(given: Any) -> Constraint:
         )
     if hasattr(given, "A"):
         matrix = given.A.toarray() if hasattr(given.A, "toarray") else np.asarray(given.A)
-        return Constraint(lambda x, *_: x @ matrix.T, given.lb, given.ub)
+        # SciPy makes a scalar x0 a vector of one.
+        return Constraint(lambda x, *_: (x if x.ndim else x[None]) @ matrix.T, given.lb, given.ub)
     fun = with_jacobian(given.fun, given.jac if callable(given.jac) else None)
     return Constraint(lambda x, *_: fun(x), given.lb, given.ub)
 
 
 def as_constraints(constraints: Any) -> list[Constraint]:
-    listed = (
-        constraints
-        if isinstance(constraints, list | tuple)
-        else []
-        if constraints is None
-        else [constraints]
-    )
+    if constraints is None:
+        return []
+    many = isinstance(constraints, Collection) and not isinstance(constraints, Mapping | str)
+    listed = constraints if many else [constraints]
     return [c if isinstance(c, Constraint) else _from_scipy(c) for c in listed]
 
 

@@ -1,6 +1,7 @@
 """SciPy's keywords: each means the same here, or is refused by name."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,20 +33,33 @@ _INSTEAD = {
     "initial_simplex": "Use method=jl.NelderMead(simplex=...).",
 }
 _DIFFERENCES = {"2-point": "forward", "3-point": "central"}
+_DEFAULT_XTOL = 1e-10
+
+
+def _tolerances(tol: Any, squares: bool) -> dict[str, Any]:
+    """For most of SciPy's methods `tol` is absolute, so it must not loosen our relative tests."""
+    fields = {} if squares else {"gatol": tol}
+    if squares or (isinstance(tol, numbers.Real) and float(tol) < _DEFAULT_XTOL):
+        # ftol bounds a decrease, which is the square of an error in x.
+        fields |= {"xtol": tol, "ftol": tol * tol}
+    return fields
 
 
 def read_options(
     stop: Stop | None, given: Mapping[str, Any], *, squares: bool
 ) -> tuple[Stop | None, Any]:
     """The `Stop` that SciPy's keywords describe, and `jac`."""
-    given = {name: value for name, value in given.items() if value is not None}
+    given = dict(given)
     jac = given.pop("jac", None)
-    given.update(given.pop("options", {}))
+    given.update(given.pop("options", None) or {})
+    if squares:  # least_squares turns a test off by None, and curve_fit's maxfev=0 is its default
+        given |= {name: 0.0 for name in ("xtol", "ftol", "gtol") if given.get(name, 0) is None}
+        if isinstance(given.get("maxfev"), numbers.Real) and given["maxfev"] == 0:
+            del given["maxfev"]
+    given = {name: value for name, value in given.items() if value is not None}
     # In scipy.optimize.minimize the gradient test is absolute.
     names = {**_LIMITS, "xtol": "xtol", "ftol": "ftol", "gtol": "gtol" if squares else "gatol"}
-    fields = {}
-    if "tol" in given:  # ftol bounds a decrease, which is the square of an error in x
-        fields = {"xtol": given["tol"], "ftol": given.pop("tol") ** 2}
+    fields = _tolerances(given.pop("tol"), squares) if "tol" in given else {}
     for name, value in given.items():
         if name in names:
             fields[names[name]] = value

@@ -7,6 +7,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
+from jaxopt_lite.solve.scipy_options import read_options
 from tests.cases import TIMES, decays, numpy_decay
 
 
@@ -124,3 +125,32 @@ def test_options_that_we_lack_are_refused_by_name(options):
 def test_limits_are_limits():
     assert jl.minimize(rosen, [-1, 0], options={"maxiter": 2}).nit == 2
     assert jl.curve_fit(numpy_decay, TIMES, decays(1)[0], maxfev=2).status == jl.Status.MAX_EVALS
+
+
+@pytest.mark.parametrize("method", ["BFGS", "Nelder-Mead"])
+def test_tol_is_not_relative_to_x(method):
+    def far(x):
+        return np.sum((x - 1e4) ** 2 + (x - 1e4) ** 4)
+
+    ours, theirs = (
+        module.minimize(far, [9970, 10050], method=method, tol=1e-2)
+        for module in (jl, scipy.optimize)
+    )
+    assert ours.success
+    assert_allclose(ours.x, theirs.x, atol=0.1)
+
+
+def test_none_and_zero_mean_what_they_do_in_scipy():
+    assert read_options(None, {"ftol": None, "max_nfev": None}, squares=True)[0] == jl.Stop(ftol=0)
+    assert read_options(None, {"maxfev": 0}, squares=True)[0] is None
+    unset = {"tol": None, "options": {"disp": None, "maxiter": None}}
+    assert read_options(None, unset, squares=False)[0] is None
+
+
+def test_constraints_in_any_collection_and_on_a_scalar():
+    constraints = {"cap": scipy.optimize.LinearConstraint([[2.0]], 0, 1)}.values()
+    ours, theirs = (
+        module.minimize(lambda x: (x - 3) ** 2, 0.0, constraints=constraints)
+        for module in (jl, scipy.optimize)
+    )
+    assert_allclose(ours.x, theirs.x[0], rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,19 +59,26 @@ def host() -> Processor:
     return processor
 
 
+def _close_in_reverse(resources: list[Any]) -> None:
+    for resource in reversed(resources):
+        resource.close()
+
+
 class MachineCode:
     """A compiled module. Its code is freed with this object."""
 
     def __init__(self, text: str, processor: Processor) -> None:
         # A context of its own, since a context never frees the constants made in it.
-        self._context = llvm.create_context()
-        module = llvm.parse_assembly(text, self._context)
+        context = llvm.create_context()
+        # The engine and the module must go before their context. The collector finalises a cycle
+        # in any order, so they are held from outside it. At exit a thread may still run the code.
+        resources = [context]
+        weakref.finalize(self, _close_in_reverse, resources).atexit = False
+        module = llvm.parse_assembly(text, context)
+        resources.append(module)
         module.triple = processor.triple
         module.verify()
-        self._engine = llvm.create_mcjit_compiler(module, processor.target_machine())
-        self._engine.finalize_object()
-        self.run = _ENTRY(self._engine.get_function_address("run"))
-
-    def __del__(self) -> None:
-        if hasattr(self, "_engine"):
-            self._engine.close()  # it must go before its context
+        engine = llvm.create_mcjit_compiler(module, processor.target_machine())
+        resources.append(engine)
+        engine.finalize_object()
+        self.run = _ENTRY(engine.get_function_address("run"))

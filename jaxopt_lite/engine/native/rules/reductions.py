@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .. import graph as g
 from .. import loops
 from .. import tensor as t
@@ -52,6 +54,11 @@ def _arg_extreme(site: Site, x: Tensor) -> Tensor:
 
 @rule("dot_general", knows="dimension_numbers precision preferred_element_type")
 def _dot(site: Site, a: Tensor, b: Tensor) -> Tensor:
+    if not isinstance(site("precision"), tuple | None):
+        raise UnsupportedError("a product by a named algorithm has no native form")
+    # JAX converts mixed operands to the result's type, but narrows equal ones after the sum.
+    if a.dtype == b.dtype and not np.can_cast(a.dtype, site.dtype):
+        raise UnsupportedError("a product in a narrower type than its factors has no native form")
     (summed_a, summed_b), (batch_a, batch_b) = site("dimension_numbers")
     free_a, free_b = _others(a.shape, summed_a + batch_a), _others(b.shape, summed_b + batch_b)
     lengths, dtype = tuple(a.shape[axis] for axis in summed_a), site.dtype
