@@ -1,8 +1,8 @@
 """10,000 variants of a small design problem: `python -m benchmarks.design_batch`.
 
 It is the three-bar truss under a load that differs by problem. The peers solve a sample, and the
-JAX ones run under `jit` and `vmap`. Those samples are small because a larger `vmap` of either is no
-faster for each problem, and takes minutes. "Right" is the share within 1e-5 of the closed-form volume.
+JAX ones run under `jit` and `vmap`; their samples are small because a larger one takes minutes.
+"Right" is the share within 1e-5 of the closed-form volume.
 """
 
 from typing import Any

@@ -32,7 +32,10 @@ def load(path: PathLike, *, model: Callable[..., Any] | None = None) -> Result |
 
 
 def _from_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    checkpoint = Checkpoint.at(folder)
+    try:
+        checkpoint = Checkpoint.at(folder)
+    except FileNotFoundError:
+        raise ValueError(f"{folder} is no checkpoint. Give its folder, or a saved file.") from None
     description = checkpoint.manifest["result"]
     if description["kind"] == "Minima":
         if not (folder / FINISHED_SEARCH).exists():

@@ -1,5 +1,6 @@
 """Problems for several tests. Numbers such as 6.45 are those of Edgar, Himmelblau and Lasdon."""
 
+import gc
 import os
 
 import jax
@@ -58,6 +59,8 @@ TIGHT = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
 def compile_quickly():
     """The tests compile hundreds of XLA programs and run each for an instant."""
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000, 20, 20)  # tracing makes millions of small objects
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )

@@ -116,7 +116,7 @@ def fit(data: Path, formula: str, output: Path | None, plot: Path | None, **give
     )
     columns = found.to_polars().get_columns()[dataset.by is not None :]
     write_table(pl.DataFrame(named([*dataset.labels, *((c.name, c) for c in columns)])), output)
-    _report(found)
+    _report(found, dataset)
     if plot is not None:
         write_picture(_picture(found, dataset, request), plot)
     return 0 if np.all(found.success) else SOME_FAILED
@@ -140,14 +140,17 @@ def _request(formula: str, given: dict[str, Any], mentions: dict[str, Any]) -> R
     return Request(response, model, spread, given["by"], given["wide"], declared)
 
 
-def _report(found: Fit) -> None:
+def _report(found: Fit, dataset: Dataset) -> None:
     counts = count_statuses(found.status)
     note(f"Fits: {describe_counts(counts)}.")
     for status in filter(None, counts):
         message = status.message
         for ours, theirs in _IN_OPTIONS.items():
             message = message.replace(ours, theirs)
-        note(f"{status.name.lower()}: {message}")
+        first = int(np.argmax(found.status == status))
+        label = ", ".join(repr(texts[first]) for _, texts in dataset.labels)
+        which = f" ({label}{' and others' * (counts[status] > 1)})" if label else ""
+        note(f"{status.name.lower()}{which}: {message}")
     for line in report.notes(found):
         note(line)
 

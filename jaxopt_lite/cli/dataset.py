@@ -63,7 +63,7 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
     used = [name.text for part in (response, model) for name in part.names]
     names = [name for name in (*used, *by, *listed(by)) if name not in declared]
     table = open_table(content, names, dialect, note)
-    roles = Roles(table.header, declared)
+    roles = Roles(table.header, declared, wide=wide)
     labels = [
         roles.column(n) for entry in by for n in ([entry] if roles.has(entry) else listed([entry]))
     ]
@@ -76,7 +76,10 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
     spread = _columns_of(sigma, roles)
     predictors, parameters = roles.of_model(model.names, [*labels, *observed.values()], note)
     if not parameters:
-        raise ValueError("Every name in the model is a column, so there is no parameter to fit.")
+        raise ValueError(
+            "Every name in the model is a column, so there is no parameter to fit. Rename the "
+            "parameters, or name them in --start."
+        )
     places = {**observed, **spread, **predictors}
     curves = [k for k in range(len(table.header)) if wide and k not in places.values()]
     numeric = list(dict.fromkeys([*places.values(), *curves]))
@@ -87,7 +90,11 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
     values = {name: numbers[place] for name, place in places.items()}
     groups, columns = _groups(table, cells, labels, note)
     if wide:
-        curves = [k for k in curves if table.header[k] or not np.isnan(numbers[k]).all()]
+        unnamed = [k for k in curves if not table.header[k]]
+        if left := [k + 1 for k in unnamed if not np.isnan(numbers[k]).all()]:
+            note(f"Left out, with no name in the header: {mention('column', left)}.")
+        curves = [k for k in curves if table.header[k]]
+        note(f"The model reads {', '.join(predictors)}; each other column is a curve.")
         if not curves:
             raise ValueError("With --wide each further column is a curve, but there is none.")
         values[response.names[0].text] = np.stack([numbers[k] for k in curves])
@@ -101,10 +108,11 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
 
 
 def _note_gaps(arrays: Sequence[Any], table: Table, cells: Cells, note: Note) -> None:
-    gaps = functools.reduce(np.logical_or, map(np.isnan, arrays))
-    if count := np.count_nonzero(gaps):
-        lines = mention(table.unit, cells.lines[gaps.reshape(-1, len(cells.lines)).any(axis=0)])
-        note(f"{count:,} of {gaps.size:,} points are missing, and are not fitted: {lines}.")
+    for test, fate in ((np.isnan, "missing, and are not fitted"), (np.isinf, "infinite")):
+        gaps = functools.reduce(np.logical_or, map(test, arrays))
+        if count := np.count_nonzero(gaps):
+            lines = cells.lines[gaps.reshape(-1, len(cells.lines)).any(axis=0)]
+            note(f"{count:,} of {gaps.size:,} points are {fate}: {mention(table.unit, lines)}.")
 
 
 def _groups(
@@ -120,7 +128,9 @@ def _groups(
                 f"At {table.where(line, place)}, the label is empty. Fill it in, or leave the "
                 f"{table.unit} out with --skip {line}."
             )
-    frame = pl.DataFrame({str(k): texts for k, texts in enumerate(cells.labels)})
+    frame = pl.DataFrame(
+        {str(k): texts.str.normalize("NFC") for k, texts in enumerate(cells.labels)}
+    )
     distinct = frame.unique(maintain_order=True)
     numbered = frame.join(distinct.with_row_index(), frame.columns, "left", maintain_order="left")
     lowered = distinct.select(pl.all().str.to_lowercase())

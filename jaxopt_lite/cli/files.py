@@ -125,7 +125,8 @@ def _decoded(content: bytes, encoding: str | None, note: Note) -> bytes:
     try:
         return content.decode(encoding or "utf-8").encode()
     except UnicodeDecodeError as error:
-        if encoding is not None:
+        # Western text has an accent here and there; whole words of them are another script.
+        if encoding is not None or re.search(rb"[\x80-\xff]{4}", content):
             raise
         text = content.decode("cp1252")
         note(

@@ -12,9 +12,9 @@ _LIKENESS = 0.7
 
 
 class Roles:
-    def __init__(self, header: Sequence[str], declared: Collection[str]) -> None:
+    def __init__(self, header: Sequence[str], declared: Collection[str], *, wide: bool) -> None:
         """`declared` are the names that an option treats as parameters."""
-        self._header, self._declared = header, declared
+        self._header, self._declared, self._wide = header, declared, wide
 
     def _find(self, name: str, taken: Collection[int] = ()) -> int | None:
         """By its exact name, or else in another letter case if no other name has `taken` it."""
@@ -65,6 +65,8 @@ class Roles:
         """The places of the columns, and the parameters. The columns `taken` have other uses."""
         plain = [name for name in names if name.quoted or name.text not in self._declared]
         exact = {k for k, own in enumerate(self._header) if own in [tidy(n.text) for n in plain]}
+        if self._wide and exact:  # the parameter b must not be taken for the curve B
+            taken = range(len(self._header))
         columns, unknown = {}, []
         for text, quoted in plain:
             place = self.column(text) if quoted else self._find(text, {*taken, *exact})
@@ -81,7 +83,7 @@ class Roles:
                     f"{text} is not a column.{self._suggestion(text, _LIKENESS)} If {text} is a "
                     f"parameter, say so with --start {text}=1."
                 )
-        for text in self._declared:
+        for text in () if self._wide else self._declared:
             if text in self._header and self._header.index(text) not in columns.values():
                 raise ValueError(
                     f"{text} is a column, so it is data, but an option treats it as a parameter. "

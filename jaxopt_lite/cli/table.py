@@ -98,6 +98,15 @@ def _best_header(grid: Grid, names: Sequence[str], dialect: Dialect) -> _Header:
             return _Header(grid, (0,), problem=problem)
     wanted, best = set(map(folded, names)), _Header(grid)
     for place, ((line, cells), (_, below)) in enumerate(zip(rows, [*rows[1:], (0, [])])):
+        if (
+            cells[0].startswith("#")
+            and len(cells) > 1
+            and (grid.delimiter == " " or cells[0] != "#")
+        ):
+            first = cells[0].lstrip("# ")  # as NumPy writes a header
+            cells = [first, *cells[1:]] if first else cells[1:]
+        elif grid.delimiter == " " and len(below) == len(cells) + 1 and place == 0:
+            cells = ["", *cells]  # R writes no name over the names of its rows
         matches, width = len(wanted.intersection(map(folded, cells))), sum(map(bool, cells))
         counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in (cells, below)]
         # Split at spaces, any title that mentions the columns would pass for a header.
@@ -143,7 +152,7 @@ class _Rows(Table):
             line, cells = row
             if line <= first:
                 continue
-            if len(cells) != width or str(cells[0])[:1] == "#":
+            if len(cells) != width or str(cells[0])[:1] == "#" or self.delimiter == " ":
                 filled = [text for cell in cells if (text := str(cell).strip(BLANKS))]
                 if not filled:
                     continue
@@ -151,6 +160,11 @@ class _Rows(Table):
                 if alone or (filled[0][:2] == "# " and not any(map(_NUMBER.fullmatch, filled))):
                     remarks.append(line)
                     continue
+                if self.delimiter == " " and len(filled) < sum(map(bool, self.header)):
+                    raise ValueError(
+                        f"Line {line} has too few cells, and spaces do not show which column is "
+                        f"empty. Write NA there, or leave the line out with --skip {line}."
+                    )
                 if any(str(cell).strip(BLANKS) for cell in cells[width:]):
                     raise ValueError(
                         f"Line {line} has {len(cells)} cells, but the header has {width}: column "

@@ -17,15 +17,15 @@ class Result(Solution):
         compute = self._static.get("residuals")
         if compute is None and name not in self._fields:
             raise AttributeError(
-                f"A checkpoint holds no '{name}' of least_squares_batch, only 'cost' and 'sse'. "
-                "The same call with checkpoint= gives it without solving again."
+                f"This loaded result holds no '{name}', only 'cost' and 'sse'. "
+                "With a checkpoint, the same call gives it without solving again."
             )
         return self._fields[name] if compute is None else compute(name, self.x)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         description, fields = super()._stored()
         if self._static.get("residuals") is not None:
-            fields |= {"fun": self.fun, "jac": self.jac}
+            fields |= self._if_readable(("fun", "jac"), self._residual_field)
         return description, fields
 
     def _special(self, name: str, owner: str) -> Any:

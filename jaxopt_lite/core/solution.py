@@ -2,6 +2,8 @@
 
 import abc
 import math
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -81,6 +83,19 @@ class Solution(Tabular):
         """The description and the fields that a file holds."""
         described = {"kind": type(self).__name__, "backend": self.backend}
         return {**described, "backend_reason": self.backend_reason}, dict(self._fields)
+
+    @staticmethod
+    def _if_readable(names: Sequence[str], compute: Callable[[str], Any]) -> dict[str, Any]:
+        """Fields that read the inputs again. If a file of those is closed, the rest is saved."""
+        try:
+            return {name: compute(name) for name in names}
+        except Exception as error:
+            warnings.warn(
+                f"Saving without {', '.join(names)}: the inputs cannot be read again ({error}). "
+                "To keep them, save while the inputs' file is open.",
+                stacklevel=4,
+            )
+            return {}
 
     def _fields_at(self, index: Any) -> dict[str, Any]:
         shape = np.shape(self.status)

@@ -9,6 +9,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -53,9 +54,9 @@ class Checkpoint:
 
     @staticmethod
     def claim(
-        folder: PathLike, content: dict[str, Any], compare: Callable[[dict[str, Any]], None]
+        folder: PathLike, content: dict[str, Any], compare: Callable[["Checkpoint"], None]
     ) -> "Checkpoint":
-        """Begin a checkpoint, or resume one whose manifest `compare` does not raise on."""
+        """Begin a checkpoint, or resume one that `compare` does not raise on."""
         folder = Path(folder).expanduser()
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
@@ -64,7 +65,7 @@ class Checkpoint:
             manifest = {"format": _FORMAT, "version": _VERSION, **content}
             _create(folder / _MANIFEST, json.dumps({**manifest, "id": _id(manifest)}, indent=1))
         found = Checkpoint.at(folder)
-        compare(found.manifest)
+        compare(found)
         for partial in folder.glob(f".*{PARTIAL}"):
             with contextlib.suppress(OSError):  # another run may be writing or removing it
                 if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
@@ -109,6 +110,16 @@ class Checkpoint:
         except OSError as error:
             advice = "The chunks saved so far are kept: mend this, and make the same call again"
             raise OSError(error.errno, f"{error.strerror or error}. {advice}", str(path)) from error
+
+    def samples(self, most: int) -> Iterator[tuple[int, Outcome]]:
+        """Some of the chunks that are saved, each with its first row."""
+        names = (
+            re.fullmatch(r"chunk-(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir()
+        )
+        spans = sorted((int(match[1]), int(match[2])) for match in names if match)
+        for first, stop in spans[:: len(spans) // most + 1]:
+            if (outcome := self.read(slice(first, stop))) is not None:
+                yield first, outcome
 
     def _chunks(self) -> Iterator[Outcome]:
         count, size = self.manifest["problems"], self.chunk_size

@@ -93,7 +93,7 @@ def curve_fit(
         raise ValueError("loss='poisson' takes the errors from the counts; do not give sigma.")
     if by is not None and axis not in (-1, 0):
         raise ValueError("With by=, the data are columns, so axis has no meaning.")
-    stop, jac = read_options(stop, scipy, squares=True)
+    stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     (derivatives, jac), dtype = read_derivatives("autodiff", jac), precision.dtype
     settings = common_settings(method, stop, derivatives, jac)
     with precision.scope():

@@ -1,5 +1,6 @@
 """The intake of `xdata`, `ydata` and `sigma`, as blocks of curves of one length."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from ..engine.program import Rows
 from ..solve.arrays import as_array, as_type, flatten, is_tracer, namespace
 from ..solve.boxes import fits
 from ..solve.stacks import as_source, stacked
+from ..solve.trace_errors import user_stack_level
 from .objective import Observed
 
 # Groups share a block unless that would pad one to more than this many times its length.
@@ -35,6 +37,19 @@ def flatten_predictors(xdata: Any) -> tuple[list[Any], Any]:
     """A tuple or dict holds several predictors; a list is stacked into one array."""
     leaves, structure = ([xdata], jax.tree.structure(0)) if type(xdata) is list else flatten(xdata)
     return [as_source(leaf, "xdata") for leaf in leaves], structure
+
+
+def _warn_if_rounded(predictors: list[Any], dtype: np.dtype[Any]) -> None:
+    """Integers follow the precision of the floats, in which a Unix time may lose minutes."""
+    whole = (x for x in predictors if isinstance(x, np.ndarray) and x.dtype.kind in "iu")
+    if dtype == np.float32 and any(
+        x.size and max(int(x.max()), -int(x.min())) > 2**24 for x in whole
+    ):
+        warnings.warn(
+            "This fit is in float32, like its data, which rounds the large integers in xdata. "
+            "Subtract an offset from them, or pass xdata as float64.",
+            stacklevel=user_stack_level(),
+        )
 
 
 def as_rows(array: Any, axis: int, dtype: np.dtype[Any]) -> Rows:
@@ -99,6 +114,7 @@ def _checked_sigma(sigma: Any, y: Any) -> Any:
 
 def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[Any]) -> Data:
     y, (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
+    _warn_if_rounded(leaves, dtype)
     rows = as_rows(y, axis, dtype)
     batch = tuple(n for a, n in enumerate(y.shape) if a != axis % len(y.shape))
     leaves = [x if batch and x.shape == y.shape else as_array(x, "xdata") for x in leaves]
@@ -154,6 +170,7 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
     """The columns of a long table, with a curve for each label."""
     y, (leaves, structure) = _checked_y(ydata, 0), flatten_predictors(xdata)
     leaves = [as_array(x, "xdata") for x in leaves]
+    _warn_if_rounded(leaves, dtype)
     if len(y.shape) != 1:
         raise ValueError(f"With by=, ydata is one column of a table, but it has shape {y.shape}.")
     for x in leaves:

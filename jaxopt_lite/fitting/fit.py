@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.encoding import decode_labels, encode_labels
+from ..core.encoding import decode_labels, encode_label, encode_labels
 from ..core.solution import Solution
 from ..solve.arrays import Precision, namespace
 from . import report
 from .model import Model
+from .parameters import declared_names
 from .source import Points, Source, predict
 from .statistics import critical_value
 
@@ -194,7 +195,7 @@ class Fit(Solution):
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         description, fields = super()._stored()
         if self._has_source:
-            fields |= {name: self._statistic(name) for name in _STATISTICS}
+            fields |= self._if_readable(_STATISTICS, self._statistic)
         description |= {name: self._static[name] for name in _DESCRIBED}
         description |= {"names": list(self.names), "free": list(self._static["model"].free)}
         return {**description, "groups": encode_labels(self.groups)}, fields
@@ -247,8 +248,9 @@ class Fit(Solution):
         if not labels or (np.ndim(key) and not is_label):
             return key
         key = key.item() if isinstance(key, np.generic) else key
-        if key in labels:
-            return labels.index(key)
+        for form in (key, encode_label(key)):  # a file keeps a label of a rare type as text
+            if form in labels:
+                return labels.index(form)
         # Where some integers are labels, the others must not quietly be positions.
         if isinstance(key, int) and (key < 0 or set(labels).isdisjoint(range(len(labels)))):
             return key
@@ -311,6 +313,11 @@ def described_fit(
 def restored_fit(
     description: dict[str, Any], fields: dict[str, Any], function: Callable[..., Any] | None
 ) -> Fit:
+    pairs = zip(() if function is None else declared_names(function), description["names"])
+    if any(own != saved and own in description["names"] for own, saved in pairs):
+        raise ValueError(
+            f"model must take its parameters in the order {', '.join(description['names'])}."
+        )
     model = Model(function, tuple(description["names"]), tuple(description["free"]))
     selection = Selection(None, None, decode_labels(description["groups"]))
     return described_fit(description, fields, model, selection)

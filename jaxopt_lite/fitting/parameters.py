@@ -17,12 +17,20 @@ from ..solve.stacks import as_source, stacked
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
+def _declared(model: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(model).parameters.values())
+    except ValueError:
+        return [inspect.Parameter("params", inspect.Parameter.VAR_POSITIONAL)]
+
+
+def declared_names(model: Callable[..., Any]) -> list[str]:
+    return [p.name for p in _declared(model) if p.kind in _POSITIONAL][1:]
+
+
 def _names(model: Callable[..., Any], p0: Any, mentioned: set[str], fixed: int) -> tuple[str, ...]:
     """As in SciPy, trailing parameters with defaults keep them unless `p0` reaches them."""
-    try:
-        declared = list(inspect.signature(model).parameters.values())
-    except ValueError:
-        declared = [inspect.Parameter("params", inspect.Parameter.VAR_POSITIONAL)]
+    declared = _declared(model)
     named = [p for p in declared if p.kind in _POSITIONAL][1:]
     open_ended = any(p.kind is p.VAR_POSITIONAL for p in declared)
     names, required = [p.name for p in named], sum(p.default is p.empty for p in named)
@@ -80,6 +88,8 @@ class Parameters:
         self._box = (
             _box_by_name(bounds) if isinstance(bounds, Mapping) else as_box(bounds, pairs=False)
         )
+        if hasattr(p0, "iloc") and p0.ndim == 1 and set(p0.index) <= set(declared_names(model)):
+            p0 = dict(p0)  # a pandas series that is labelled with the parameters
         if p0 is not None and not isinstance(p0, Mapping):
             p0 = as_source(p0, "p0")
             p0 = p0 if p0.shape else p0.reshape(1)

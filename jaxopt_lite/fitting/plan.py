@@ -45,10 +45,12 @@ class Plan:
         groups, job = encode_labels(data.groups), self._job(curves)
         labels = None if groups is None else repr(groups["values"]).encode()
         by = None if labels is None else [data.codes, np.frombuffer(labels, np.uint8)]
+        free = [self.names.index(name) for name in self.free]
         identity = Identity(
             {**settings, "parameters": self.names, "axis": data.axis % (len(data.batch) + 1)},
             {**inputs, "by": by},
             probed.starting(points).compute(Probe)["sums"],
+            lambda rows, x: curves.quiet().take(rows).starting(x[:, free]).compute(Probe)["value"],
         )
         assert curves.execution.checkpoint is not None
         return open_checkpoint(

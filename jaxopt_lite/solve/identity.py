@@ -1,16 +1,17 @@
 """What makes two calls the same for a checkpoint, in terms that outlast an upgrade.
 
-That is the settings as the user gave them, a hash of each input, and the function's values at some
-probe points. Nothing here may depend on how JAX traces or on what our defaults are.
+That is the settings as the user gave them, a hash of each input, and the function's values at probe
+points and saved answers. Nothing here may depend on how JAX traces or on what our defaults are.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
 import json
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,12 +30,15 @@ from .stacks import as_source, in_blocks, stacked
 PROBES = 32
 _PROBE_TOLERANCE = {4: 1e-4, 8: 1e-10}
 _DEEPEST_CLOSURE = 16
+_SCHEDULE_STEPS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
+_SAMPLED_CHUNKS = 8
 
 
 class Identity(NamedTuple):
     settings: dict[str, Any]
     inputs: dict[str, Any]
     probes: np.ndarray
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (rows, their x) to f or the SSE
 
 
 def common_settings(
@@ -67,7 +71,7 @@ def probe_points(starts: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Probe(Once):
-    """Three sums over the function's outputs; entries that are not finite count as 0."""
+    """f or the SSE, and three sums over the outputs, in which what is not finite counts as 0."""
 
     objective: Any
 
@@ -77,9 +81,13 @@ class Probe(Once):
             values = self.objective.residuals(x, problem)
         else:
             values = jnp.ravel(self.objective.function(x, problem.operands))
+        value = values @ values if self.objective.squares else values[0]
+        if getattr(self.objective, "loss", None) == "poisson":  # those residuals are the model
+            value = jnp.sum((values - self.objective.standardised(problem.extra.y, problem)) ** 2)
         values = jnp.where(jnp.isfinite(values), values, 0)
         weights = 1 / (1 + lax.iota(np.int32, len(values)) % 61).astype(values.dtype)
-        return {"sums": jnp.stack([jnp.abs(values).sum(), values.sum(), values @ weights])}
+        sums = jnp.stack([jnp.abs(values).sum(), values.sum(), values @ weights])
+        return {"sums": sums, "value": value}
 
 
 def _digest(value: Any, dtype: np.dtype[Any]) -> Any:
@@ -131,6 +139,9 @@ def _setting(value: Any, depth: int = 0) -> Any:
     if isinstance(value, functools.partial):
         return deeper([value.func, value.args, value.keywords])
     if hasattr(value, "__closure__"):
+        if not str(value.__module__).startswith("optax"):
+            with contextlib.suppress(Exception):  # the user's own function may be a schedule
+                return [f"{float(value(jnp.asarray(step))):.5g}" for step in _SCHEDULE_STEPS]
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return [value.__qualname__, *map(deeper, cells)]
     return value.name if isinstance(value, enum.Enum) else type(value).__name__
@@ -157,8 +168,9 @@ def open_checkpoint(
         "result": result,
     }
 
-    def compare(saved: dict[str, Any]) -> None:
-        if (difference := _difference(saved, content, dtype)) is not None:
+    def compare(saved: Checkpoint) -> None:
+        difference = _difference(saved.manifest, content, dtype) or _at_answers(saved, identity)
+        if difference is not None:
             raise ValueError(
                 f"The checkpoint in {folder} belongs to a call with {difference}. It is left as "
                 "it is: use another folder, or delete this one."
@@ -189,4 +201,26 @@ def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]
         allowed = _PROBE_TOLERANCE[dtype.itemsize] * (there[:, :1] + np.quantile(there[:, 0], 0.25))
         if np.any(np.abs(there - here) > allowed):
             return "another function or model: its values at the probe points differ"
+    return None
+
+
+def _at_answers(saved: Checkpoint, identity: Identity) -> str | None:
+    """Where the answers lie, far from the starts, a penalty may act that no probe has met."""
+    for first, (fields, *_) in saved.samples(_SAMPLED_CHUNKS):
+        good = np.flatnonzero(fields["status"] == 0)
+        rows = good[probe_rows(len(good))]
+        if not len(rows):
+            continue
+        there, scale = (
+            fields.get("sse", fields.get("fun")),
+            np.quantile(identity.probes[:, 0], 0.25),
+        )
+        assert there is not None
+        gaps = np.abs(identity.evaluate(first + rows, fields["x"][rows]) - there[rows])
+        size = np.abs(there[rows]).astype(float)
+        # A small sum of squares has the rounding errors of the large terms behind its residuals.
+        tolerance = _PROBE_TOLERANCE[identity.probes.dtype.itemsize]
+        blur = scale * (size**0.5 + tolerance * scale) if "sse" in fields else scale
+        if not np.all(gaps <= 100 * tolerance * (size + blur)):
+            return "another function or model: its values at the saved answers differ"
     return None

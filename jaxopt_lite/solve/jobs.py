@@ -36,15 +36,20 @@ def identify(
 ) -> Identity:
     """The function is probed at `points`, with the data of the problems `rows`."""
     problem, dtype = task.problem, call.precision.dtype
-    probed = take_rows(problem, rows)._replace(x0=Rows(points, dtype))
-    sums = run_batch(Probe(task.driver.objective), probed, len(rows), execution).fields["sums"]
+
+    def probe(rows: np.ndarray, points: Any) -> dict[str, np.ndarray]:
+        probed = take_rows(problem, rows)._replace(x0=Rows(points, dtype))
+        return run_batch(Probe(task.driver.objective), probed, len(rows), execution).fields
+
     inputs = {
         "x0": [problem.x0, problem.hints],
         "args": call.arguments,
         "bounds": list(problem.region),
         "constraints": list(problem.sides or ()),
     }
-    return Identity(task.settings, inputs, sums)
+    return Identity(
+        task.settings, inputs, probe(rows, points)["sums"], lambda *at: probe(*at)["value"]
+    )
 
 
 def _checkpoint(task: Task, call: Call, job: Job, execution: Execution) -> Checkpoint | None:

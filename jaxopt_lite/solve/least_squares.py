@@ -110,7 +110,7 @@ def _fit(
         raise TypeError(f"residual must be a function; got {residual!r}.")
     precision, size = call.precision, call.layout.size
     late = call.count is not None and not precision.traced
-    stop, jac = read_options(stop, scipy, squares=True)
+    stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     derivatives, jac = read_derivatives(derivatives, jac)
     settings = common_settings(method, stop, derivatives, jac, history)
     settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale}

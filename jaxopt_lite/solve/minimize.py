@@ -59,10 +59,8 @@ def prepare(
         raise TypeError(f"fun must be a function; got {fun!r}.")
     dtype, listed = call.precision.dtype, as_constraints(constraints)
     shapes: list[tuple[int, ...]] = []
-    stop, jac = read_options(stop, scipy, squares=False)
-    derivatives, jac = read_derivatives(derivatives, jac)
-    settings = common_settings(method, stop, derivatives, jac, history)
-    settings["job"] = "minimize" if sign > 0 else "maximize"
+    derivatives, jac = read_derivatives(derivatives, scipy.get("jac"))
+    asked = method
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
 
     def everything(*given: Any) -> Array:
@@ -86,6 +84,10 @@ def prepare(
             getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
         )
     check_differentiable(function, method, derivatives)
+    kind = "constraints" if listed else "gradient"
+    stop = read_options(stop, scipy, kind if method.needs else "values")
+    settings = common_settings(asked, stop, derivatives, jac, history)
+    settings["job"] = "minimize" if sign > 0 else "maximize"
     limits = resolve_stop(
         stop, dtype, steps=method.default_steps(call.layout.size), derivatives=derivatives
     )

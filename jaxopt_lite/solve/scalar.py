@@ -78,8 +78,8 @@ def _minimize(
         raise TypeError(f"fun must be a function; got {fun!r}.")
     args, box = args if type(args) is tuple else (args,), as_box(bounds, pairs=False)
     chosen: Any = find_method(method, SCALAR_METHODS, "brent")
-    stop, jac = read_options(stop, scipy, squares=False)
-    if jac is not None:
+    stop = read_options(stop, scipy, "scalar")
+    if scipy.get("jac") is not None:
         raise TypeError("The option 'jac' is not available in minimize_scalar. Use derivatives=.")
     derivatives, _ = read_derivatives(derivatives, None)
     lower, upper = [

@@ -36,21 +36,25 @@ _DIFFERENCES = {"2-point": "forward", "3-point": "central"}
 _DEFAULT_XTOL = 1e-10
 
 
-def _tolerances(tol: Any, squares: bool) -> dict[str, Any]:
-    """For most of SciPy's methods `tol` is absolute, so it must not loosen our relative tests."""
-    fields = {} if squares else {"gatol": tol}
-    if squares or (isinstance(tol, numbers.Real) and float(tol) < _DEFAULT_XTOL):
-        # ftol bounds a decrease, which is the square of an error in x.
-        fields |= {"xtol": tol, "ftol": tol * tol}
-    return fields
+def _tolerances(tol: Any, kind: str) -> dict[str, Any]:
+    """SciPy's `tol` is relative in fits and in one variable, and absolute elsewhere."""
+    xtol = tol
+    if kind == "values" and isinstance(tol, numbers.Real):  # as strict up to |x| = 1 / tol
+        xtol = min(float(tol), max(float(tol) ** 2, _DEFAULT_XTOL))
+    # ftol bounds a decrease, which is the square of an error in x.
+    relative = {"xtol": xtol, "ftol": xtol * xtol}
+    if kind not in ("gradient", "constraints"):
+        return relative
+    is_strict = isinstance(tol, numbers.Real) and float(tol) < _DEFAULT_XTOL
+    return {"gatol": tol, **(relative if is_strict else {})}
 
 
-def read_options(
-    stop: Stop | None, given: Mapping[str, Any], *, squares: bool
-) -> tuple[Stop | None, Any]:
-    """The `Stop` that SciPy's keywords describe, and `jac`."""
-    given = dict(given)
-    jac = given.pop("jac", None)
+def read_options(stop: Stop | None, given: Mapping[str, Any], kind: str) -> Stop | None:
+    """The `Stop` that SciPy's keywords describe, for a method of this `kind`.
+
+    That is "squares", "scalar", "values", "gradient" or "constraints".
+    """
+    given, squares = {n: value for n, value in given.items() if n != "jac"}, kind == "squares"
     given.update(given.pop("options", None) or {})
     if squares:  # least_squares turns a test off by None, and curve_fit's maxfev=0 is its default
         given |= {name: 0.0 for name in ("xtol", "ftol", "gtol") if given.get(name, 0) is None}
@@ -59,7 +63,9 @@ def read_options(
     given = {name: value for name, value in given.items() if value is not None}
     # In scipy.optimize.minimize the gradient test is absolute.
     names = {**_LIMITS, "xtol": "xtol", "ftol": "ftol", "gtol": "gtol" if squares else "gatol"}
-    fields = _tolerances(given.pop("tol"), squares) if "tol" in given else {}
+    if kind == "constraints" and "ftol" in given:  # SLSQP's is absolute, and overrides its tol
+        given["tol"] = given.pop("ftol")
+    fields = _tolerances(given.pop("tol"), kind) if "tol" in given else {}
     for name, value in given.items():
         if name in names:
             fields[names[name]] = value
@@ -68,14 +74,14 @@ def read_options(
                 f"The option {name!r} is not available. {_INSTEAD.get(name, '')}".strip()
             )
     if not fields:
-        return stop, jac
+        return stop
     if stop is not None and (
         twice := [name for name in fields if getattr(stop, name, None) is not None]
     ):
         raise ValueError(
             f"{twice[0]} is set both by stop= and by one of SciPy's keywords; keep one."
         )
-    return dataclasses.replace(stop or Stop(), **fields), jac
+    return dataclasses.replace(stop or Stop(), **fields)
 
 
 def read_derivatives(derivatives: Any, jac: Any) -> tuple[str, Any]:

@@ -93,11 +93,16 @@ def test_starts_find_what_one_start_misses(run):
 def test_a_wide_table_with_a_failure_and_labels_that_a_spreadsheet_would_run(run):
     data = "x,=A1,-5,empty,\n1,2,3,,\n2,4,6,,\n3,6,9,,\n"
     found = run("fit", "data", "y ~ a*x", "--wide", "--plot", "worst.png", data=data)
-    assert found.code == 1 and "Too few points" in found.err
+    assert found.code == 1 and "('empty'): Too few points" in found.err
     assert [row["curve"] for row in found.rows] == ["'=A1", "-5", "empty"]
     assert [row["status"] for row in found.rows] == ["converged", "converged", "too_few_points"]
     assert_allclose(found.column("a")[:2], [2, 3])
     assert Path("worst.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_in_a_wide_table_a_parameter_is_no_curve_and_an_index_is_none_either(run):
+    found = run("fit", "data", "y ~ a*t", "--wide", data=",t,A,B\n0,1,2,3\n1,2,4,6\n")
+    assert found.column("a") == pytest.approx([2, 3]) and "column 1" in found.err
 
 
 def test_two_labels_and_a_shared_parameter(run):

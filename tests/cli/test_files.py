@@ -69,6 +69,9 @@ OF_THIS_TABLE = {
     "quoted": lambda text: text.replace("1000.5", '"1,000.5"').replace("007", ' "007"'),
     "gaps": lambda text: f"{text}007,3,NA\n007,4,\né,n/a,7\n007,5\n",
     "a repeated header": lambda text: text.replace("NA,0", "well,x,y\nNA,0"),
+    "a letter and its accent apart": lambda text: text.replace("é", "e\u0301", 1),
+    "from NumPy": lambda text: "# " + text.replace(",", " "),
+    "from R": lambda text: text.replace(",", " ").replace("\n", '\n"1" ', 9),
     "a minus sign": lambda text: text.replace("-", "\u2212"),
 }
 
@@ -105,8 +108,14 @@ def test_nothing_is_left_out_or_guessed_in_silence(run, form, words):
         ("x,y\n1,2\n2,<LOD\n3,6\n", ["line 3", "'y'", "--missing"], ["--missing", "<lod"], 2),
         ("x,y\ns,mV\n1,2\n", ["line 2", "'x'", "--skip"], ["--skip", "2"], 2),
         ("x,y\n1,2\n2,4,5\n", ["Line 3", "column 3", "--skip 3"], ["--skip", "3-9"], 2),
+        ("x y z\n1 2 9\n2   9\n", ["Line 3", "--skip 3"], ["--skip", "3"], 2),
         ("x;y\n1;0,5\n2;1.5\n", ["line 2", "line 3", "--skip"], ["--skip", "3"], 0.5),
-        (b"x,y,\x81\n1,2,3\n", ["Line 1, column 3", "--encoding"], ["--encoding", "cp1251"], 2),
+        (
+            "x,y,проба\n1,2,3\n".encode("cp1251"),
+            ["Line 1, column 3", "--encoding"],
+            ["--encoding", "cp1251"],
+            2,
+        ),
         (
             workbook("x,y\n1,2\n", "x,y\n1,3\n"),
             ["Sheet1, Sheet2", "--sheet"],
@@ -114,7 +123,7 @@ def test_nothing_is_left_out_or_guessed_in_silence(run, form, words):
             3,
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_ambiguous_names_its_place_and_its_cure(run, data, words, cure, slope):
     refused = run("fit", "data", "y ~ a*x", data=data)

@@ -71,3 +71,13 @@ def test_integer_labels_are_never_taken_for_positions():
     assert fit.at(1).params["a"] == pytest.approx(7)
     with pytest.raises(KeyError, match="groups"):
         fit.at(0)
+
+
+def test_a_labelled_series_starts_each_parameter_by_name():
+    p0, stop = pd.Series({"tau": 2.0, "a": 3.0}), jl.Stop(max_steps=0)
+    assert jl.curve_fit(decay, [0, 1, 2], [1, 1, 1], p0, stop=stop).params == dict(p0)
+
+
+def test_integers_that_float32_would_round_get_a_warning():
+    with pytest.warns(UserWarning, match="rounds the large integers"):
+        jl.curve_fit(lambda x, a: a * x, 1_700_000_000 + np.arange(4), np.ones(4, "f4"))

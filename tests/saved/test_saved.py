@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import equinox
+import h5py
 import jax
 import numpy as np
 import pytest
@@ -69,12 +70,22 @@ def test_a_loaded_fit_keeps_its_statistics_and_takes_its_model(tmp_path):
     assert (loaded.r_squared, loaded.aic, loaded.params) == (one.r_squared, one.aic, one.params)
     with pytest.raises(ValueError, match="model="):
         loaded.predict(TIMES)
+    with pytest.raises(ValueError, match="order a, tau"):
+        jl.load(tmp_path / "fit.npz", model=lambda t, tau, a: decay(t, a, tau))
     with pytest.raises(ValueError, match="fitted data"):
         loaded.intervals(method="profile")
     bands = (
         f.band(TIMES, kind="prediction") for f in (jl.load(tmp_path / "fit.npz", model=decay), one)
     )
     assert_array_equal(*bands)
+
+
+def test_a_fit_is_saved_though_its_input_is_closed(tmp_path):
+    with h5py.File(tmp_path / "curves.h5", "w") as file:
+        found = fit(file.create_dataset("y", data=CURVES[:20]))
+    with pytest.warns(UserWarning, match="Saving without"):
+        found.save(tmp_path / "fit.npz")
+    assert_identical(jl.load(tmp_path / "fit.npz"), found)
 
 
 def test_any_pytree_keeps_its_leaves_in_order():

@@ -94,6 +94,25 @@ def test_the_same_values_by_other_arithmetic_are_the_same_function(tmp_path, sol
     assert not solved
 
 
+def test_a_function_that_differs_only_near_its_answers_is_refused(tmp_path):
+    def solve(weight):
+        fun = lambda x, a: (x - 10 * a) ** 2 + weight * jnp.maximum(x - 5, 0) ** 2
+        jl.minimize_scalar_batch(fun, np.linspace(1, 2, 40), x0=1, checkpoint=tmp_path)
+
+    solve(2.0)
+    with pytest.raises(ValueError, match="saved answers"):
+        solve(3.0)
+
+
+@pytest.mark.parametrize(("loss", "dtype"), [("linear", "f4"), ("poisson", "f8"), ("huber", "f8")])
+def test_a_perfect_fit_is_recognised_at_its_answers(loss, dtype, tmp_path, solved):
+    exact = np.outer(np.geomspace(1, 1e6, 20), np.exp(-TIMES / 2)).astype(dtype)
+    for _ in range(2):
+        solved.clear()
+        jl.curve_fit(decay, TIMES.astype(dtype), exact, loss=loss, checkpoint=tmp_path)
+    assert not solved
+
+
 def test_a_search_with_another_seed_is_refused(tmp_path):
     search(checkpoint=tmp_path)
     with pytest.raises(ValueError, match="seed is 0 there and 1 here"):
@@ -106,6 +125,9 @@ def test_optimizers_are_told_apart_by_their_settings():
 
     assert described(0.1, 50) == described(0.1, 50)
     assert described(0.2, 50) != described(0.1, 50) != described(0.1, 60)
+    assert _setting(optax.sgd(lambda k: 0.1 / (1 + k))) != _setting(
+        optax.sgd(lambda k: 0.1 / (2 + k))
+    )
     assert _setting(jl.BFGS(search=jl.Wolfe(curvature=0.5))) != _setting(jl.BFGS())
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 from jaxopt_lite.solve.scipy_options import read_options
-from tests.cases import TIMES, decays, numpy_decay
+from tests.cases import TIMES, decays, numpy_decay, rosenbrock
 
 
 def rosen(x):
@@ -140,11 +140,29 @@ def test_tol_is_not_relative_to_x(method):
     assert_allclose(ours.x, theirs.x, atol=0.1)
 
 
+def test_a_loose_tol_saves_work_without_gradients():
+    for solve in (
+        lambda **tol: jl.minimize(rosenbrock, [-1.2, 1], method="Nelder-Mead", **tol),
+        lambda **tol: jl.minimize_scalar(lambda x: np.exp(x) - 2 * x, **tol),
+    ):
+        assert solve(tol=1e-2).nfev < solve().nfev
+
+
+def test_the_ftol_of_slsqp_is_not_relative_to_f():
+    found = jl.minimize(
+        lambda x: rosenbrock(x) + 1e7,
+        [-1.2, 1],
+        constraints={"type": "ineq", "fun": lambda x: 5 - x[0]},
+        options={"ftol": 1e-6},
+    )
+    assert_allclose(found.x, 1, atol=1e-2)
+
+
 def test_none_and_zero_mean_what_they_do_in_scipy():
-    assert read_options(None, {"ftol": None, "max_nfev": None}, squares=True)[0] == jl.Stop(ftol=0)
-    assert read_options(None, {"maxfev": 0}, squares=True)[0] is None
+    assert read_options(None, {"ftol": None, "max_nfev": None}, "squares") == jl.Stop(ftol=0)
+    assert read_options(None, {"maxfev": 0}, "squares") is None
     unset = {"tol": None, "options": {"disp": None, "maxiter": None}}
-    assert read_options(None, unset, squares=False)[0] is None
+    assert read_options(None, unset, "gradient") is None
 
 
 def test_constraints_in_any_collection_and_on_a_scalar():
