@@ -18,9 +18,11 @@ from .program import Signature, Stages
 
 _CACHED_PROGRAMS = 64
 _PORTION_BYTES = 1 << 23
-# XLA's CPU pipeline otherwise drops the barriers of `lane_axis` before it fuses.
 _CPU_OPTIONS = {
+    # The older code generator takes half the time, and its code is as fast.
+    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # The pipeline otherwise drops the barriers of `lane_axis` before it fuses.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
@@ -70,7 +72,7 @@ class NativeBackend:
     def portion_size(self, count: int, threads: int) -> int:
         # Lanes idle at the end of each portion, and threads at the end of the last ones.
         lanes = self._kernel.lanes
-        even = max(math.ceil(count / (8 * threads)), min(32 * lanes, math.ceil(count / threads)))
+        even = max(math.ceil(count / (8 * threads)), min(64 * lanes, math.ceil(count / threads)))
         return max(lanes, min(even, 1 << 15, _PORTION_BYTES // self._row_bytes))
 
     def solve(

@@ -91,11 +91,13 @@ class Checkpoint:
         """None if the chunk is missing, torn, corrupt or another's."""
         path = self._path(rows)
         try:
-            header, fields = read_archive(path)
+            header, arrays = read_archive(path)
         except (FileNotFoundError, DamagedError):
             return None
         if header.get("chunk") != [self.manifest["id"], path.stem]:
             return None
+        records = arrays["rows"]
+        fields = {name: records[name] for name in records.dtype.names or ()}
         return Outcome(fields, header["backend"], header["backend_reason"])
 
     def write(self, rows: slice, outcome: Outcome) -> None:
@@ -105,8 +107,13 @@ class Checkpoint:
             "backend": outcome.backend,
             "backend_reason": outcome.reason,
         }
+        # One array of records, since each member of an archive costs as much as a hundred fits.
+        fields = outcome.fields.items()
+        records = np.empty(rows.stop - rows.start, [(n, a.dtype, a.shape[1:]) for n, a in fields])
+        for name, values in fields:
+            records[name] = values
         try:
-            write_archive(path, header, outcome.fields, durable=False)
+            write_archive(path, header, {"rows": records}, durable=False)
         except OSError as error:
             advice = "The chunks saved so far are kept: mend this, and make the same call again"
             raise OSError(error.errno, f"{error.strerror or error}. {advice}", str(path)) from error

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .checkpoint import Checkpoint
-from .execution import POLL_SECONDS, Crew, Execution, Outcome, Tally, in_thread, machine_memory
+from .execution import POLL_SECONDS, Crew, Execution, Outcome, in_thread, machine_memory
 from .progress import Progress
 from .remote import Remote, worker_count
 
@@ -21,6 +21,8 @@ _BYTES_FOR_EACH_THREAD, _BYTES_FOR_EACH_DEVICE = 1 << 24, 1 << 29
 _PORTABLE_BYTES, _LEAST_CHUNKS, _LEAST_ROWS = 1 << 23, 32, 16
 # While one chunk is read and one ends, a third keeps the threads busy.
 _LOCAL_WINDOW = 3
+# With this many chunks for each thread, a thread takes whole ones, which costs less to arrange.
+_CHUNKS_TO_SHARE_OUT = 12
 
 
 class Job(NamedTuple):
@@ -70,25 +72,26 @@ class _Run:
     ) -> None:
         self._job, self._checkpoint, self._progress = job, checkpoint, progress
         self._size = _size(job, execution) if checkpoint is None else checkpoint.chunk_size
-        self._tallies: dict[int, Tally] = {}
-        self._crew = Crew(execution.thread_count, self._show)
+        self._crew = Crew(execution.thread_count, progress.show)
         self._execution = dataclasses.replace(execution.local(), crew=self._crew)
+        self._window = _LOCAL_WINDOW
+        if job.problems >= _CHUNKS_TO_SHARE_OUT * execution.thread_count * self._size:
+            self._execution = dataclasses.replace(self._execution, threads=1)
+            self._window = execution.thread_count + 1
         self._remote = None if execution.executor is None else Remote(job.solve, execution)
         self._x64, self._lock = jax.enable_x64.value, threading.Lock()
         self._whole: Outcome | None = None
 
-    def _show(self) -> None:
-        with self._lock:
-            self._progress.show(list(self._tallies.values()))
-
     def outcome(self) -> Outcome:
         count = self._job.problems
         if self._size >= count and self._remote is None and self._checkpoint is None:
-            return self._counted(0, self._solve(slice(0, count)))
+            outcome = self._solve(slice(0, count))
+            self._progress.end(0, outcome.fields["status"])
+            return outcome
         pending: dict[futures.Future[Any], slice] = {}
         try:
             for first in range(0, count, self._size):
-                while len(pending) >= (self._remote.window if self._remote else _LOCAL_WINDOW):
+                while len(pending) >= (self._remote.window if self._remote else self._window):
                     self._collect(pending)
                 self._begin(slice(first, min(first + self._size, count)), pending)
             while pending:
@@ -105,8 +108,8 @@ class _Run:
     def _begin(self, rows: slice, pending: "dict[futures.Future[Any], slice]") -> None:
         saved = None if self._checkpoint is None else self._checkpoint.read(rows)
         if saved is not None:
-            self._place(rows, self._counted(rows.start, saved, earlier=True))
-            self._show()
+            self._place(rows, saved, earlier=True)
+            self._progress.show()
         elif self._remote is not None:
             pending[self._remote.submit(self._job.take(rows), rows.stop - rows.start)] = rows
         else:
@@ -121,28 +124,20 @@ class _Run:
             rows, outcome = pending.pop(future), future.result()
             if self._remote is not None:
                 self._keep(rows, outcome)
-        self._show()
+        self._progress.show()
 
     def _solve(self, rows: slice) -> Outcome:
-        with self._lock:
-            tally = self._tallies[rows.start] = Tally()
-        execution = dataclasses.replace(self._execution, tally=tally)
+        execution = dataclasses.replace(self._execution, tally=self._progress.begin(rows.start))
         with jax.enable_x64(self._x64):
             return self._job.solve(self._job.take(rows), rows.stop - rows.start, execution)
-
-    def _counted(self, first: int, outcome: Outcome, *, earlier: bool = False) -> Outcome:
-        status = outcome.fields["status"]
-        with self._lock:
-            self._tallies.pop(first, None)
-            self._progress.add(Tally(len(status), int(np.count_nonzero(status))), earlier=earlier)
-        return outcome
 
     def _keep(self, rows: slice, outcome: Outcome) -> None:
         if self._checkpoint is not None:
             self._checkpoint.write(rows, outcome)
-        self._place(rows, self._counted(rows.start, outcome))
+        self._place(rows, outcome)
 
-    def _place(self, rows: slice, outcome: Outcome) -> None:
+    def _place(self, rows: slice, outcome: Outcome, *, earlier: bool = False) -> None:
+        self._progress.end(rows.start, outcome.fields["status"], earlier=earlier)
         with self._lock:
             if self._whole is None:
                 self._whole = outcome._replace(fields=self._allocated(outcome.fields))

@@ -2,9 +2,11 @@
 
 import datetime
 import sys
+import threading
 import time
-from collections.abc import Sequence
 from typing import Any, Self
+
+import numpy as np
 
 from .execution import POLL_SECONDS, Tally
 
@@ -27,6 +29,8 @@ class Progress:
         shown = wanted or (wanted is None and total > 1 and (_in_notebook() or _on_terminal()))
         self._due = self._began + (0 if wanted else _QUIET_SECONDS) if shown else float("inf")
         self._finished, self._earlier = Tally(), 0
+        self._running: dict[int, Tally] = {}
+        self._lock = threading.Lock()
         self._live: Any = None
         self._width = 0
 
@@ -39,17 +43,25 @@ class Progress:
         if self._width or time.monotonic() >= self._due:
             self._draw(self._finished, last=True)
 
-    def add(self, finished: Tally, *, earlier: bool = False) -> None:
-        """What an `earlier` run finished says nothing about the rate."""
-        self._finished.done += finished.done
-        self._finished.failed += finished.failed
-        self._earlier += finished.done * earlier
+    def begin(self, chunk: int) -> Tally:
+        with self._lock:
+            return self._running.setdefault(chunk, Tally())
 
-    def show(self, running: Sequence[Tally]) -> None:
+    def end(self, chunk: int, status: np.ndarray, *, earlier: bool = False) -> None:
+        """What an `earlier` run finished says nothing about the rate."""
+        with self._lock:
+            self._running.pop(chunk, None)
+            self._finished.done += len(status)
+            self._finished.failed += int(np.count_nonzero(status))
+            self._earlier += len(status) * earlier
+
+    def show(self) -> None:
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + POLL_SECONDS
-            tallies = [self._finished, *running]
-            self._draw(Tally(sum(t.done for t in tallies), sum(t.failed for t in tallies)))
+            with self._lock:
+                tallies = [self._finished, *self._running.values()]
+                total = Tally(sum(t.done for t in tallies), sum(t.failed for t in tallies))
+            self._draw(total)
 
     def _line(self, tally: Tally) -> str:
         remaining = self._total - tally.done
