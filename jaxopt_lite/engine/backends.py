@@ -19,8 +19,6 @@ from .program import Signature, Stages
 _CACHED_PROGRAMS = 64
 _PORTION_BYTES = 1 << 23
 _CPU_OPTIONS = {
-    # The older code generator takes half the time, and its code is as fast.
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # The pipeline otherwise drops the barriers of `lane_axis` before it fuses.
     "xla_disable_hlo_passes": "cse_barrier_expander",

@@ -17,6 +17,8 @@ from .progress import Progress
 from .remote import Remote, worker_count
 
 _BYTES_FOR_EACH_THREAD, _BYTES_FOR_EACH_DEVICE = 1 << 24, 1 << 29
+# Up to this size a batch in memory is one chunk, which saves copying its results.
+_UNCUT_BYTES = 1 << 28
 # A chunk that is sent or saved is small, and one of many, so that losing it costs little.
 _PORTABLE_BYTES, _LEAST_CHUNKS, _LEAST_ROWS = 1 << 23, 32, 16
 # While one chunk is read and one ends, a third keeps the threads busy.
@@ -32,6 +34,7 @@ class Job(NamedTuple):
     take: Callable[[slice], Any]  # the data of some rows, in memory
     problems: int
     row_bytes: int  # about what one problem's data and results take
+    in_memory: bool  # no input has to be read or converted
 
 
 def portable_size(count: int, row_bytes: int, chunks: int = _LEAST_CHUNKS) -> int:
@@ -44,11 +47,14 @@ def _size(job: Job, execution: Execution) -> int:
     if execution.executor is not None:
         chunks = max(_LEAST_CHUNKS, 4 * worker_count(execution.executor))
         return portable_size(job.problems, job.row_bytes, chunks)
+    total = job.problems * job.row_bytes
+    if job.in_memory and total <= _UNCUT_BYTES:
+        return job.problems
     room = _BYTES_FOR_EACH_THREAD * max(execution.thread_count, 2)
-    if job.problems * job.row_bytes > room and jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         room = _BYTES_FOR_EACH_DEVICE * jax.local_device_count()
-    # Of even size, since XLA compiles for each.
-    return math.ceil(job.problems / math.ceil(job.problems * job.row_bytes / room))
+    # Reading one chunk overlaps with solving another. Sizes are even, since XLA compiles for each.
+    return math.ceil(job.problems / max(math.ceil(total / room), 2 * _LOCAL_WINDOW))
 
 
 def run_job(

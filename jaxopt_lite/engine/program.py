@@ -64,6 +64,12 @@ def take_rows(data: Any, which: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda a: Rows(a.array[which], a.dtype) if isinstance(a, Rows) else a, data)
 
 
+def is_in_memory(data: Any) -> bool:
+    return all(
+        isinstance(a.array, np.ndarray) for a in jax.tree.leaves(data) if isinstance(a, Rows)
+    )
+
+
 def row_bytes(data: Any) -> int:
     rows = (a for a in jax.tree.leaves(data) if isinstance(a, Rows))
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in rows)

@@ -15,7 +15,7 @@ from ..engine.batch import run_batch, run_traced
 from ..engine.chunks import Job, run_job
 from ..engine.driver import Driver
 from ..engine.execution import Execution, Outcome
-from ..engine.program import Program, Rows, row_bytes, take_rows
+from ..engine.program import Program, Rows, is_in_memory, row_bytes, take_rows
 from ..solve.arrays import Precision, namespace
 from ..solve.run import merge, solve_rows, solve_traced, with_objective
 from .objective import CurveObjective
@@ -166,7 +166,8 @@ class Curves:
         results = (self.parts[0].problem.x0.shape[0] + 1) ** 2 * self.precision.dtype.itemsize
         drivers = [part.driver for part in self.parts]
         solver = functools.partial(_solve_chunk, solve, drivers, self.precision)
-        return Job(solver, self._chunk, self.count, data // max(self.count, 1) + results)
+        size, in_memory = data // max(self.count, 1), is_in_memory([p.problem for p in self.parts])
+        return Job(solver, self._chunk, self.count, size + results, in_memory)
 
     def solve(self) -> Outcome:
         if self.precision.traced or self.execution.crew is not None:

@@ -11,7 +11,7 @@ from ..engine.batch import run_batch
 from ..engine.checkpoint import Checkpoint
 from ..engine.chunks import Job, portable_size, run_job
 from ..engine.execution import Execution, Outcome
-from ..engine.program import Rows, row_bytes, take_rows
+from ..engine.program import Rows, is_in_memory, row_bytes, take_rows
 from .assembly import Task, describe_fields
 from .call import Call
 from .identity import Identity, Probe, open_checkpoint, probe_points, probe_rows
@@ -28,6 +28,7 @@ def job_of(
         functools.partial(take_rows, problem),
         count,
         row_bytes(problem) + results,
+        is_in_memory(problem),
     )
 
 

@@ -155,7 +155,7 @@ def start(*arguments):
 
 def test_killed_at_several_moments_and_then_run_twice_at_once(tmp_path):
     folder, kept = tmp_path / "checkpoint", {}
-    for moment in [("renaming", 1), ("writing", 30), ("renaming", 4), ("renamed", 4)]:
+    for moment in [("renaming", 1), ("writing", 8), ("renaming", 4), ("renamed", 4)]:
         assert start(folder, tmp_path / "never", *moment).wait() == -signal.SIGKILL
         assert kept.items() <= files(folder).items()
         kept = files(folder, "chunk-*")
@@ -173,7 +173,7 @@ def test_results_too_large_for_memory_stay_on_disk(tmp_path, monkeypatch):
     found = fit(checkpoint=tmp_path)
     assert_identical(found, expected)
     assert not found.x.flags.writeable and isinstance(jl.load(tmp_path).x, np.memmap)
-    monkeypatch.setattr(chunks, "_BYTES_FOR_EACH_THREAD", 1000)
+    monkeypatch.setattr(chunks, "_UNCUT_BYTES", 0)
     with pytest.raises(ValueError, match="checkpoint="):
         fit()
 

@@ -21,6 +21,7 @@ from tests.scaling.calls import CALLS, CURVES, assert_identical, fit
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "_BYTES_FOR_EACH_THREAD", 2000)
+    monkeypatch.setattr(chunks, "_UNCUT_BYTES", 0)
 
 
 class OnDisk:
