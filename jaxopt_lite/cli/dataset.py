@@ -67,7 +67,7 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
     labels = [
         roles.column(n) for entry in by for n in ([entry] if roles.has(entry) else listed([entry]))
     ]
-    if len(response.names) != 1 if wide else not response.names:
+    if not response.names or (wide and len(response.names) > 1):
         raise ValueError(
             "The left side of ~ must name the response; with --wide, any one name does."
         )

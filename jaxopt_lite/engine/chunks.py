@@ -64,8 +64,8 @@ def run_job(
     progress: Progress | None = None,
 ) -> Outcome:
     """The fields have a row for each problem. `progress` is a bar that other jobs share."""
-    if execution.crew is not None or not job.problems:
-        return job.solve(job.take(slice(0, job.problems)), job.problems, execution)
+    if not job.problems:
+        return job.solve(job.take(slice(0, 0)), 0, execution)
     with contextlib.ExitStack() as stack:
         if progress is None:
             progress = stack.enter_context(Progress(job.problems, execution.progress))

@@ -206,20 +206,19 @@ def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]
 
 def _at_answers(saved: Checkpoint, identity: Identity) -> str | None:
     """Where the answers lie, far from the starts, a penalty may act that no probe has met."""
+    if not len(identity.probes):
+        return None
+    scale = np.quantile(identity.probes[:, 0], 0.25)
+    tolerance = _PROBE_TOLERANCE[identity.probes.dtype.itemsize]
     for first, (fields, *_) in saved.samples(_SAMPLED_CHUNKS):
         good = np.flatnonzero(fields["status"] == 0)
         rows = good[probe_rows(len(good))]
         if not len(rows):
             continue
-        there, scale = (
-            fields.get("sse", fields.get("fun")),
-            np.quantile(identity.probes[:, 0], 0.25),
-        )
-        assert there is not None
+        there = fields["sse" if "sse" in fields else "fun"]
         gaps = np.abs(identity.evaluate(first + rows, fields["x"][rows]) - there[rows])
         size = np.abs(there[rows]).astype(float)
         # A small sum of squares has the rounding errors of the large terms behind its residuals.
-        tolerance = _PROBE_TOLERANCE[identity.probes.dtype.itemsize]
         blur = scale * (size**0.5 + tolerance * scale) if "sse" in fields else scale
         if not np.all(gaps <= 100 * tolerance * (size + blur)):
             return "another function or model: its values at the saved answers differ"
