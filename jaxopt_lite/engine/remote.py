@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import threading
 import time
 import uuid
 from collections.abc import Callable
@@ -14,6 +15,8 @@ import jax
 from .execution import Execution, Outcome
 
 _RECOUNT_SECONDS = 5.0
+# Two threads that miss the cache at once would each unpickle, and compile, their own solver.
+_solver_lock = threading.Lock()
 
 
 def worker_count(executor: futures.Executor) -> int:
@@ -45,7 +48,9 @@ class _Task:
 
 def solve_chunk(task: _Task) -> Outcome:
     with jax.enable_x64(task.x64):
-        outcome: Outcome = _solver(task.solver)(task.data, task.count, task.execution)
+        with _solver_lock:
+            solve = _solver(task.solver)
+        outcome: Outcome = solve(task.data, task.count, task.execution)
     return outcome
 
 
