@@ -78,6 +78,10 @@ def _family(name: str) -> list[str]:
     blind, told = (
         min(_timed(functools.partial(fit, y, p0))[0] for _ in "ab") for p0 in (None, truth)
     )
+    ones = np.ones(truth.shape[1])
+    served, over_ones = _share(fit(y[:_BATCH], ones).sse, lowest), ""
+    if served != "0.0%":
+        over_ones = f"{blind / _timed(functools.partial(fit, y, ones))[0]:.2f}"
     try:
         guessed = name in _LMFIT and _share([_by_lmfit(name, row) for row in y[:_ALONE]], lowest)
     except ImportError:
@@ -85,13 +89,13 @@ def _family(name: str) -> list[str]:
     return [
         *(name, _share(batch, lowest), _share([one.sse for one in alone], lowest)),
         *(_share([_by_scipy(family, row) for row in y[:_ALONE]], lowest), guessed or ""),
-        *(f"{blind / told:.1f}", f"{1e3 * np.median(seconds):.0f} ms"),
+        *(served, f"{blind / told:.1f}", over_ones, f"{1e3 * np.median(seconds):.0f} ms"),
     ]
 
 
 def families() -> Iterator[str]:
-    yield "| family | batch | alone | SciPy | lmfit | time over a fit from the truth | one curve |"
-    yield "|---" * 7 + "|"
+    yield "| family | batch | alone | SciPy | lmfit | ones | over truth | over ones | one curve |"
+    yield "|---" * 9 + "|"
     yield from ("| " + " | ".join(_family(name)) + " |" for name in FAMILIES)
     x = np.linspace(0, 5, 20)
     y = np.random.default_rng(0).normal(3 * np.exp(-x / 2), 0.05, (_LARGE, 20))
@@ -100,6 +104,18 @@ def families() -> Iterator[str]:
         min(_timed(functools.partial(fit, p0))[0] for _ in range(9)) for p0 in (None, [1, 1])
     )
     yield f"Where ones are good, no p0 takes {blind / told:.2f} times as long as p0=[1, 1]."
+
+
+def misfits(_: Path) -> Iterator[str]:
+    """Wrong minima are those that a fit from ones calls converged."""
+    right, wrong = [], []
+    for model, x, *_ in (families := FAMILIES.values()):
+        y, truth = FAMILIES[model.__name__].curves(_BATCH)
+        good, poor = (jl.curve_fit(model, x, y, p0) for p0 in (truth, np.ones_like(truth)))
+        right.append(good.misfit.mean())
+        wrong += list(poor.misfit[poor.success & (poor.sse > RIGHT * good.sse)])
+    yield f"At most {max(right):.2%} of right fits are flagged in {len(families)} families."
+    yield f"Of {len(wrong):,} wrong minima {np.mean(wrong):.1%} are flagged."
 
 
 def real_curves(folder: Path) -> tuple[int, int]:
@@ -141,7 +157,12 @@ def fields(folder: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {"families": lambda _: families(), "public": public, "fields": fields}
+    parts = {
+        "families": lambda _: families(),
+        "misfits": misfits,
+        "public": public,
+        "fields": fields,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")

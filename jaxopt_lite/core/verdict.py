@@ -31,6 +31,9 @@ _BEYOND_DIFFERENCES, _KINK_BY_DIFFERENCES = 8, 10  # the same, in steps of a cen
 # A point is heavy if its rounding error is this many times the usual one. What it hides counts
 # from this share of the cost, and from a step of this power of eps.
 _HEAVY, _HIDDEN_GAIN, _VISIBLE_STEP = 1e6, 1e-4, 0.4
+# A power of eps for what is left of a column's square beside the others, and the times by which
+# a term exceeds the sum of all.
+_FAINT, _CANCELLING = 0.6, 100
 
 
 class Squares(Protocol):
@@ -112,7 +115,7 @@ def examine(
     status = first_status(
         (~ended, status),
         (flat | ~problem.units.fits, Status.FLAT),
-        (inexact & qr.overlooked, Status.STALLED),
+        (inexact & (qr.overlooked | _has_run_out_of_digits(x, rows, qr)), Status.STALLED),
         (ended & hidden, Status.STALLED),
         (at_rest & any_relative_test(problem.limits), Status.CONVERGED),
         (True, status),
@@ -132,6 +135,18 @@ def _rest(
     errors = jnp.sqrt(diagonal(qr.inverse) * 2 * point.value / points) * qr.unit
     running = (triangle.promise > nothing) & (errors > _RAN_AWAY * jnp.abs(point.x))
     return at_rest, running & at_rest
+
+
+def _has_run_out_of_digits(x: Array, rows: Array, qr: Orthogonalised) -> Array:
+    """Whether a column was dropped only as the last of a series, like the powers of a year.
+
+    Beside a parameter that is truly redundant, the other columns are clear or no terms cancel.
+    """
+    is_dropped = jnp.any((qr.unit > 0) & ~qr.kept)
+    is_faint = jnp.any(qr.kept & (qr.factors.pivots < epsilon(x) ** _FAINT))
+    whole = dot(rows.T, x)
+    cancels = jnp.max(dot(rows, rows) * x * x) > _CANCELLING**2 * dot(whole, whole)
+    return is_dropped & is_faint & cancels
 
 
 def _is_hidden_by_weight(

@@ -8,12 +8,10 @@ import numpy as np
 from ..core.outcome import Outcome
 from ..intake.arrays import namespace
 from ..intake.sampling import spread, unit_points
+from ..solve.several_starts import FAILURE_MARGIN, TIE
 from .curves import Curves
 
 _ROWS_AT_ONCE = 1 << 14
-# Shares of the cost: more than a fit that has all but converged can still gain, and more than two
-# ends of one minimum differ by.
-_CLEARLY_LOWER, _TIE = 1e-4, 1e-9
 
 
 def _starts(curves: Curves, total: int, seed: Any) -> Iterator[Any]:
@@ -38,11 +36,11 @@ def best_of_starts(curves: Curves, total: int, seed: Any) -> Outcome:
         fields = repeated.starting(starts.reshape(-1, starts.shape[-1])).solve().fields
         xp, shape = namespace(fields.cost), (len(starts), count)
         # A failure wins only if it is clearly lower, and is then reported as the failure it is.
-        cost = xp.where(fields.status == 0, fields.cost, fields.cost * (1 + _CLEARLY_LOWER))
+        cost = xp.where(fields.status == 0, fields.cost, fields.cost * (1 + FAILURE_MARGIN))
         found = {"cost": xp.where(xp.isnan(cost), np.inf, cost).reshape(shape), "start": starts}
         if best:
             found = {name: xp.concatenate([best[name], found[name]]) for name in found}
         # The earliest of those that tie wins, so that a mirror image does not replace p0's answer.
-        winner = xp.argmax(found["cost"] <= found["cost"].min(axis=0) * (1 + _TIE), axis=0)
+        winner = xp.argmax(found["cost"] <= found["cost"].min(axis=0) * (1 + TIE), axis=0)
         best = {name: values[winner, np.arange(count)][None] for name, values in found.items()}
     return curves.starting(best["start"][0]).solve_whole()

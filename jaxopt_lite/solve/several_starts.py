@@ -17,7 +17,7 @@ from .second_passes import SecondPass, solve_rows
 _BYTES_AT_ONCE = 1 << 22
 # Shares of f: more than a solve that has all but converged can still gain, and more than two ends
 # of one minimum differ by.
-_CLEARLY_LOWER, _TIE = 1e-4, 1e-9
+FAILURE_MARGIN, TIE = 1e-4, 1e-9
 
 
 def _each(leaf: Any, count: int) -> np.ndarray:
@@ -77,7 +77,7 @@ class SeveralStarts:
             # In turn, so that the earliest of those that tie wins however many ran at once.
             for start, merit in zip(starts, _merit(fields, driver, problem).reshape(-1, count)):
                 with np.errstate(invalid="ignore"):
-                    wins = (merit < lowest) & ~(merit >= lowest - _TIE * np.abs(lowest))
+                    wins = (merit < lowest) & ~(merit >= lowest - TIE * np.abs(lowest))
                 best[wins], lowest[wins] = start[wins], merit[wins]
         return solve_rows(driver, passes, problem._replace(x0=Rows(best, dtype)), count, execution)
 
@@ -88,5 +88,5 @@ def _merit(fields: Fields, driver: Driver, problem: Problem) -> np.ndarray:
     value = (
         fields.cost if objective.squares else getattr(objective, "sign", 1) * fields.fun
     ).astype(float)
-    failed = np.inf if problem.sides is not None else value * (1 + _CLEARLY_LOWER * np.sign(value))
+    failed = np.inf if problem.sides is not None else value * (1 + FAILURE_MARGIN * np.sign(value))
     return np.nan_to_num(np.where(fields.status == 0, value, failed), nan=np.inf, posinf=np.inf)

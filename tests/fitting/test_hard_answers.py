@@ -370,3 +370,14 @@ def test_robust_intervals_on_few_points(points):
         fit = jl.curve_fit(offset_decay, t, y, [2, 1, 0], loss="huber", f_scale=f_scale)
         low, high = fit.intervals()["tau"]
         assert np.isfinite(high).mean() > 0.95 and np.mean((low < 2) & (high > 2)) > 0.9
+
+
+@pytest.mark.parametrize(("backend", "first", "degree"), [("python", 2010, 3), ("auto", 2017, 4)])
+def test_a_polynomial_in_years_that_lacks_digits_is_no_success(backend, first, degree):
+    def polynomial(year, *coefficients):
+        return sum(c * year**k for k, c in enumerate(coefficients))
+
+    year, u = np.linspace(first, 2020, 40), np.linspace(-1, 1, 40)
+    y = np.random.default_rng(0).normal(1 + u + u**2 + (u**3 + u**4) / 3, 0.1, (2, 40))
+    fit = jl.curve_fit(polynomial, year, y, np.ones(degree + 1), backend=backend)
+    assert not np.any(fit.success & (fit.sse > 1.001 * np.polyfit(u, y.T, degree, full=True)[1]))

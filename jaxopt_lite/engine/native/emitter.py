@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from ...core.walk import postorder
 from . import foreign, routines
 from . import graph as g
 from .assembler import Function, counting, literal, type_of
@@ -18,7 +19,6 @@ from .graph import BOOL, INDEX, Node
 from .instructions import arithmetic, binary, choose
 from .loops import Carry, Loop
 from .memory import Buffer, constant_buffer
-from .walk import postorder
 
 
 class Value(NamedTuple):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from ...core.walk import postorder
 from ..program import Stages
 from . import graph as g
 from . import loops, rules
@@ -21,7 +22,6 @@ from .machine import Processor
 from .memory import Buffer, copy_strided
 from .stack import probe_attribute
 from .tensor import Tensor
-from .walk import postorder
 
 __all__ = ["Lowered", "rules", "write_kernel"]
 

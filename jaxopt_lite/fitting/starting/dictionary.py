@@ -1,14 +1,16 @@
 """Points around the answers that are known, and the match of a curve against them."""
 
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 
 from ...engine.program import Rows
 from ..curves import Curves, Part
-from .programs import Linearised
+from .programs import SIDE_BY_SIDE, Linearised, Matched, Tables
 from .search import Search
-from .tries import best_in_groups, projected
+from .tries import best_in_groups, feasible_for_counts, projected
 
 _INDEPENDENT = 1e-6  # of a column's length: what is left of it beside the others
 _SCORES_AT_ONCE = 1 << 17  # they stay in the cache
@@ -94,6 +96,26 @@ class Dictionary:
             along = y @ columns.T
             found -= np.square(along, out=along)
         return found
+
+    def closest(self, curves: Curves, search: Search) -> np.ndarray:
+        """A start for each of very many curves."""
+        observed = curves.parts[0].problem.extra
+        is_plain = curves.execution.python_reason is None and observed.whitening is None
+        if self.basis is None or self.offsets is None or not is_plain:
+            return self.best(curves, search, 1)[:, 0]
+        # Few sizes, since each is compiled.
+        size = max(1 << (len(self.entries) - 1).bit_length(), 2 * SIDE_BY_SIDE)
+        padded, dtype = np.arange(size) % len(self.entries), curves.precision.dtype
+        offsets = self.offsets[None, padded] if self.offsets.any() else None
+        tables = (self.entries[padded], offsets, self.basis[:, padded])
+        hints = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
+        hinted = curves.changed(
+            lambda part: dataclasses.replace(part, problem=part.problem._replace(hints=hints))
+        )
+        shares_sigma = isinstance(observed.sigma, np.ndarray)
+        program = functools.partial(Matched, linear=search.linear, shares_sigma=shares_sigma)
+        x = hinted.compute(program).x
+        return feasible_for_counts(curves, x[:, None], search.linear)[:, 0]
 
     def best(self, curves: Curves, search: Search, count: int) -> np.ndarray:
         """So many starts for each curve: (curves, count, n)."""

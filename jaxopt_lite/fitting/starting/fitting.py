@@ -11,8 +11,10 @@ from ...batches.watch import FORECAST, Watch
 from ...core.outcome import Doubt, Outcome
 from ...engine.python.caller import Refusals
 from ..curves import Curves
+from .dictionary import Dictionary
 from .plan import Plan, needs_a_search
-from .symmetries import in_one_way
+from .screen import Screen, suspects
+from .symmetries import in_one_way, is_out_of_line, with_positive_amplitudes
 from .tries import Ends, briefly, from_each, judged
 
 _GIVEN, _MATCHED, _FOUND = range(3)
@@ -35,66 +37,95 @@ def exploring(curves: Curves) -> Iterator[Curves]:
 
 def fit_by_plan(curves: Curves, plan: Plan, from_given: Callable[[Curves], Outcome]) -> Outcome:
     """`from_given` is the fit from the start that was given, or from ones."""
-    everyone, given = (
-        np.arange(curves.count),
-        from_given(curves) if plan.given_steps is None else None,
-    )
+    if plan.given_steps is None:
+        given = from_given(curves)
+        with exploring(curves) as quiet:
+            rows, ends = suspects(quiet, given, plan.screen)
+        if len(rows):
+            own = given._replace(fields=given.fields.take(rows))
+            given.fields.put(rows, _improved(curves.quiet().take(rows), plan, own, ends).fields)
+        return given
+    if not plan.given_steps:
+        return _improved(curves, plan, None, None)
     with exploring(curves) as quiet:
-        outcome, source = given, np.full(curves.count, _GIVEN)
-        best = given and judged(quiet, given)
-        if plan.given_steps:
-            best = judged(quiet, briefly(quiet, None, plan.given_steps))
+        ends = judged(quiet, briefly(quiet, None, plan.given_steps))
+    return _improved(curves, plan, None, ends, from_given)
+
+
+def _improved(
+    curves: Curves,
+    plan: Plan,
+    given: Outcome | None,
+    best: Ends | None,
+    from_given: Callable[[Curves], Outcome] | None = None,
+) -> Outcome:
+    """`best` are the ends from the given start. `from_given` makes their fits, if not `given`."""
+    outcome, source = given, np.full(curves.count, _GIVEN)
+    with exploring(curves) as quiet:
         if plan.first is not None:
-            starts = in_one_way(
-                quiet, plan.first.best(quiet, plan.search, 1)[:, 0], plan.moves, plan.search
-            )
-            matched = briefly(quiet, starts)
-            ends = judged(quiet, matched)
-            source[everyone if best is None else best.improve(everyone, ends)] = _MATCHED
-            best, outcome = best or ends, given or matched
+            matched = briefly(quiet, _matches(quiet, plan, plan.first))
+            ends, outcome = _all_ends(quiet, matched, plan.screen), given or matched
+            source[:] = _MATCHED if best is None else _GIVEN
+            if best is not None:
+                source[best.improve(np.arange(curves.count), ends)] = _MATCHED
+            best, fields = best or ends, matched.fields
+            is_unfinished = (fields.status != 0) | (fields.doubt != Doubt.NONE)
+            source[(source == _MATCHED) & is_unfinished] = _FOUND
         assert best is not None and outcome is not None
         source[_rescue(quiet, plan, best)] = _FOUND
-        if (rows := np.flatnonzero(source != _GIVEN)).size:
-            source[rows[_to_one_way(quiet.take(rows), plan, best, rows)]] = _FOUND
-    if plan.first is not None:
-        fields = matched.fields
-        source[(source == _MATCHED) & ((fields.status != 0) | (fields.doubt != Doubt.NONE))] = (
-            _FOUND
-        )
-        if given is not None:
-            rows = np.flatnonzero(source == _MATCHED)
-            given.fields.put(rows, fields.take(rows)._replace(doubt=None))
+        source[_to_one_way(quiet, plan, best, np.flatnonzero(source != _GIVEN))] = _FOUND
     fields = outcome.fields._replace(doubt=None)
-    if given is None and (rows := np.flatnonzero(source == _GIVEN)).size:
+    if given is not None and (rows := np.flatnonzero(source == _MATCHED)).size:
+        fields.put(rows, matched.fields.take(rows))
+    if from_given is not None and (rows := np.flatnonzero(source == _GIVEN)).size:
         fields.put(rows, from_given(curves.quiet().take(rows)).fields)
     if (rows := np.flatnonzero(source == _FOUND)).size:
         fields.put(rows, curves.quiet().take(rows).starting(best.x[rows]).solve_whole().fields)
     return outcome._replace(fields=fields)
 
 
+def _matches(curves: Curves, plan: Plan, dictionary: Dictionary) -> np.ndarray:
+    starts = dictionary.closest(curves, plan.search)
+    if curves.parts[0].problem.region.bounded:
+        return in_one_way(curves, starts, plan.moves, plan.search)
+    return with_positive_amplitudes(starts, plan.moves)
+
+
+def _all_ends(curves: Curves, outcome: Outcome, screen: Screen | None) -> Ends:
+    rows, ends = suspects(curves, outcome, screen)
+    if len(rows) == curves.count:
+        return ends
+    every = Ends.of_good_fits(outcome.fields)
+    every.put(rows, ends)
+    return every
+
+
 def _rescue(curves: Curves, plan: Plan, best: Ends) -> np.ndarray:
     """More tries for the fits that are poor, and a search for those that stay so. Which gained."""
     gained, standard = np.zeros(curves.count, bool), plan.standard
     is_open = ~standard.is_blank(best) if plan.is_small and plan.first else standard.is_open(best)
-    for piece in curves.in_pieces(plan.tries) if is_open.any() else ():
-        if (rows := piece[is_open[piece]]).size:
-            own = curves.take(rows)
+    if not len(rows := np.flatnonzero(is_open)):
+        return gained
+    for piece in curves.take(rows).in_pieces(plan.tries):
+        if len(piece):
+            own = curves.take(rows[piece])
             starts = plan.second.best(own, plan.search, plan.tries)
-            gained[rows] = best.improve(
-                rows, from_each(own, starts).take(slice(None, None, starts.shape[1]))
-            )
-    rows = np.flatnonzero(is_open)
+            lowest = from_each(own, starts).take(slice(None, None, starts.shape[1]))
+            gained[rows[piece]] = best.improve(rows[piece], lowest)
     if (rows := rows[needs_a_search(plan, best.take(rows))]).size:
         gained[rows] |= best.improve(rows, plan.search.run(curves.take(rows), best.take(rows)))
     return gained
 
 
 def _to_one_way(curves: Curves, plan: Plan, best: Ends, rows: np.ndarray) -> np.ndarray:
-    """Which of `rows` moved. A move is kept only if the fit from there is as good."""
-    moved = in_one_way(curves, best.x[rows], plan.moves, plan.search)
-    if (own := np.flatnonzero(np.any(moved != best.x[rows], axis=1))).size:
-        ends = from_each(curves.take(own), moved[own, None])
-        is_as_good = ~best.take(rows[own]).beats(ends)
-        best.put(rows[own[is_as_good]], ends.take(is_as_good))
-        own = own[is_as_good]
-    return own
+    """Those of `rows` that moved. A move is kept only if the fit from there is as good."""
+    rows = rows.compress(is_out_of_line(best.x[rows], plan.moves))
+    if not len(rows):
+        return rows
+    moved = in_one_way(curves.take(rows), best.x[rows], plan.moves, plan.search)
+    has_moved = np.any(moved != best.x[rows], axis=1)
+    if len(rows := rows.compress(has_moved)):
+        ends = from_each(curves.take(rows), moved[has_moved, None])
+        is_as_good = ~best.take(rows).beats(ends)
+        best.put(rows := rows.compress(is_as_good), ends.take(is_as_good))
+    return rows

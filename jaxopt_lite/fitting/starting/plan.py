@@ -13,6 +13,7 @@ import numpy as np
 from ..abscissae import abscissae, varies
 from ..curves import Curves
 from .dictionary import Dictionary, around, has_one_design, weighted_data
+from .screen import Screen
 from .search import SHAPED, Effort, Search, linear_parameters
 from .symmetries import Move, find_moves, in_one_way
 from .tries import STEPS, Ends, briefly, from_each, judged
@@ -76,6 +77,7 @@ class Plan:
     second: Dictionary
     tries: int
     moves: Sequence[Move]
+    screen: Screen | None
     searches_again: bool
     is_small: bool
 
@@ -122,7 +124,8 @@ def make_plan(
         lessons.learn()
     is_right = (given.converged & ~lessons.best.beats(given))[useful]
     is_right &= ~lessons.standard.is_poor(given)[useful] | np.isin(useful, lessons.searched)
-    steps = max(2 * int(outcome.fields.nit[useful][is_right].max(initial=0)), STEPS // 2)
+    slowest = int(outcome.fields.nit[useful][is_right].max(initial=0))
+    steps = min(max(2 * slowest, STEPS // 2), STEPS)
     # A curve that was not searched may have found nothing better either.
     ever_right = is_right[np.isin(useful, lessons.searched)].any() or is_right.mean() > 0.1
     is_small = curves.count <= _SMALL_BATCH and budget is not _IN_PYTHON
@@ -138,6 +141,7 @@ def make_plan(
         second=lessons.second_dictionary(),
         tries=budget.tries,
         moves=lessons.moves,
+        screen=None if is_small else lessons.screen(),
         searches_again=left * curves.count <= _MOST_SEARCHES,
         is_small=is_small,
     )
@@ -217,6 +221,10 @@ class _Lessons:
             curves, starts := self.second_dictionary().best(curves, self._search, tries)
         )
         self.best.improve(rows, ends.take(slice(None, None, starts.shape[1])))
+
+    def screen(self) -> Screen | None:
+        good = np.flatnonzero(self.best.converged & ~self.standard.is_poor(self.best))
+        return Screen.of(self._sample.take(good), self.best.take(good))
 
     def _dictionary(self, count: int) -> Dictionary:
         answers, random = self.best.x[self._good].astype(float), self._search.random(3)

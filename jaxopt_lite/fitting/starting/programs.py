@@ -3,18 +3,20 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...core.control import epsilon, where
-from ...core.linalg import diagonal, dot, factor, identity
+from ...core.linalg import diagonal, dot, entry, factor, identity
 from ...core.problem import Problem
 from ...core.rank import normal_matrix
 from ...engine.program import Once
 from ..objective import CurveObjective
 
 LAGS = 3
+SIDE_BY_SIDE = 4  # entries of a dictionary whose sums share a loop, so that none waits for itself
 
 
 def _plain(objective: CurveObjective) -> CurveObjective:
@@ -67,6 +69,47 @@ class Projected(Once[Projection]):
             residuals, x = residuals + dot(rows.T, (moved - x)[places]), moved
         sse = dot(residuals, residuals)
         return Projection(where(jnp.isfinite(sse) & jnp.all(jnp.isfinite(x)), sse, np.inf), x)
+
+
+class Tables(NamedTuple):
+    """A dictionary, as `Problem.hints`."""
+
+    entries: Any
+    offsets: Any  # (1, entries, points), or None if all are 0
+    basis: Any  # (linear, entries, points)
+
+
+@dataclasses.dataclass(frozen=True)
+class Matched(Projected):
+    """The same for the entry of a dictionary that fits best."""
+
+    shares_sigma: bool = False  # the tables are then in its units
+
+    def compute(self, problem: Problem) -> Projection:
+        (entries, offsets, basis), observed = problem.hints, problem.extra
+        present = self.objective.present(problem)
+        mean = jnp.sum(where(present, observed.y, 0)) / jnp.sum(present, dtype=entries.dtype)
+
+        def fill(last: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (where(*point, last),) * 2
+
+        # As in `weighted_data`, a gap takes the value before it.
+        y = lax.scan(fill, mean, (present, observed.y))[1]
+        if observed.sigma is not None and self.shares_sigma:
+            y = y * where(observed.sigma > 0, 1 / observed.sigma, 0)
+
+        def scores(group: tuple[Array | None, Array]) -> Array:
+            offset, columns = group
+            found = -jnp.sum(dot(columns, y[None, None]) ** 2, axis=0)
+            return found if offset is None else found + dot(offset[0], offset[0] - 2 * y)
+
+        def grouped(table: Array) -> Array:
+            groups = len(entries) // SIDE_BY_SIDE
+            return table.reshape(len(table), groups, SIDE_BY_SIDE, len(y)).swapaxes(0, 1)
+
+        found = lax.map(scores, jax.tree.map(grouped, (offsets, basis))).reshape(-1)
+        best = lax.argmin(where(jnp.isnan(found), np.inf, found), 0, np.int32)
+        return super().compute(problem._replace(x0=entry(entries, best)))
 
 
 class Sums(NamedTuple):

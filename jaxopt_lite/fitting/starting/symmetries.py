@@ -33,14 +33,19 @@ class Move(NamedTuple):
     def once(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(x[..., self.order] * self.signs + self.shifts)
 
-    def applied(self, x: np.ndarray) -> np.ndarray:
+    def is_wanted(self, x: np.ndarray) -> np.ndarray:
+        own = x[:, self.key]
         if self.kind == "wrap":
-            return np.asarray(
-                x - np.round(x[:, self.key, None] / self.shifts[self.key]) * self.shifts
-            )
-        limit = x[:, self.order[self.key]] if self.kind == "swap" else 0
-        is_wanted = x[:, self.key] > limit if self.kind == "swap" else x[:, self.key] < limit
-        return np.where(is_wanted[:, None], self.once(x), x)
+            return np.asarray(np.abs(own) > abs(self.shifts[self.key]) / 2)
+        return np.asarray(own > x[:, self.order[self.key]] if self.kind == "swap" else own < 0)
+
+    def applied(self, x: np.ndarray) -> np.ndarray:
+        x, rows = np.array(x), np.flatnonzero(self.is_wanted(x))
+        if self.kind == "wrap":
+            x[rows] -= np.round(x[rows, self.key, None] / self.shifts[self.key]) * self.shifts
+        else:
+            x[rows] = self.once(x[rows])
+        return x
 
 
 def _move(
@@ -110,7 +115,8 @@ def _in_order(found: list[tuple[Move, np.ndarray]], search: Search) -> list[Move
     for move, turned in sorted(found, key=lambda pair: abs(pair[0].shifts[pair[0].key])):
         amplitudes = [k for k in search.linear if turned[k]]
         if move.kind == "wrap" and amplitudes and np.count_nonzero(move.shifts) == 1:
-            halves.setdefault(move.key, move._replace(kind="half", key=amplitudes[0]))
+            signs = np.where(np.isin(np.arange(len(turned)), amplitudes), -1.0, 1)
+            halves.setdefault(move.key, move._replace(kind="half", key=amplitudes[0], signs=signs))
         elif move.kind == "wrap":
             wraps.setdefault(move.key, move)
         elif move.kind == "swap":
@@ -126,6 +132,17 @@ def _in_order(found: list[tuple[Move, np.ndarray]], search: Search) -> list[Move
     longest = max((np.count_nonzero(m.order != np.arange(len(m.order))) for m in swaps), default=0)
     swaps = [m for m in swaps if np.count_nonzero(m.order != np.arange(len(m.order))) == longest]
     return [*aliases, *flips.values(), *halves.values(), *turns, *swaps]
+
+
+def is_out_of_line(x: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
+    return np.asarray(np.any([np.zeros(len(x), bool), *(m.is_wanted(x) for m in moves)], axis=0))
+
+
+def with_positive_amplitudes(x: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
+    """For points that were in one way until their linear parameters were solved for."""
+    for move in moves:
+        x = move.applied(x) if move.kind in ("half", "wrap") else x
+    return x
 
 
 def in_one_way(curves: Curves, x: np.ndarray, moves: Sequence[Move], search: Search) -> np.ndarray:

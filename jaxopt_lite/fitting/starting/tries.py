@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.outcome import Outcome
+from ...core.outcome import Fields, Outcome
 from ...engine.program import Rows
 from ...solve.second_passes import MISSING_POINTS, with_doubts
+from ...solve.several_starts import FAILURE_MARGIN
 from ..abscissae import order_of_points
 from ..curves import Curves, Part
 from .programs import Projected, Projection, Summed
@@ -17,7 +18,6 @@ from .programs import Projected, Projection, Summed
 STEPS = 50
 # Shares of the cost, and of the squares of the data: more than two ends of one minimum differ by.
 CLEARLY_LOWER, _ROUNDING = 1e-6, 1e6
-_FAILURE = 1e-4  # a failure wins only if it is lower by this share
 
 
 class Ends(NamedTuple):
@@ -32,6 +32,22 @@ class Ends(NamedTuple):
     signal: np.ndarray  # the same of the data
     share: np.ndarray  # of the data's variance that is not explained
 
+    @staticmethod
+    def of_good_fits(fields: Fields) -> "Ends":
+        """For plain least squares that are known to leave only noise."""
+        count, size = fields.x.shape
+        floor, shape, share = np.zeros((3, count))
+        return Ends(
+            x=np.array(fields.x),
+            cost=fields.sse.astype(float) / 2,
+            converged=np.ones(count, bool),
+            points=fields.dof + float(size),
+            floor=floor,
+            shape=shape,
+            signal=np.full(count, np.inf),
+            share=share,
+        )
+
     def take(self, rows: Any) -> "Ends":
         return Ends(*(field[rows] for field in self))
 
@@ -42,7 +58,7 @@ class Ends(NamedTuple):
     @property
     def merit(self) -> np.ndarray:
         return np.asarray(
-            np.maximum(self.cost, self.floor) * np.where(self.converged, 1, 1 + _FAILURE)
+            np.maximum(self.cost, self.floor) * np.where(self.converged, 1, 1 + FAILURE_MARGIN)
         )
 
     def beats(self, other: "Ends") -> np.ndarray:
@@ -116,18 +132,20 @@ def projected(curves: Curves, points: np.ndarray, linear: tuple[int, ...]) -> Pr
             starts = points[rows].reshape(-1, points.shape[2]).astype(curves.precision.dtype)
         found.append(_repeated(own, points.shape[1]).starting(starts).compute(program))
     sse, x = (np.concatenate(parts) for parts in zip(*found))
-    if curves.objective.loss == "poisson":  # least squares may leave a baseline below 0
-        x = _for_counts(curves, x.reshape(points.shape), linear)
-    return Projection(sse.reshape(points.shape[:2]), x.reshape(points.shape))
+    x = feasible_for_counts(curves, x.reshape(points.shape), linear)
+    return Projection(sse.reshape(points.shape[:2]), x)
 
 
-def _for_counts(curves: Curves, x: np.ndarray, linear: tuple[int, ...]) -> np.ndarray:
+def feasible_for_counts(curves: Curves, x: np.ndarray, linear: tuple[int, ...]) -> np.ndarray:
+    """Least squares may leave a baseline below 0. `x` is (curves, any number, n)."""
+    if curves.objective.loss != "poisson":
+        return x
     flat = x.reshape(-1, x.shape[2])
     if (rows := np.flatnonzero(np.any(flat[:, linear] < 0, axis=1))).size:
         cost = curves.take(rows // x.shape[1]).starting(flat[rows]).compute(Summed).cost
         failed = np.ix_(rows[~np.isfinite(cost)], linear)
         flat[failed] = np.abs(flat[failed])
-    return flat
+    return flat.reshape(x.shape)
 
 
 def best_in_groups(found: Projection, groups: int) -> np.ndarray:

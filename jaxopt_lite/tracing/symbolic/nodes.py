@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.walk import postorder
+
 Shape = tuple[int, ...]
 
 
@@ -114,17 +116,8 @@ def are_alike(a: Node, b: Node, depth: int = 0) -> bool:
 
 def needed(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     """These nodes and all that they are computed from, each after its operands."""
-    order, seen = list[Node](), set[Node]()
-    stack: list[tuple[Node | None, Iterator[Node]]] = [(None, iter(roots))]
-    while stack:
-        parent, rest = stack[-1]
-        for child in rest:
-            if child not in seen and child not in known:
-                seen.add(child)
-                stack.append((child, iter(child.args)))
-                break
-        else:
-            stack.pop()
-            if parent is not None:
-                order.append(parent)
-    return order
+
+    def unknown(nodes: Iterable[Node]) -> Iterator[Node]:
+        return (node for node in nodes if node not in known)
+
+    return postorder(unknown(roots), lambda node: unknown(node.args))

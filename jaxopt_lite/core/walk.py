@@ -1,12 +1,13 @@
 """The order in which the nodes of a graph can be computed."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
-from .graph import Node
+Node = TypeVar("Node")
 
 
 def postorder(
-    roots: Iterable[Node], children: Callable[[Node], Iterable[Node]] = lambda n: n.args
+    roots: Iterable[Node], children: Callable[[Any], Iterable[Node]] = lambda n: n.args
 ) -> list[Node]:
     """Everything that `roots` need, each node after its children."""
     order: list[Node] = []
