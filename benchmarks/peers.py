@@ -49,7 +49,8 @@ def _mapped(one: Callable[..., Any], work: Curves | Starts) -> Solver:
     return lambda: np.asarray(solve(rows))
 
 
-def optimistix_map(work: Curves | Starts) -> Solver:
+def optimistix_solver(work: Curves | Starts) -> Callable[..., Any]:
+    """Of one problem."""
     options = {"max_steps": MAX_STEPS, "throw": False}
 
     def fit(p0: Any, y: Any) -> Any:
@@ -62,7 +63,11 @@ def optimistix_map(work: Curves | Starts) -> Solver:
         solver = optimistix.BFGS(rtol=1e-6, atol=1e-8)
         return optimistix.minimise(lambda x, _: work.fun(jnp, x), solver, x0, **options).value
 
-    return _mapped(fit if isinstance(work, Curves) else search, work)
+    return fit if isinstance(work, Curves) else search
+
+
+def optimistix_map(work: Curves | Starts) -> Solver:
+    return _mapped(optimistix_solver(work), work)
 
 
 def jaxopt_map(work: Curves | Starts) -> Solver:

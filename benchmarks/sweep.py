@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .speed import head, ours
-from .timing import timed
+from .timing import figure, timed
 from .workloads import Curves, Starts, kinetics
 
 
@@ -66,10 +66,6 @@ MODELS = {
 }
 
 
-def _figure(number: float) -> str:
-    return f"{float(f'{number:.3g}'):,.10g}"
-
-
 def _micros(work: Curves | Starts, count: int, backend: str) -> float:
     return timed(ours(head(work, count), backend), 2).best / count * 1e6
 
@@ -77,7 +73,7 @@ def _micros(work: Curves | Starts, count: int, backend: str) -> float:
 def _row(label: str, work: Curves, most_in_xla: int = 20_000) -> None:
     count = len(work.y)
     auto, xla = _micros(work, count, "auto"), _micros(work, min(count, most_in_xla), "xla")
-    print(f"| {label} | {_figure(auto)} | {_figure(xla)} |", flush=True)
+    print(f"| {label} | {figure(auto)} | {figure(xla)} |", flush=True)
 
 
 def parameters() -> None:
@@ -104,7 +100,7 @@ def models() -> None:
         native = _micros(work, len(work.y), "native")
         solvers = (peers.jaxopt_map, peers.optimistix_map)
         peer = min(timed(solver(head(work, 1024)), 2).best for solver in solvers) / 1024 * 1e6
-        print(f"| {name} | {_figure(native)} | {_figure(peer)} | {peer / native:.0f} |", flush=True)
+        print(f"| {name} | {figure(native)} | {figure(peer)} | {peer / native:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

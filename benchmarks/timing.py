@@ -1,5 +1,6 @@
 """How the benchmarks time a call."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,3 +19,12 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
         answer = call()
         seconds.append(time.perf_counter() - began)
     return Timing(seconds[0], min(seconds[1:] or seconds), answer)
+
+
+def figure(number: float) -> str:
+    return f"{float(f'{number:.3g}'):,.10g}"
+
+
+def without_kept_kernels() -> dict[str, str]:
+    """The environment of a process that has to compile."""
+    return {**os.environ, "JAXOPT_LITE_CACHE": "off"}

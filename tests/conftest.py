@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from tests.cases import compile_quickly
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 compile_quickly()
+# Tests change the compiler and count compilations, so only those of the folder itself use it.
+os.environ["JAXOPT_LITE_CACHE"] = "off"
 
 
 @pytest.fixture(params=["native", "xla"])

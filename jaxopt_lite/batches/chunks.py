@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..core.outcome import Fields, Outcome
+from ..host.devices import default_devices
 from ..host.resources import machine_memory
 from .checkpoint import Checkpoint
 from .execution import POLL_SECONDS, Crew, Execution, in_thread
@@ -54,8 +55,8 @@ def _size(job: Job, execution: Execution) -> int:
     if job.in_memory and total <= _UNCUT_BYTES:
         return job.problems
     room = _BYTES_FOR_EACH_THREAD * max(execution.thread_count, 2)
-    if jax.default_backend() != "cpu":
-        room = _BYTES_FOR_EACH_DEVICE * jax.local_device_count()
+    if (devices := execution.home.devices or default_devices())[0].platform != "cpu":
+        room = _BYTES_FOR_EACH_DEVICE * len(devices)
     # Reading one chunk overlaps with solving another. Sizes are even, since XLA compiles for each.
     return math.ceil(job.problems / max(math.ceil(total / room), 2 * _LOCAL_WINDOW))
 

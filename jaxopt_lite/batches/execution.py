@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any, NamedTuple
 
+from ..host.devices import Home
 from ..host.resources import usable_cores
 from .watch import Watch
 
@@ -59,6 +60,8 @@ class Execution:
     tally: Tally | None = None
     rung: Rung = Rung()  # noqa: RUF009
     watch: Watch = dataclasses.field(default_factory=Watch)
+    home: Home = dataclasses.field(default_factory=Home)
+    patience: int = 1  # with large native code
 
     def __post_init__(self) -> None:
         if self.backend not in ("auto", "native", "xla", "python"):
@@ -86,6 +89,9 @@ class Execution:
     def python_reason(self) -> str | None:
         """None unless the function is called in Python."""
         return "backend='python' was asked for" if self.backend == "python" else self.rung.python
+
+    def at(self, home: Home) -> "Execution":
+        return dataclasses.replace(self, home=home)
 
     def local(self) -> "Execution":
         """For follow-up work, which is neither sent away nor saved."""

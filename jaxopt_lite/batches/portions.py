@@ -1,5 +1,6 @@
 """A batch goes through a back end in portions, which threads take from a common counter."""
 
+import contextlib
 import ctypes
 import math
 import threading
@@ -8,54 +9,46 @@ from concurrent import futures
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.outcome import Computed, T
-from ..engine.backends import compiled
+from ..engine.backends import Compiled, compiled
 from ..engine.program import Backend, Program, Rows, Signature
 from ..host.jax_version import split_constants
 from ..tracing.size import xla_seconds
 from .execution import POLL_SECONDS, Crew, Execution, Tally, in_thread
 from .in_python import run_in_python
 
+_LAUNCHES_AT_ONCE = 3  # on an accelerator: one is sent and one fetched while the third runs
 
-def run_traced(
-    program: Program[T], data: Any, count: int | None, execution: Execution
-) -> Computed[T]:
-    """Run as part of the caller's own JAX program. `count` is None for a single problem."""
-    execution.refuse_chunking("under jax.jit, jax.vmap or jax.grad")
-    if execution.backend in ("native", "python"):
-        raise ValueError(
-            f"backend={execution.backend!r} cannot run under jax.jit, jax.vmap or jax.grad. Call "
-            "the solver outside of them, or use backend='auto'."
-        )
+
+def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compiled, Backend, str]:
+    """The program's code for these data, its back end, and the reason for that."""
     leaves, structure = jax.tree.flatten(data)
     code = compiled(Signature.of(program, structure, leaves))
-    arrays = [jnp.asarray(a.array, a.dtype) if isinstance(a, Rows) else a for a in leaves]
-    if count == 0:
-        outputs = [jnp.zeros((0, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
-    else:
-        outputs = code.xla.traced(arrays, count)
-    fields = code.stages.outputs.unflatten(outputs)
-    return Computed(fields, "xla", "the call is traced by a JAX transformation")
+    return code, *code.choose(execution.backend, execution.home.devices, execution.patience)
 
 
-def run_batch(program: Program[T], data: Any, count: int, execution: Execution) -> Computed[T]:
-    """Run `count` problems now. The fields are NumPy arrays with a row for each."""
+def run_batch(
+    program: Program[T],
+    data: Any,
+    count: int,
+    execution: Execution,
+    into: Sequence[np.ndarray] | None = None,
+) -> Computed[T]:
+    """Run `count` problems now. The fields are NumPy arrays with a row for each, or `into`."""
     if execution.python_reason is not None:
         return run_in_python(program, data, count, execution)
-    leaves, structure = jax.tree.flatten(data)
-    code = compiled(Signature.of(program, structure, leaves))
-    backend, reason = code.choose(execution.backend)
+    code, backend, reason = chosen(program, data, execution)
     if backend.name == "xla" and execution.watch.python_seconds < math.inf:
         execution.watch.weigh(
             xla_seconds(*(split_constants(stage)[0] for stage in code.stages[:3]))
         )
-    outputs = [np.empty((count, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
-    fields = code.stages.outputs.unflatten(outputs)
+    outputs = code.results.empty(count) if into is None else into
+    fields = code.results.structure.unflatten(outputs)
     if count:
-        _Batch(backend, leaves, outputs, getattr(fields, "status", None), execution).run()
+        status = getattr(fields, "status", None)
+        _Batch(backend, jax.tree.leaves(data), outputs, status, execution).run()
     return Computed(fields, backend.name, reason)
 
 
@@ -63,19 +56,17 @@ def run_a_few(
     program: Program[T], data: Any, count: int, whole: int, execution: Execution
 ) -> T | None:
     """A moment's work, on this thread. None if the code for `whole` problems does not serve it."""
-    leaves, structure = jax.tree.flatten(data)
-    code = compiled(Signature.of(program, structure, leaves))
-    backend, _ = code.choose(execution.backend)
+    code, backend, _ = chosen(program, data, execution)
     few, many = (backend.portion_size(n, execution.thread_count) for n in (count, whole))
     if backend.name != "native":  # XLA's is for one size
         return run_batch(program, data, count, execution).fields if few == many else None
     inputs = [
         a.read(slice(count)) if isinstance(a, Rows) else np.require(a, None, ["C", "A"])
-        for a in leaves
+        for a in jax.tree.leaves(data)
     ]
-    outputs = [np.empty((count, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
+    outputs = code.results.empty(count)
     backend.solve(inputs, outputs, count, ctypes.c_int32())
-    fields: T = code.stages.outputs.unflatten(outputs)
+    fields: T = code.results.structure.unflatten(outputs)
     return fields
 
 
@@ -94,12 +85,14 @@ class _Batch:
         ]
         self._count, self._x64 = len(outputs[0]), jax.enable_x64.value
         self._portion = backend.portion_size(self._count, execution.thread_count)
-        self._threads = min(execution.thread_count, -(-self._count // self._portion))
+        threads = _LAUNCHES_AT_ONCE if backend.is_remote else execution.thread_count
+        self._threads = min(threads, -(-self._count // self._portion))
         self._crew = execution.crew or Crew(execution.thread_count)
+        self._seat = contextlib.nullcontext() if backend.is_remote else self._crew.seats
         self._tally, self._lock, self._taken = execution.tally or Tally(), threading.Lock(), 0
 
     def _work(self) -> None:
-        with self._crew.seats, jax.enable_x64(self._x64):  # the setting is local to a thread
+        with self._seat, jax.enable_x64(self._x64):  # the setting is local to a thread
             while not self._crew.cancel.value:
                 with self._lock:
                     first, self._taken = self._taken, self._taken + self._portion

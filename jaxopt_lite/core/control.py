@@ -40,8 +40,8 @@ def choose(condition: Any, yes: T, no: T) -> T:
 def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `condition` holds. Unlike `lax.cond` it is skipped if no lane needs it."""
 
-    def once(_: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.zeros((), bool), compute()
+    def once(_: tuple[Array, T]) -> tuple[Any, T]:
+        return np.False_, compute()
 
     return lax.while_loop(lambda carried: carried[0], once, (condition, otherwise))[1]
 

@@ -72,6 +72,7 @@ class Fields(NamedTuple):
     history_step: Any = None
 
     kinked: Any = None  # in a global search: values alone settled this end
+    place: Any = None  # under a transformation: where it ran, by `places.code_of`; never saved
 
     def named(self) -> dict[str, Any]:
         """The fields that it has."""

@@ -1,77 +1,140 @@
 """The compiled forms of a program, the choice between them, and their cache."""
 
+import contextlib
 import functools
 import threading
 from collections import OrderedDict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from ..host.collector import collector_paused
-from .program import Backend, Signature, Stages
+from ..host.devices import default_devices
+from .program import Backend, Results, Signature, Stages
 from .python.backend import PythonBackend
 from .xla.backend import XlaBackend
 
+if TYPE_CHECKING:
+    from .native.backend import NativeBackend
+
 _CACHED_PROGRAMS = 64
+ASKED_FOR_XLA, NATIVE_BY_DEFAULT = "backend='xla' was asked for", "the default on a CPU"
+
+
+@functools.lru_cache(8)
+def _traced(signature: Signature) -> Stages:
+    """`jax.vmap` changes which leaves have rows, and that needs no new trace."""
+    with jax.enable_x64(signature.x64), collector_paused():
+        return Stages.trace(signature)
 
 
 class Compiled:
-    """A program's stages, and its back ends once they are asked for."""
+    """A program's stages and its back ends, each made when it is first asked for."""
 
     def __init__(self, program: Signature | Stages) -> None:
-        with collector_paused():
-            self.stages = program if isinstance(program, Stages) else Stages.trace(program)
-        self._lock = threading.Lock()
-        self._native: Backend | str | None = None
+        self._program, self._lock = program, threading.RLock()
+        self._stages = program if isinstance(program, Stages) else None
+        self._native: dict[int, NativeBackend | str] = {}
+        self._xla: dict[tuple[Any, ...], XlaBackend] = {}
 
-    @functools.cached_property
-    def xla(self) -> XlaBackend:
-        return XlaBackend(self.stages)
+    @property
+    def stages(self) -> Stages:
+        with self._lock:
+            if self._stages is None:
+                signature: Any = self._program
+                leaves = tuple((shape, dtype, False) for shape, dtype, _ in signature.leaves)
+                stages = _traced(signature._replace(leaves=leaves))
+                self._stages = stages._replace(batched=signature.batched)
+            return self._stages
+
+    @property
+    def results(self) -> Results:
+        """Without a trace, if the kernel came from the disk."""
+        native = self._native.get(1, "")
+        return self.stages.results if isinstance(native, str) else native.results
+
+    def xla(self, devices: Sequence[Any] = ()) -> XlaBackend:
+        devices = tuple(devices or default_devices())
+        with self._lock:
+            if devices not in self._xla:
+                self._xla[devices] = XlaBackend(self.stages, devices)
+            return self._xla[devices]
 
     @functools.cached_property
     def python(self) -> PythonBackend:
         return PythonBackend(self.stages, _for_this_processor)
 
-    def _native_or_reason(self) -> Backend | str:
+    def native(self, patience: int = 1) -> "NativeBackend | str":
+        """Or the reason why there is none. `patience` multiplies the limits of its size."""
+        with self._lock:
+            for level in (1, patience):
+                if level not in self._native:
+                    self._native[level] = self._recalled_or_compiled(level)
+                if not isinstance(self._native[level], str):
+                    break
+            return self._native[level]
+
+    def _recalled_or_compiled(self, patience: int) -> "NativeBackend | str":
         from .native.graph import UnsupportedError
 
-        with self._lock:
-            if self._native is None:
-                try:
-                    from .native.backend import NativeBackend  # LLVM takes a while to load
+        try:
+            from .native import image  # LLVM takes a while to load
+            from .native.backend import NativeBackend
+        except (ImportError, OSError) as error:
+            return f"llvmlite cannot be loaded ({error})"
+        key = None
+        with contextlib.suppress(Exception):  # whatever is wrong with a file costs a compilation
+            if isinstance(self._program, Signature) and patience == 1:
+                key = image.key_of(self._program)
+            if key and (found := image.recalled(key)):
+                return NativeBackend(found)
+        stages = self.stages
+        try:
+            from .native.compiler import compile_image
 
-                    with collector_paused():
-                        self._native = NativeBackend(self.stages)
-                except UnsupportedError as error:
-                    self._native = str(error)
-                except (ImportError, OSError) as error:
-                    self._native = f"llvmlite cannot be loaded ({error})"
-                except Exception as error:  # a newer JAX may change what a known parameter holds
-                    self._native = (
-                        f"no native code could be made with JAX {jax.__version__} "
-                        f"({type(error).__name__}: {error})"
-                    )
-            return self._native
+            with collector_paused():
+                backend = NativeBackend(made := compile_image(stages, patience))
+        except UnsupportedError as error:
+            return str(error)
+        except Exception as error:  # a newer JAX may change what a known parameter holds
+            return (
+                f"no native code could be made with JAX {jax.__version__} "
+                f"({type(error).__name__}: {error})"
+            )
+        if key:
+            image.keep(key, made)
+        return backend
 
-    def choose(self, backend: str) -> tuple[Backend, str]:
+    def choose(
+        self, backend: str, devices: Sequence[Any] = (), patience: int = 1
+    ) -> tuple[Backend, str]:
         """The back end to use, and why."""
         if backend == "xla":
-            return self.xla, "backend='xla' was asked for"
-        if backend == "auto" and jax.default_backend() != "cpu":
-            return self.xla, f"JAX's default device is a {jax.default_backend()}"
-        native = self._native_or_reason()
+            return self.xla(devices), ASKED_FOR_XLA
+        if backend == "auto" and (kind := (devices or default_devices())[0].platform) != "cpu":
+            return self.xla(devices), f"the device is a {kind}"
+        native = self.native(patience)
         if not isinstance(native, str):
-            why = "the default on a CPU" if backend == "auto" else "backend='native' was asked for"
-            return native, why
+            return native, why_native(backend)
         if backend == "native":
-            raise ValueError(f"backend='native' cannot run this: {native}. Use backend='auto'.")
-        return self.xla, native
+            raise refusal(native)
+        return self.xla(devices), native
+
+
+def why_native(backend: str) -> str:
+    return NATIVE_BY_DEFAULT if backend == "auto" else "backend='native' was asked for"
+
+
+def refusal(reason: str) -> ValueError:
+    return ValueError(f"backend='native' cannot run this: {reason}. Use backend='auto'.")
 
 
 def _for_this_processor(stages: Stages) -> Backend:
     """Between two calls in Python, a trip to an accelerator would cost more than it gains."""
     code = Compiled(stages)
-    native = code._native_or_reason()
-    return code.xla if isinstance(native, str) else native
+    native = code.native()
+    return code.xla() if isinstance(native, str) else native
 
 
 _cache: OrderedDict[Signature, Compiled] = OrderedDict()

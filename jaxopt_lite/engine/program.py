@@ -15,6 +15,7 @@ from jax import Array
 from ..host.jax_version import Closed
 
 _T = TypeVar("_T", covariant=True)
+ROWS_OPERATION = "jaxopt_lite_rows"  # a solve within a traced function
 
 
 class Program(Protocol[_T]):
@@ -69,9 +70,8 @@ def take_rows(data: Any, which: slice | np.ndarray) -> Any:
 
 
 def is_in_memory(data: Any) -> bool:
-    return all(
-        isinstance(a.array, np.ndarray) for a in jax.tree.leaves(data) if isinstance(a, Rows)
-    )
+    arrays = (a.array for a in jax.tree.leaves(data) if isinstance(a, Rows))
+    return all(isinstance(a, np.ndarray) or getattr(a, "is_in_memory", False) for a in arrays)
 
 
 def row_bytes(data: Any) -> int:
@@ -97,6 +97,21 @@ class Signature(NamedTuple):
         return tuple(batched for _, _, batched in self.leaves)
 
 
+class Results(NamedTuple):
+    """What a program gives for one problem."""
+
+    leaves: tuple[tuple[tuple[int, ...], np.dtype[Any]], ...]  # shape and type
+    structure: Any
+
+    def empty(self, count: int) -> list[np.ndarray]:
+        return [np.empty((count, *shape), dtype) for shape, dtype in self.leaves]
+
+
+def exact_products() -> Any:
+    """By default a float32 product has ten bits on some accelerators. The user's choice stands."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 class Stages(NamedTuple):
     """A program traced for one signature. Each jaxpr takes the state, if any, and then the data."""
 
@@ -113,19 +128,24 @@ class Stages(NamedTuple):
         leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in signature.leaves]
         data = signature.structure.unflatten(leaves)
         # Fresh functions, since JAX would otherwise keep every program alive in its own cache.
-        start, state = jax.make_jaxpr(lambda d: program.start(d), return_shape=True)(data)
-        step = jax.make_jaxpr(lambda s, d: program.step(s, d))(state, data)
-        finish, outputs = jax.make_jaxpr(lambda s, d: program.finish(s, d), return_shape=True)(
-            state, data
-        )
+        with exact_products():
+            start, state = jax.make_jaxpr(lambda d: program.start(d), return_shape=True)(data)
+            step = jax.make_jaxpr(lambda s, d: program.step(s, d))(state, data)
+            ending = jax.make_jaxpr(lambda s, d: program.finish(s, d), return_shape=True)
+            finish, outputs = ending(state, data)
         before, after = ([(a.shape, a.dtype) for a in j.out_avals] for j in (start, step))
         assert before == after[:-1], "a step must keep the shapes and types of its state"
         structure = jax.tree.structure(outputs)
         return Stages(start, step, finish, signature.batched, structure, leaves[0].size)
 
+    @property
+    def results(self) -> "Results":
+        return Results(tuple((a.shape, a.dtype) for a in self.finish.out_avals), self.outputs)
+
 
 class Backend(Protocol):
     name: str
+    is_remote: bool  # it computes on an accelerator, and a thread only waits for it
 
     def portion_size(self, count: int, threads: int) -> int: ...
 

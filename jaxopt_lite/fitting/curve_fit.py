@@ -85,7 +85,9 @@ def curve_fit(
         precision = Precision.of(deciding, wide=execution.rung.wide)
         with precision.scope():
             parameters = Parameters(model, p0, bounds, fixed, shared)
-            posed = PosedFit.of(model, parameters, given, options, precision, execution)
+            posed = PosedFit.of(
+                model, parameters, given, options, precision, execution.at(precision.home)
+            )
             return posed, posed.solve()
 
     posed, outcome = by_first_true_way(execution, attempt)

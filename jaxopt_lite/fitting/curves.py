@@ -10,7 +10,8 @@ import numpy as np
 
 from ..batches.chunks import Job, run_job
 from ..batches.execution import Execution
-from ..batches.portions import run_batch, run_traced
+from ..batches.portions import run_batch
+from ..batches.traced import run_traced
 from ..core.bounds import Region
 from ..core.outcome import Computed, Outcome, T
 from ..core.problem import Problem
@@ -18,7 +19,8 @@ from ..engine.driver import Driver
 from ..engine.program import Program, Rows, is_in_memory, row_bytes, take_rows
 from ..intake.arrays import Precision, namespace
 from ..solve.float64 import data_in_float64, in_float64
-from ..solve.second_passes import ALWAYS, solve_rows, solve_traced, with_objective
+from ..solve.second_passes import ALWAYS, solve_rows, with_objective
+from ..solve.traced import solve_traced
 from .objective import CurveObjective
 
 
@@ -187,7 +189,7 @@ class Curves:
 
     def _solve(self, part: Part) -> Outcome:
         if self.precision.traced:
-            return solve_traced(part.driver, part.problem, part.count, self.execution)
+            return solve_traced(part.driver, ALWAYS, part.problem, part.count, self.execution)
         # A tally can follow one part only.
         execution = self.execution if len(self.parts) == 1 else self.execution.quiet()
         return solve_rows(part.driver, ALWAYS, part.problem, part.count, execution)

@@ -9,9 +9,11 @@ from ..batches.checkpoint import Checkpoint
 from ..batches.chunks import Job, portable_size, run_job
 from ..batches.identity import Identity, Probe, open_checkpoint, probe_points, probe_rows
 from ..core.outcome import Fields, Outcome
-from ..intake.arrays import namespace
+from ..host.devices import few_bytes
 from ..results.encoding import encode_labels
 from ..solve.float64 import in_float32
+from ..solve.in_place import solve_in_place
+from ..solve.second_passes import ALWAYS
 from .curves import Curves
 from .data import Data
 from .knots import beyond_knots
@@ -45,7 +47,16 @@ class Estimator:
         own = dataclasses.replace(self, plan=self._plan(curves))
         if curves.precision.traced or curves.objective.shared:
             return own._solve(curves)
-        return run_job(own._job(curves), curves.execution, checkpoint)
+        return own._in_place(curves) or run_job(own._job(curves), curves.execution, checkpoint)
+
+    def _in_place(self, curves: Curves) -> Outcome | None:
+        """One fit of each curve can stay on the devices of its data."""
+        part, is_plain = curves.parts[0], self.plan is None and self.starts == 1
+        if not is_plain or self.interpolates or part.members is not None:
+            return None
+        outcome = solve_in_place(part.driver, ALWAYS, part.problem, part.count, curves.execution)
+        with few_bytes():
+            return outcome and self._over_all_parameters(outcome, curves)
 
     def _plan(self, curves: Curves) -> Plan | None:
         """A user who allows only a few steps wants to see those from the start."""
@@ -105,6 +116,9 @@ class Estimator:
             outcome = self._apart(curves)
             if self.interpolates and not curves.precision.traced:
                 outcome = beyond_knots(curves, outcome)
+        return self._over_all_parameters(outcome, curves)
+
+    def _over_all_parameters(self, outcome: Outcome, curves: Curves) -> Outcome:
         fields = outcome.fields._replace(cost=None, shared=None)
         whole = fields if self.names == self.free else self._with_fixed(fields, curves)
         return outcome._replace(fields=whole)
@@ -138,7 +152,7 @@ class Estimator:
     def _with_fixed(self, fields: Fields, curves: Curves) -> Fields:
         """The fields over all parameters, from those over the free ones."""
         held = [name for name in self.names if name not in self.free]
-        xp, more = namespace(fields.x), (0, len(held))
+        xp, more = fields.x.__array_namespace__(), (0, len(held))
         back = np.array([[*self.free, *held].index(name) for name in self.names])
 
         def column(place: int) -> Any:

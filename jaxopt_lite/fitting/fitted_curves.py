@@ -52,13 +52,18 @@ class FittedCurves:
 
     curves: Curves
     structure: Any  # of xdata
-    fields: Fields  # flat, over all parameters
+    answers: Fields  # flat, over all parameters; they may lie on a device
     free: list[int]
     origins: Any = None  # of the traced models, so that a `Fit` can be pickled
 
+    @functools.cached_property
+    def fields(self) -> Fields:
+        on_host: Fields = jax.device_get(self.answers)
+        return on_host
+
     @property
     def count(self) -> int:
-        return len(self.dof)
+        return len(self.answers.dof)
 
     @property
     def dof(self) -> np.ndarray:

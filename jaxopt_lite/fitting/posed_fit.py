@@ -20,6 +20,7 @@ from ..intake.arrays import Precision
 from ..intake.method_names import FITTERS, find_method
 from ..intake.sampling import fixed_seed
 from ..solve.check import Check, discarding
+from ..solve.in_place import on_host
 from ..solve.ladder import Posed, Starts
 from ..solve.reference import row_of
 from ..solve.task import check_differentiable
@@ -111,7 +112,9 @@ class PosedFit:
         return outcome
 
     def _answers(self, outcome: Outcome, part: Part, rows: list[int]) -> Fields:
-        fields = outcome.fields.take(rows if part.members is None else part.members[rows])
+        fields = on_host(
+            outcome.fields, rows if part.members is None else part.members[rows].tolist()
+        )
         return fields._replace(x=fields.x[:, self.model.free_places])
 
     def _checkpoint(self) -> Checkpoint | None:

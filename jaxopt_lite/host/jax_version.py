@@ -6,7 +6,7 @@ as `searchsorted`, as one composite equation until they are compiled.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -80,3 +80,33 @@ def expand_composite(eqn: JaxprEqn) -> Closed:
 def composite_name(eqn: JaxprEqn) -> str | None:
     """In lower case, as that of the function which made it."""
     return type(eqn.params["_prim"]).__name__.lower() if eqn.primitive.name == COMPOSITE else None
+
+
+def varying_axes(value: Any) -> frozenset[Any]:
+    """Those of a `shard_map` over which it differs."""
+    return frozenset(jax.typeof(value).manual_axis_type.varying)
+
+
+def like_in_rows(aval: Any, shape: tuple[Any, ...], dtype: Any) -> Any:
+    """Another shape on the same mesh, whole on each device, and varying as `aval` does."""
+    sharding = aval.sharding.update(spec=jax.sharding.PartitionSpec())
+    return aval.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
+
+
+def plain_aval(aval: Any) -> Any:
+    return aval.update(manual_axis_type=jax.core.ShapedArray((), float).manual_axis_type)
+
+
+class LoweringTarget(NamedTuple):
+    platforms: tuple[str, ...]
+    is_exported: bool
+    shards: int  # the devices over which XLA may split an array
+
+
+def lowering_target(context: Any) -> LoweringTarget:
+    module = context.module_context
+    return LoweringTarget(
+        tuple(module.platforms),
+        module.lowering_parameters.for_export,
+        getattr(module.axis_context, "num_devices", 1),
+    )

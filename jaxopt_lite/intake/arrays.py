@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..host.devices import Home
 from ..host.jax_version import is_being_traced, is_tracer
 from ..tracing.widened import loses_digits
 
@@ -123,6 +124,7 @@ class Precision(NamedTuple):
     traced: bool
     x64: bool  # the setting of JAX under which the solve runs
     returns_jax: bool
+    home: Home = Home()
 
     @staticmethod
     def of(deciding: Iterable[Any], *, wide: bool = False) -> "Precision":
@@ -132,9 +134,8 @@ class Precision(NamedTuple):
         wide = (wide or widest == 0 or widest >= 8) and (allowed or not traced)
         from_jax = any(isinstance(v, jax.Array) for v in values)
         dtype = np.dtype(np.float64 if wide else np.float32)
-        return Precision(
-            dtype, traced, allowed if traced else wide, from_jax and (allowed or not wide)
-        )
+        returns_jax, home = from_jax and (allowed or not wide), Home.of(() if traced else values)
+        return Precision(dtype, traced, allowed if traced else wide, returns_jax, home)
 
     def scope(self) -> Any:
         return jax.enable_x64(self.x64)
@@ -143,7 +144,9 @@ class Precision(NamedTuple):
         """A field of a result in the kind of array that the user works with."""
         if self.traced:
             return array
-        return jax.numpy.asarray(array) if self.returns_jax else np.asarray(array)[()]
+        if not self.returns_jax:
+            return np.asarray(array)[()]
+        return self.home.put(array if isinstance(array, jax.Array) else np.asarray(array))
 
 
 def needs_float64(array: Any) -> bool:

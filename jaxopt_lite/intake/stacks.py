@@ -1,6 +1,7 @@
 """Arrays as a stack of rows, one for each problem, without reading or copying them."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..host.devices import few_bytes
+from ..host.jax_version import is_being_traced, is_tracer
 from .arrays import as_array, is_masked, is_read_in_slices
 
 _BLOCK_BYTES, _FEW = 1 << 22, 16
@@ -15,6 +18,9 @@ _BLOCK_BYTES, _FEW = 1 << 22, 16
 
 def as_source(value: Any, name: str) -> Any:
     """As `as_array`, but what is on disk stays there."""
+    is_held = isinstance(value, jax.Array) and not is_tracer(value) and not is_being_traced()
+    if is_held and value.ndim and isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
+        return OnDevice(value)
     if not is_read_in_slices(value):
         return as_array(value, name)
     as_array(np.empty(0, value.dtype), name)
@@ -24,6 +30,10 @@ def as_source(value: Any, name: str) -> Any:
 def stacked(source: Any, batch_axes: Sequence[int], row: tuple[int, ...] | None = None) -> Any:
     """The batch axes as one, in front of the others, which take the shape `row` if it is given."""
     source = source if batch_axes or isinstance(source, jax.Array) else as_array(source, "An input")
+    if isinstance(source, DeviceRows):
+        source = OnDevice(source.on_device())
+    if isinstance(source, OnDevice):
+        return DeviceRows(source, batch_axes, row)
     stack = Stack(source, batch_axes, row)
     if isinstance(source, jax.Array):
         return jax.numpy.transpose(source, stack.order).reshape(stack.shape)
@@ -103,6 +113,57 @@ class Stack:
             return values.reshape(math.prod(values.shape[: len(self._batch)]), *self.shape[1:])
 
         return self._joined([read(box) for box in _boxes(self._batch, int(first), int(stop))])
+
+
+class OnDevice:
+    """A JAX array, which comes to the host only if it is read."""
+
+    def __init__(self, array: jax.Array) -> None:
+        self.array, self.shape, self.ndim, self.dtype = array, array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, which: Any) -> Any:
+        return np.asarray(jax.device_get(self.array))[which]
+
+
+class DeviceRows(Stack):
+    """A stack of a JAX array. A few rows are picked where it lies."""
+
+    is_in_memory = True
+
+    def __init__(
+        self, source: OnDevice, batch_axes: Sequence[int], row: tuple[int, ...] | None
+    ) -> None:
+        super().__init__(source, batch_axes, row)
+        self._layout = batch_axes, row
+
+    def on_device(self) -> jax.Array:
+        array: jax.Array = self._source.array
+        is_as_wanted = array.shape == self.shape and self.order == sorted(self.order)
+        return array if is_as_wanted else array.transpose(self.order).reshape(self.shape)
+
+    @functools.cached_property
+    def _on_host(self) -> Any:
+        return stacked(self._source[...], *self._layout)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        is_near = all(device.platform == "cpu" for device in self._source.array.devices())
+        is_few = isinstance(which, np.ndarray) and which.ndim == 1 and _FEW * len(which) < len(self)
+        if is_near or not is_few or "_on_host" in vars(self):
+            return np.asarray(self._on_host[which])
+        return rows_of(self.on_device(), which)
+
+
+def rows_of(array: jax.Array, rows: np.ndarray) -> np.ndarray:
+    """Each shard gives its own, so that nothing goes between devices."""
+    found = np.empty((len(rows), *array.shape[1:]), array.dtype)
+    for shard in array.addressable_shards:
+        first, stop, _ = shard.index[0].indices(len(array))
+        if len(own := np.flatnonzero((rows >= first) & (rows < stop))):
+            # Few sizes, since each is compiled.
+            picks = np.resize(rows[own] - first, _FEW ** math.ceil(math.log(len(own) + 1, _FEW)))
+            with few_bytes(), jax.enable_x64(array.dtype.itemsize == 8):
+                found[(own, *shard.index[1:])] = jax.device_get(shard.data[picks])[: len(own)]
+    return found
 
 
 def _boxes(shape: Sequence[int], first: int, stop: int) -> Iterator[tuple[slice, ...]]:

@@ -9,8 +9,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from ..core.places import place_of
 from ..core.status import Status, count_statuses, describe, describe_counts
 from ..host.files import PathLike
+from ..host.jax_version import is_tracer
 from .saving import save_tree
 from .tables import Columns, Tabular
 
@@ -73,12 +75,21 @@ class Solution(Tabular):
     @property
     def backend(self) -> str:
         """Where it ran: "native", "xla" or "python"."""
-        return str(self._static["backend"])
+        return self._place()[0]
 
     @property
     def backend_reason(self) -> str:
         """Why it ran there."""
-        return str(self._static["reason"])
+        return self._place()[1]
+
+    def _place(self) -> tuple[str, str]:
+        """Within a trace, where it is expected to run."""
+        codes = self._fields.get("place")
+        if isinstance(codes, jax.Array | np.ndarray | np.generic) and not is_tracer(codes):
+            codes = np.ravel(jax.device_get(codes))
+            if codes.size and codes.dtype == np.int32 and codes[0]:
+                return place_of(int(codes[0]))
+        return str(self._static["backend"]), str(self._static["reason"])
 
     def save(self, path: PathLike) -> None:
         """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle."""
@@ -91,7 +102,8 @@ class Solution(Tabular):
         described = {"kind": type(self).__name__, "backend": self.backend}
         if note := self._static.get("refusals"):
             described["refusals"] = note
-        return {**described, "backend_reason": self.backend_reason}, dict(self._fields)
+        fields = {name: values for name, values in self._fields.items() if name != "place"}
+        return {**described, "backend_reason": self.backend_reason}, fields
 
     @staticmethod
     def _if_readable(names: Sequence[str], compute: Callable[[str], Any]) -> dict[str, Any]:

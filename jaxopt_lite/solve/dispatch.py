@@ -17,8 +17,10 @@ from ..engine.program import Rows, is_in_memory, row_bytes, take_rows
 from ..intake.arguments import Call
 from ..results.shaping import describe_fields
 from .check import Check, discarding
-from .second_passes import solve_rows, solve_traced
+from .in_place import on_host, solve_in_place
+from .second_passes import solve_rows
 from .task import Task
+from .traced import solve_traced
 
 
 def job_of(
@@ -78,13 +80,16 @@ def check_of(task: Task, execution: Execution) -> Check:
 def solve(task: Task, call: Call, execution: Execution) -> Outcome:
     """The fields of a single problem have no batch axis."""
     if call.precision.traced:
-        return solve_traced(task.driver, task.problem, call.count, execution)
+        return solve_traced(task.driver, task.passes, task.problem, call.count, execution)
     job = job_of(task, 1 if call.count is None else call.count)
     check = check_of(task, execution)
     check.at_starts(job.problems)
-    outcome = run_job(job, execution, checkpoint := _checkpoint(task, call, job, execution))
+    checkpoint, outcome = _checkpoint(task, call, job, execution), None
+    if task.starts is None:
+        outcome = solve_in_place(task.driver, task.passes, task.problem, job.problems, execution)
+    outcome = outcome or run_job(job, execution, checkpoint)
     with discarding(checkpoint):
-        check.at_answers(job.problems, outcome.fields.take)
+        check.at_answers(job.problems, functools.partial(on_host, outcome.fields))
     if call.count is None:
         return outcome._replace(fields=outcome.fields.take((0, ...)))
     return outcome

@@ -11,6 +11,7 @@ from ..core.status import Status
 from ..core.stop import resolve_stop
 from ..core.units import safe_range
 from ..engine.driver import Driver
+from ..engine.program import Rows
 from ..tracing.widened import Widened, widened_data
 
 
@@ -28,7 +29,8 @@ def data_in_float64(problem: Problem) -> Problem:
         resolve_stop(None, t, steps=0, squares=True, derivatives=kind)
         for t in (np.float32, np.float64)
     )
-    names = (n for n in ("gtol", "xtol", "ftol") if getattr(own, n) == getattr(narrow, n))
+    shared = (n for n in ("gtol", "xtol", "ftol") if not isinstance(getattr(own, n), Rows))
+    names = (n for n in shared if getattr(own, n) == getattr(narrow, n))
     limits = own._replace(**{name: getattr(wide, name) for name in names})
     widened: Problem = widened_data(problem._replace(limits=limits))
     return widened

@@ -12,68 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..batches.execution import Execution
-from ..batches.portions import run_traced
 from ..core.constraints import ConstrainedObjective, lagrangian_gradient
 from ..core.control import epsilon, where
 from ..core.method import Needs, Point
-from ..core.outcome import Fields, Outcome
-from ..core.problem import Problem
-from ..engine.driver import Driver
-from ..engine.program import Rows
-from ..host.jax_version import flatten_tree
+from ..core.outcome import Fields
 
 _DENSE_SIZE = 2000
 
 
-def run_differentiably(
-    driver: Driver, objective: Any, problem: Problem, count: int | None, execution: Execution
-) -> Outcome:
-    """Run `driver` in the caller's JAX program; `objective` is the plain form of its own."""
-    leaves, structure = flatten_tree(problem)
-    axes = [0 if isinstance(leaf, Rows) else None for leaf in leaves]
-    arrays = [
-        jnp.asarray(leaf.array, leaf.dtype) if isinstance(leaf, Rows) else jnp.asarray(leaf)
-        for leaf in leaves
-    ]
-    seen: list[Outcome] = []
-
-    @jax.custom_jvp
-    def solve(arrays: list[Array]) -> Fields:
-        marked = [a if axis is None else Rows(a, a.dtype) for a, axis in zip(arrays, axes)]
-        seen.append(run_traced(driver, structure.unflatten(marked), count, execution))
-        return seen[-1].fields
-
-    @solve.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
-        fields = solve(*primals)
-        moving = {
-            k: jnp.asarray(t) for k, t in enumerate(tangents[0]) if arrays[k].dtype.kind == "f"
-        }
-
-        def of_one(fields: Fields, arrays: list[Array], changes: dict[int, Array]) -> Fields:
-            def rebuilt(values: dict[int, Array]) -> Problem:
-                return structure.unflatten([values.get(k, a) for k, a in enumerate(arrays)])  # type: ignore[no-any-return]
-
-            return _changes(objective, fields, rebuilt, {k: arrays[k] for k in changes}, changes)
-
-        each = (
-            of_one if count is None else jax.vmap(of_one, (0, axes, {k: axes[k] for k in moving}))
-        )
-        found = each(fields, primals[0], moving)
-        return fields, fields.map(_unchanged).updated(found)
-
-    fields = solve(arrays)
-    return seen[0]._replace(fields=fields)
-
-
-def _unchanged(value: Array) -> Any:
-    inexact = jnp.issubdtype(value.dtype, jnp.floating)
-    return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
-
-
-def _changes(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
-    """The tangents of one problem's fields."""
+def changes_of(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
+    """The tangents of one problem's fields. `rebuilt(data)` is the problem."""
     constrained = isinstance(objective, ConstrainedObjective)
     size = len(fields.x)
     problem = rebuilt(data)

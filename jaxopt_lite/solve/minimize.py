@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..batches.execution import Execution
@@ -115,6 +116,8 @@ def _check_barrier(method: Any, sides: Sides) -> None:
 
 
 def _may_try_again(task: Task) -> bool:
+    if any(map(is_tracer, jax.tree.leaves(task.problem.limits))):
+        return False
     return task.driver.method == TrustRegion() and has_default_limits(task.driver, task.problem)
 
 
@@ -129,7 +132,7 @@ def _optimize(
 ) -> Result:
     def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Any]:
         task = prepare(fun, call, sign, execution, **options).with_starts(starts, seed, call)
-        if options["method"] is None and not call.precision.traced and _may_try_again(task):
+        if options["method"] is None and _may_try_again(task):
             task = task._replace(passes=(*task.passes, ANOTHER_METHOD, ONWARD))
         return solve(task, call, execution), call, execution, task.constraint_shapes
 

@@ -24,7 +24,6 @@ from ..engine.program import Rows, take_rows
 from ..methods.direct.simplex import NelderMead
 from ..methods.quasi_newton import BFGS
 from .float64 import data_in_float64, in_float32, in_float64
-from .implicit import run_differentiably
 from .in_python import with_own_noise
 
 MOST_FOR_A_SIMPLEX = 20  # variables
@@ -58,19 +57,26 @@ def solve_rows(
     driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
 ) -> Outcome:
     """Solve a batch now."""
-    return _finished(with_doubts(driver, passes, problem, count, execution))
+    return without_doubts(with_doubts(driver, passes, problem, count, execution))
 
 
 def with_doubts(
-    driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
+    driver: Driver,
+    passes: Sequence[SecondPass],
+    problem: Problem,
+    count: int,
+    execution: Execution,
+    into: Sequence[np.ndarray] | None = None,
 ) -> Outcome:
     """With these second passes alone, and so with the doubts that others would act on."""
 
     def solve(
-        driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int
+        driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, into: Any = None
     ) -> Outcome:
-        outcome = run_batch(driver, problem, count, execution)
+        outcome = run_batch(driver, problem, count, execution, into)
         fields = outcome.fields
+        if not is_open(fields).any():
+            return outcome
         for place, remedy in enumerate(passes):
             rows = np.flatnonzero(remedy.when(fields))
             applies = len(rows) and remedy.applies(driver, problem)
@@ -82,22 +88,24 @@ def with_doubts(
         return outcome
 
     if execution.python_reason is None or not _is_float32(driver, problem):
-        return solve(driver, passes, problem, count)
+        return solve(driver, passes, problem, count, into)
     wide = solve(driver, passes, data_in_float64(problem), count)
     return wide._replace(fields=in_float32(wide.fields))
 
 
-def solve_traced(
-    driver: Driver, problem: Problem, count: int | None, execution: Execution
-) -> Outcome:
-    """Solve within the caller's JAX program, where the first pass must serve every problem."""
-    thorough = _carefully(_masked(driver))
-    return _finished(
-        run_differentiably(thorough, _masked(driver).objective, problem, count, execution)
+def is_open(fields: Fields) -> np.ndarray:
+    """The problems that any second pass may want."""
+    return np.asarray(
+        (fields.status if fields.doubt is None else fields.status | fields.doubt) != 0
     )
 
 
-def _finished(outcome: Outcome) -> Outcome:
+def all_in_one(driver: Driver) -> Driver:
+    """For XLA under a transformation, where the first pass must serve every problem."""
+    return _carefully(with_masks(driver))
+
+
+def without_doubts(outcome: Outcome) -> Outcome:
     return outcome._replace(fields=outcome.fields._replace(doubt=None, constraints=None))
 
 
@@ -125,10 +133,17 @@ def _is_float32(driver: Driver, problem: Problem) -> bool:
     return bool(problem.x0.dtype == np.float32)
 
 
+def _each(limit: Any) -> Any:
+    """`jax.vmap` may give each problem its own."""
+    return limit.array if isinstance(limit, Rows) else limit
+
+
 def has_default_limits(driver: Driver, problem: Problem) -> bool:
     """A try with another method must not outrun a limit of the user's."""
     limits, steps = problem.limits, driver.method.default_steps(problem.x0.shape[0])
-    return bool(limits.max_steps == steps and limits.max_evals == UNLIMITED)
+    return bool(
+        np.all(_each(limits.max_steps) == steps) & np.all(_each(limits.max_evals) == UNLIMITED)
+    )
 
 
 def may_go_on(driver: Driver, problem: Problem) -> bool:
@@ -141,7 +156,7 @@ def _may_end_on_a_kink(driver: Driver, problem: Problem) -> bool:
     is_part = getattr(objective, "shared", False) or getattr(objective, "cost_only", False)
     suits = objective.squares and not is_part and problem.x0.shape[0] <= MOST_FOR_A_SIMPLEX
     suits = suits and may_go_on(driver, problem) and not _is_float32(driver, problem)
-    return bool(suits and any_relative_test(problem.limits))
+    return bool(suits and np.all(any_relative_test(jax.tree.map(_each, problem.limits))))
 
 
 def _with_steps(problem: Problem, steps: Any) -> Problem:
@@ -175,7 +190,7 @@ def _across_a_kink(driver: Driver) -> Driver:
     return with_objective(_by_values(_carefully(driver)), kinked=True)
 
 
-def _masked(driver: Driver) -> Driver:
+def with_masks(driver: Driver) -> Driver:
     return with_objective(driver, masked=True) if hasattr(driver.objective, "masked") else driver
 
 
@@ -283,7 +298,7 @@ FLOAT64 = SecondPass(
     data=data_in_float64,
 )
 # Complete curves never pay for masks: the others fail at once, and come here.
-MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=_masked)
+MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=with_masks)
 # A trust region and a line search fail on different problems.
 ANOTHER_METHOD = SecondPass(
     when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT), change=_by_bfgs, keep=_if_no_worse
@@ -293,7 +308,7 @@ ONWARD = SecondPass(
     when=_ended(Status.MAX_STEPS),
     applies=may_go_on,
     from_end=True,
-    data=lambda problem: _with_steps(problem, 4 * problem.limits.max_steps),
+    data=lambda problem: _with_steps(problem, 4 * np.max(_each(problem.limits.max_steps))),
     keep=_if_settled,
 )
 # A gradient cannot vouch for a minimum such as that of |x|, and values alone can.

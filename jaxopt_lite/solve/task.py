@@ -112,7 +112,7 @@ def on_first_true_rung(
     def attempt(execution: Execution) -> _R:
         own = call.widened() if execution.rung.wide else call
         with own.precision.scope():
-            return solve(own, execution)
+            return solve(own, execution.at(own.precision.home))
 
     return by_first_true_way(execution, attempt)
 

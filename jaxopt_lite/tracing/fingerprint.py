@@ -1,8 +1,10 @@
 """What makes two jaxprs the same program, as a hashable value."""
 
 import hashlib
+import os
 import weakref
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from .callbacks import Callback
 # The rule of a custom derivative is a Python closure, which says nothing when compared.
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _OPAQUE = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+_LIBRARIES = tuple(f"{path}{os.sep}" for path in (*jax.__path__, Path(__file__).parents[1]))
 _inner: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
 
 
@@ -43,6 +46,15 @@ class _Key:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Key) and self._hash == other._hash and self._parts == other._parts
 
+    def stable_parts(self) -> tuple[Hashable, ...]:
+        return self._parts
+
+
+def _is_a_librarys(eqn: JaxprEqn) -> bool:
+    """Whether a function with a custom rule is JAX's or ours."""
+    source = split_constants(eqn.params["call_jaxpr"])[0].debug_info.func_filename or ""
+    return source.startswith(_LIBRARIES)
+
 
 class Fingerprint:
     """`key` describes a jaxpr but for the atoms in `lifted`, which are (equation, position)."""
@@ -50,6 +62,7 @@ class Fingerprint:
     def __init__(self, jaxpr: Jaxpr, lifted: frozenset[tuple[int, int]] = frozenset()) -> None:
         self.primitives: set[str] = set()
         self.has_open_rule = False  # a custom derivative that could have changed unseen
+        self.has_users_rule = False  # of code that no version number stands for
         # JAX fixed the rules of these when it cached them, so their identity tells those.
         self.ruled: list[weakref.ref[Jaxpr]] = []
         numbers: dict[Any, int] = {v: k for k, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
@@ -74,6 +87,7 @@ class Fingerprint:
         name, was_open = eqn.primitive.name, self.has_open_rule
         self.primitives.add(name)
         self.has_open_rule = name in CUSTOM_RULES
+        self.has_users_rule |= self.has_open_rule and not _is_a_librarys(eqn)
         hidden = _OPAQUE if self.has_open_rule else ()
         key: Hashable = tuple(self.describe(v) for k, v in eqn.params.items() if k not in hidden)
         if name == "jit" and self.has_open_rule:
@@ -88,6 +102,7 @@ class Fingerprint:
             inner = _inner.get(jaxpr) or _inner.setdefault(jaxpr, Fingerprint(jaxpr))
             self.primitives |= inner.primitives
             self.has_open_rule |= inner.has_open_rule
+            self.has_users_rule |= inner.has_users_rule
             self.ruled = list(dict.fromkeys([*self.ruled, *inner.ruled]))
             return inner.key, self.describe(tuple(constants))
         if isinstance(value, tuple | list):

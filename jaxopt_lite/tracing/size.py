@@ -3,6 +3,7 @@
 The rates are rough, for one core of 2020. They only have to tell seconds from minutes.
 """
 
+import math
 from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
@@ -42,3 +43,14 @@ def xla_seconds(*stages: Jaxpr) -> float:
 def python_seconds(function: Jaxpr, variables: int, problems: int, *, is_jax: bool) -> float:
     calls = problems * (variables + 1) * _EVALUATIONS
     return calls * operations(function, as_run=True) * _CALL_SECONDS["jax" if is_jax else "numpy"]
+
+
+def largest_product(jaxpr: Jaxpr) -> int:
+    """The multiplications of its largest product of matrices, or convolution."""
+
+    def own(eqn: Any) -> int:
+        if eqn.primitive.name not in ("dot_general", "conv_general_dilated"):
+            return max(map(largest_product, jaxprs_in_params(eqn.params)), default=0)
+        return math.isqrt(math.prod(v.aval.size for v in (*eqn.invars, *eqn.outvars)))
+
+    return max(map(own, jaxpr.eqns), default=0)

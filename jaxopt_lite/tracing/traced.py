@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var, jaxpr_as_fun
 
+from ..engine.program import exact_products
 from ..host.jax_version import (
     Closed,
     is_being_traced,
@@ -81,13 +82,20 @@ class Traced:
             self._key = (self._key, self._derivative_key())
         elif fingerprint.ruled:
             self._key = (self._key, self._remembered_derivative_key(fingerprint))
-        self._hash = hash(self._key)
+        self._hash, self._has_own_rules = hash(self._key), fingerprint.has_users_rule
+        self._stable: Hashable = None
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
+
+    def stable_parts(self) -> Hashable:
+        """Between two runs a user may also edit a rule that only second derivatives reach."""
+        if self._stable is None:
+            self._stable = self._key, self._has_own_rules and self._derivative_key(order=2)
+        return self._stable
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr cannot be pickled, so the other process traces the function again."""
@@ -154,11 +162,14 @@ class Traced:
             _derivative_keys.pop(oldest, None)
         return found
 
-    def _derivative_key(self) -> Hashable:
-        def derivative(x: Array, *operands: Any) -> Any:
+    def _derivative_key(self, order: int = 1) -> Hashable:
+        def derivative(x: Array, *operands: Any, order: int = order) -> Any:
+            def lower(x: Array) -> Any:
+                return derivative(x, *operands, order=order - 1) if order > 1 else self(x, operands)
+
             if "custom_vjp_call" not in self.primitives:
-                return jax.jvp(lambda x: self(x, operands), (x,), (x,))
-            value, pullback = jax.vjp(lambda x: self(x, operands), x)
+                return jax.jvp(lower, (x,), (x,))
+            value, pullback = jax.vjp(lower, x)
             return pullback(value)
 
         try:
@@ -200,7 +211,8 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
 
     def once() -> Closed:
         # A fresh wrapper, since JAX would answer for a function it has seen from its cache.
-        return jax.make_jaxpr(lambda *values: function(*values))(x, *arguments)
+        with exact_products():
+            return jax.make_jaxpr(lambda *values: function(*values))(x, *arguments)
 
     closed = once()
     odd = _odd_constants(closed, x.dtype)

@@ -8,8 +8,8 @@ import pytest
 
 import jaxopt_lite as jl
 from jaxopt_lite.engine import backends
+from jaxopt_lite.engine.native.compiler import generate
 from jaxopt_lite.engine.native.machine import Processor
-from jaxopt_lite.engine.native.runner import generate
 from jaxopt_lite.intake.method_names import CONSTRAINED, FITTERS
 from jaxopt_lite.methods.named import MINIMIZERS
 from jaxopt_lite.methods.scalar import SCALAR_METHODS

@@ -27,10 +27,10 @@ def test_jit_and_vmap_follow_the_users_precision():
         found = jax.jit(jax.vmap(lambda x: jl.minimize(rosenbrock, x, method="bfgs")))(
             jnp.zeros((3, 2))
         )
-        assert found.x.dtype == np.float32 and found.backend == "xla" and found.success.all()
+        assert found.x.dtype == np.float32 and found.backend == "native" and found.success.all()
         assert_allclose(found.x, 1, rtol=1e-4)
-        with pytest.raises(ValueError, match="native"):
-            jax.jit(lambda x: jl.minimize(rosenbrock, x, backend="native"))(jnp.zeros(2))
+        with pytest.raises(ValueError, match="python"):
+            jax.jit(lambda x: jl.minimize(rosenbrock, x, backend="python"))(jnp.zeros(2))
 
 
 def test_first_and_second_derivatives_of_an_argmin():

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 from jaxopt_lite.engine import backends
-from jaxopt_lite.engine.native import machine, runner
+from jaxopt_lite.engine.native import compiler, machine, runner
 from tests.cases import TIMES, decay, decays, rosenbrock
 
 TARGET = 2.0
@@ -144,7 +144,7 @@ def test_a_program_too_large_to_unroll_is_not_even_lowered(monkeypatch):
             x = stride(x)
         return jnp.sum(x**2)
 
-    monkeypatch.setattr(runner, "Lowered", lambda stages: pytest.fail("it was lowered"))
+    monkeypatch.setattr(compiler, "Lowered", lambda *_: pytest.fail("it was lowered"))
     with pytest.raises(ValueError, match="too large"):
         jl.minimize(fun, np.ones(4), method="nelder-mead", backend="native")
 

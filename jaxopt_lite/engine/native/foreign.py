@@ -3,13 +3,12 @@
 import contextlib
 from collections.abc import Sequence
 
-import llvmlite.binding as llvm
-
 from ...science.special.entries import Entry
 from . import graph as g
 from .assembler import Function, type_of
 from .graph import F64, Node
 from .memory import Buffer
+from .symbols import FROM_SCIPY
 
 
 def call(entry: Entry, needed: Node, *args: Node) -> list[Node]:
@@ -24,7 +23,7 @@ def _parts(kinds: str) -> int:
 
 def write(code: Function, n: Node, width: int, args: Sequence[str]) -> list[str]:
     entry: Entry = n.info
-    llvm.add_symbol(symbol := f"scipy_{entry.symbol}", entry.address)
+    symbol = FROM_SCIPY + entry.symbol
     given = [Buffer.allocate(code, arg.dtype, width, 1) for arg in n.args]
     for buffer, text in zip(given, args):
         buffer.store(code, 0, width, text)

@@ -26,14 +26,13 @@ from .tensor import Tensor
 __all__ = ["Lowered", "rules", "write_kernel"]
 
 _PARAMETERS = "ptr noalias %work, ptr noalias %arrays, i64 %count, ptr %cancel"
-_MAX_INSTRUCTIONS = 60_000
 _FLUSH_SUBNORMALS = 0x8040
 
 
 class Lowered:
     """The three stages of a program as graphs over common placeholders."""
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: Stages, most_instructions: int) -> None:
         self.inputs: list[Node] = []
         data: list[Tensor] = []
         for aval, batched in zip(stages.start.in_avals, stages.batched):
@@ -63,7 +62,7 @@ class Lowered:
         self.used = [(k, n) for k, n in enumerate(self.inputs) if n in live and n.size]
         own = {*slots, *(n for n in self.inputs if n.varying)}
         self.kept = [n for n in self.kept if n in own]
-        if sum(n.op != "const" for n in live) > _MAX_INSTRUCTIONS:
+        if sum(n.op != "const" for n in live) > most_instructions:
             raise TooLargeError("the program is too large to gain from native code")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from .graph import UnsupportedError
-from .symbols import external_symbols
+from .symbols import FROM_SCIPY, external_symbols
 
 _POINTER = ctypes.c_void_p
 _ENTRY = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, ctypes.c_int64, _POINTER)
@@ -81,7 +81,12 @@ def object_file(text: str, processor: Processor) -> bytes:
 
 def _check_symbols(image: bytes) -> None:
     """LLVM would link a missing symbol as address zero without a word, or end the process."""
-    if missing := [name for name in external_symbols(image) if not llvm.address_of_symbol(name)]:
+    needed = external_symbols(image)
+    for name in (name for name in needed if name.startswith(FROM_SCIPY)):
+        from ...science.special.entries import address_of
+
+        llvm.add_symbol(name, address_of(name.removeprefix(FROM_SCIPY)))
+    if missing := [name for name in needed if not llvm.address_of_symbol(name)]:
         names = ", ".join(map(repr, missing))
         raise UnsupportedError(f"native code would call {names}, which this process does not have")
 
@@ -94,8 +99,7 @@ def _close_in_reverse(resources: list[Any]) -> None:
 class MachineCode:
     """A compiled module. Its code is freed with this object."""
 
-    def __init__(self, text: str, processor: Processor) -> None:
-        image = object_file(text, processor)
+    def __init__(self, image: bytes, processor: Processor) -> None:
         _check_symbols(image)
         context = llvm.create_context()
         # The engine and the module must go before their context. The collector finalises a cycle
@@ -110,4 +114,5 @@ class MachineCode:
         resources.append(engine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(image))
         engine.finalize_object()
-        self.run = _ENTRY(engine.get_function_address("run"))
+        self.address: int = engine.get_function_address("run")
+        self.run = _ENTRY(self.address)

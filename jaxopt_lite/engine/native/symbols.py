@@ -10,6 +10,7 @@ from .graph import UnsupportedError
 
 # Both with 64 bits and little-endian. On Windows too, llvmlite's compiler writes ELF.
 _ELF, _MACH_O = b"\x7fELF\x02\x01", b"\xcf\xfa\xed\xfe"
+FROM_SCIPY = "scipy_"  # before the names of its special functions
 _SHT_SYMTAB, _SHN_UNDEF = 2, 0
 _LC_SYMTAB, _N_UNDF_EXTERNAL = 2, 1
 

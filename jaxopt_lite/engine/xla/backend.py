@@ -2,27 +2,28 @@
 
 import ctypes
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.sharding import NamedSharding, PartitionSpec
 
 from ...host.jax_version import split_constants
-from ..program import Stages, total_bytes
-from .loops import run_lanes, run_loop, run_on_devices
+from ..program import Stages
+from .loops import row_mesh, run_lanes, run_loop, run_on_devices
+from .style import Style, power_of_two_above
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # The pipeline otherwise drops the barriers of `lane_axis` before it fuses.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
-
-
-def _power_of_two_above(number: float) -> int:
-    return 1 << max(math.ceil(number) - 1, 0).bit_length()
+# An accelerator gets launches of three sizes. Padding costs little but its transfer, since no lane
+# takes it up.
+_TURNS_OF_A_LANE, _SIZE_STEP, _MOST_PADDING = 4, 16, 4
 
 
 def _has_callback(jaxpr: Jaxpr) -> bool:
@@ -35,48 +36,50 @@ def _has_callback(jaxpr: Jaxpr) -> bool:
 class XlaBackend:
     name = "xla"
 
-    def __init__(self, stages: Stages) -> None:
-        self._stages = stages
-        # A callback may not be batched, and must not be called for idle lanes.
-        self._calls_back = _has_callback(split_constants(stages.step)[0])
+    def __init__(self, stages: Stages, devices: Sequence[Any]) -> None:
+        self._stages, self._devices = stages, devices
+        self.is_remote = bool(devices[0].platform != "cpu")
+        self.calls_back = _calls_back(stages)
+        self._style = Style.of(stages, self.is_remote)
+        options = None if self.is_remote else _CPU_OPTIONS
         self._loop = jax.jit(functools.partial(run_loop, stages))
-        lanes = functools.partial(run_lanes, stages)
-        on_cpu, self._devices = jax.default_backend() == "cpu", jax.local_devices()
-        # Only an outermost jit may have options.
-        self._inner_lanes = jax.jit(lanes, static_argnums=0)
-        options = _CPU_OPTIONS if on_cpu else None
-        self._lanes = jax.jit(lanes, static_argnums=0, compiler_options=options)
-        spread = functools.partial(run_on_devices, stages, self._devices)
-        self._spread = jax.jit(spread, static_argnums=0, compiler_options=options)
-        arrays = [
-            v for jaxpr in (stages.step, stages.finish) for eqn in jaxpr.eqns for v in eqn.outvars
-        ]
-        largest = max((total_bytes([v.aval]) for v in arrays), default=1)
-        if on_cpu:  # a step's arrays should stay in the cache
-            self.lanes = min(max(_power_of_two_above((1 << 18) / largest), 1), 512)
-        else:
-            self.lanes = min(max(_power_of_two_above((1 << 26) / largest), 1), 1 << 16)
+        lanes = functools.partial(run_lanes, stages, self._style)
+        if len(devices) > 1:
+            lanes = functools.partial(run_on_devices, stages, self._style, row_mesh(devices))
+        self._lanes = jax.jit(lanes, compiler_options=options)
 
     def portion_size(self, count: int, threads: int) -> int:
         """One of a few sizes, since each is compiled."""
-        if count == 1 or self._calls_back:
+        if count == 1 or self.calls_back:
             return 1
-        devices = len(self._devices)
-        wanted = 32 if count <= 32 else _power_of_two_above(count / max(threads, devices))
-        return min(max(wanted, min(32, self.lanes)), 64 * self.lanes) * devices
+        devices, lanes = len(self._devices), self._style.lanes
+        if self.is_remote:
+            sizes = [max(_TURNS_OF_A_LANE * lanes // _SIZE_STEP**k, 2) for k in (2, 1, 0)]
+            full = [size for size in sizes if size * devices <= _MOST_PADDING * count]
+            return max(sizes[:1] + full) * devices
+        wanted = 32 if count <= 32 else power_of_two_above(count / max(threads, devices))
+        return min(max(wanted, min(32, lanes)), 64 * lanes) * devices
 
-    def traced(self, data: Sequence[Any], count: int | None) -> list[Any]:
-        """The outputs as part of the caller's own JAX program."""
-        if count is None:
-            return list(self._loop(data))
-        if self._calls_back:
-            own = {k: a for k, a in enumerate(data) if self._stages.batched[k]}
-            return list(
-                jax.lax.map(
-                    lambda row: self._loop([row.get(k, a) for k, a in enumerate(data)]), own
-                )
-            )
-        return list(self._inner_lanes(min(self.lanes, count), data, np.int32(count)))
+    def _sent(self, arrays: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
+        """What is there already stays. Views, since JAX ties a converted array to a precision."""
+        places = [self._devices[0]] * len(arrays)
+        if len(self._devices) > 1 and any(batched):
+            mesh = row_mesh(self._devices)
+            places = [NamedSharding(mesh, PartitionSpec(*["rows"] * own)) for own in batched]
+        views = [a.view() if isinstance(a, np.ndarray) else a for a in arrays]
+        return list(jax.device_put(views, places))
+
+    def _launch(self, inputs: Sequence[Any], counts: np.ndarray) -> list[Any]:
+        *sent, sent_counts = self._sent([*inputs, counts], [*self._stages.batched, True])
+        return list(self._lanes(sent, sent_counts))
+
+    def serves_in_place(self, count: int) -> bool:
+        return not self.calls_back and count > 1 and count % len(self._devices) == 0
+
+    def in_place(self, inputs: Sequence[Any], count: int) -> list[Any]:
+        """All rows in one launch, with results that stay on the devices."""
+        devices = len(self._devices)
+        return self._launch(inputs, np.full(devices, count // devices, np.int32))
 
     def solve(
         self,
@@ -88,21 +91,55 @@ class XlaBackend:
         count, batched = len(outputs[0]), self._stages.batched
 
         def each_own(change: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-            # Views, since JAX remembers how it converted an array across scopes of precision.
-            return [change(a) if own else a.view() for a, own in zip(inputs, batched)]
+            return [change(a) if own else a for a, own in zip(inputs, batched)]
 
         if portion == 1 or not any(batched):
-            results = [np.asarray(a)[None] for a in self._loop(each_own(lambda a: a[0, ...]))]
+            row = self._sent(each_own(lambda a: a[0, ...]), [False] * len(inputs))
+            results = [a[None] for a in jax.device_get(self._loop(row))]
         else:
             # Rows are dealt to the devices in turn, so that each gets its share of hard ones.
-            devices = len(self._devices)
-            dealt = np.arange(portion).reshape(-1, devices).T
-            padded = each_own(lambda a: a[np.minimum(dealt.ravel(), count - 1)])
-            width, counts = min(self.lanes, dealt.shape[1]), (dealt < count).sum(1).astype("i4")
-            if devices == 1:
-                results = self._lanes(width, padded, counts[0])
-            else:
+            dealt = np.arange(portion).reshape(-1, len(self._devices)).T
+            is_whole = len(dealt) == 1 and count == portion
+            padded = each_own(lambda a: a if is_whole else a[np.minimum(dealt.ravel(), count - 1)])
+            results = jax.device_get(self._launch(padded, (dealt < count).sum(1).astype("i4")))
+            if len(dealt) > 1:
                 back = np.argsort(dealt.ravel())
-                results = [np.asarray(a)[back] for a in self._spread(width, padded, counts)]
+                results = [a[back] for a in results]
         for output, result in zip(outputs, results):
-            output[...] = np.asarray(result)[:count]
+            output[...] = result[:count]
+
+
+def _calls_back(stages: Stages) -> bool:
+    """A callback may not be batched, and must not be called for idle lanes."""
+    return _has_callback(split_constants(stages.step)[0])
+
+
+def inline(
+    stages: Stages, data: Sequence[Any], count: Any, *, is_remote: bool, shards: int = 1
+) -> list[Any]:
+    """The outputs, with a row for each problem, as part of the caller's own JAX program."""
+    style, own = (
+        Style.of(stages, is_remote),
+        {k: a for k, a in enumerate(data) if stages.batched[k]},
+    )
+
+    def with_rows(rows: dict[int, Any]) -> list[Any]:
+        return [rows.get(k, a) for k, a in enumerate(data)]
+
+    def one(row: dict[int, Any]) -> list[Any]:
+        return run_loop(stages, with_rows(row))
+
+    if not own or (isinstance(count, int) and count == 1):
+        found = one({k: a[0] for k, a in own.items()})
+        return [jnp.broadcast_to(a, (count, *a.shape)) for a in found]
+    if _calls_back(stages):
+        return list(jax.lax.map(one, own))
+    if not isinstance(count, int):  # exported for any number of problems
+        return list(jax.vmap(one)(own))
+    if shards == 1 or count % shards:
+        return run_lanes(stages, style, data, np.full(1, count, np.int32))
+    # Lanes take problems from their own share only, so XLA can leave each share on its device.
+    counts = np.full(1, count // shards, np.int32)
+    shares = {k: a.reshape(shards, -1, *a.shape[1:]) for k, a in own.items()}
+    found = jax.vmap(lambda rows: run_lanes(stages, style, with_rows(rows), counts))(shares)
+    return [a.reshape(count, *a.shape[2:]) for a in found]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from ...host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 from .primitives import BY_AXIS, ELEMENTWISE, is_known
@@ -45,12 +45,35 @@ def _may_not_end(eqn: Any) -> bool:
     )
 
 
+def _is_one_cheap_turn(test: Closed, body: Closed) -> bool:
+    """The loop of `rarely`, unless it holds a long loop or calls the function many times."""
+    test, body = (split_constants(program)[0] for program in (test, body))
+    ends = body.outvars[0]
+    if test.eqns or not isinstance(ends, Literal) or ends.val:
+        return False
+    return test.outvars[0] is test.invars[-len(body.outvars)] and _is_cheap(body)
+
+
+def _is_cheap(jaxpr: Jaxpr) -> bool:
+    def is_long(eqn: Any) -> bool:
+        return bool(
+            eqn.primitive.name == "scan" and 0 < eqn.params["unroll"] < eqn.params["length"]
+        )
+
+    return all(
+        not is_long(eqn) and all(map(_is_cheap, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
+    )
+
+
 class Lanes:
     """Evaluates jaxprs on `count` problems at once."""
 
-    def __init__(self, count: int, active: Any = True) -> None:
+    def __init__(self, count: int, active: Any = True, *, is_straight: bool = False) -> None:
         """A loop does not wait for lanes that are not `active`, where it might never end."""
-        self.count, self.active = count, active
+        self.count, self.active, self._is_straight = count, active, is_straight
+
+    def _only(self, mask: Array) -> "Lanes":
+        return Lanes(self.count, self.active & mask, is_straight=self._is_straight)
 
     def spread(self, value: Value, shape: Sequence[int] | None = None) -> Array:
         """The value with the axis of the lanes, broadcast to `shape` in front of it."""
@@ -199,7 +222,7 @@ class Lanes:
             return list(lax.switch(which.array, ways))
         number = jnp.clip(which.array, 0, len(branches) - 1)
         results = [
-            map(self.spread, Lanes(self.count, self.active & (number == k)).run(branch, inputs))
+            map(self.spread, self._only(number == k).run(branch, inputs))
             for k, branch in enumerate(branches)
         ]
         return [
@@ -221,15 +244,14 @@ class Lanes:
 
         def turn(carried: Sequence[Array]) -> list[Array]:
             mask = going(carried)
-            inside = Lanes(self.count, self.active & mask)
+            inside = self._only(mask)
             after = inside.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
             return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
 
-        return lax.while_loop(
-            lambda c: jnp.any(going(c) & self.active),
-            turn,
-            [self.spread(v) for v in inputs[start:]],
-        )
+        first = [self.spread(v) for v in inputs[start:]]
+        if self._is_straight and _is_one_cheap_turn(test, body):
+            return turn(first)
+        return lax.while_loop(lambda c: jnp.any(going(c) & self.active), turn, first)
 
     def _scan(self, eqn: Any, *inputs: Value) -> list[Any]:
         params = eqn.params

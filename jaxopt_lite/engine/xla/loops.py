@@ -14,20 +14,30 @@ from ...core.control import counter, flag
 from ...host.jax_version import split_constants
 from ..program import Stages
 from .lane_axis import Lanes, Value
+from .style import Style
+
+
+def _until_done(
+    going: Callable[[Any], Any], turn: Callable[[Any], Any], first: Any, steps: int
+) -> Any:
+    """XLA runs a loop of a known length without asking the device whether it has ended."""
+    several = turn if steps == 1 else lambda c: lax.fori_loop(0, steps, lambda _, c: turn(c), c)
+    return lax.while_loop(going, several, first)
 
 
 def run_loop(stages: Stages, data: Sequence[Any]) -> list[Array]:
-    """Solve one problem."""
+    """Solve one problem. Its steps may be long, so none is wasted."""
     step = jaxpr_as_fun(stages.step)
     first = [*jaxpr_as_fun(stages.start)(*data), flag()]
     *state, _ = lax.while_loop(lambda c: ~c[-1], lambda c: list(step(*c[:-1], *data)), first)
     return list(jaxpr_as_fun(stages.finish)(*state, *data))
 
 
-def run_lanes(stages: Stages, width: int, data: Sequence[Any], count: Any) -> list[Array]:
-    """Solve the first `count` rows. Unlike a `vmap` of the loop, no lane waits for the slowest."""
+def run_lanes(stages: Stages, style: Style, data: Sequence[Any], counts: Any) -> list[Array]:
+    """Solve the first `counts[0]` rows. Unlike under `vmap`, no lane waits for another."""
     rows = next(len(a) for a, batched in zip(data, stages.batched) if batched)
-    lanes, everyone = Lanes(width), Lanes(rows)
+    width, count = min(style.lanes, rows), counts[0]
+    lanes, everyone = Lanes(width, is_straight=style.is_straight), Lanes(rows)
     # Only what `finish` reads is kept from a lane that is done.
     jaxpr, avals = split_constants(stages.finish)[0], stages.start.out_avals
     read = {id(v) for v in (*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars))}
@@ -59,7 +69,7 @@ def run_lanes(stages: Stages, width: int, data: Sequence[Any], count: Any) -> li
     blank = [jnp.zeros((*a.shape, width), a.dtype) for a in avals]
     ends = [jnp.zeros((rows, *avals[k].shape), avals[k].dtype) for k in kept]
     first = (jnp.arange(width, dtype=np.int32), jnp.ones(width, bool), counter(width), blank, ends)
-    ends = lax.while_loop(lambda carried: jnp.any(carried[0] < count), advance, first)[-1]
+    ends = _until_done(lambda c: jnp.any(c[0] < count), advance, first, style.steps)[-1]
     final = [Value(jnp.zeros(a.shape, a.dtype), False) for a in avals]
     for k, end in zip(kept, ends):
         final[k] = Value(jnp.moveaxis(end, 0, -1), True)
@@ -67,14 +77,18 @@ def run_lanes(stages: Stages, width: int, data: Sequence[Any], count: Any) -> li
     return [jnp.moveaxis(everyone.spread(value), -1, 0) for value in outputs]
 
 
+def row_mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), ("rows",))
+
+
 def run_on_devices(
-    stages: Stages, devices: Sequence[Any], width: int, data: Sequence[Any], counts: Any
+    stages: Stages, style: Style, mesh: Mesh, data: Sequence[Any], counts: Any
 ) -> list[Array]:
     """`run_lanes` on an equal share of the rows for each device, of which it solves its count."""
     rows, shared = PartitionSpec("rows"), PartitionSpec()
     return jax.shard_map(
-        lambda data, counts: run_lanes(stages, width, data, counts[0]),
-        mesh=Mesh(np.array(devices), ("rows",)),
+        lambda data, counts: run_lanes(stages, style, data, counts),
+        mesh=mesh,
         in_specs=([rows if batched else shared for batched in stages.batched], rows),
         out_specs=rows,
         check_vma=False,  # nothing is exchanged, and each loop ends when it will

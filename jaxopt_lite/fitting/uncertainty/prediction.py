@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...batches.execution import Execution
-from ...batches.portions import run_batch, run_traced
+from ...batches.portions import run_batch
+from ...batches.traced import run_traced
 from ...core.bounds import Region
 from ...core.control import where
 from ...core.linalg import diagonal

@@ -61,6 +61,10 @@ def _entries() -> dict[tuple[str, str], Entry]:
     return {key: entry for key, entry in found.items() if _is_a_loop(*key)}
 
 
+def address_of(symbol: str) -> int:
+    return next(entry.address for entry in _entries().values() if entry.symbol == symbol)
+
+
 def _is_a_loop(name: str, kinds: str) -> bool:
     """Cython also exports pairings of types for which the function has no code."""
     from scipy import special

@@ -84,7 +84,7 @@ def test_code_in_a_garbage_cycle_is_freed_before_its_context(monkeypatch):
             original(self)
 
         monkeypatch.setattr(kind, "_dispose", dispose)
-    cycle = [machine.MachineCode(text, processor)]
+    cycle = [machine.MachineCode(machine.object_file(text, processor), processor)]
     cycle.append(cycle)
     del cycle
     gc.collect()

@@ -55,7 +55,7 @@ def test_code_that_cannot_be_checked_is_refused():
 
 def test_code_with_a_missing_symbol_is_not_linked():
     with pytest.raises(UnsupportedError, match="call 'absent', which"):
-        machine.MachineCode(CALLER, machine.host())
+        machine.MachineCode(machine.object_file(CALLER, machine.host()), machine.host())
 
 
 def test_without_a_function_of_the_c_library_auto_means_xla(monkeypatch):

@@ -26,11 +26,9 @@ PAGE = 4096
 compiled = []
 
 
-class WindowsCode(machine.MachineCode):
-    def __init__(self, text, processor):
-        text = text.replace("define void @run(", "define x86_64_sysvcc void @run(")
-        super().__init__(text, processor)
-        compiled.append(text)
+def object_file(text, processor, original=machine.object_file):
+    compiled.append(text.replace("define void @run(", "define x86_64_sysvcc void @run("))
+    return original(compiled[-1], processor)
 
 
 def calls_the_probe(text):
@@ -97,5 +95,5 @@ def pages():
 if __name__ == "__main__":
     compile_quickly()
     machine.host()  # it starts LLVM
-    machine.host, machine.MachineCode = lambda: WINDOWS, WindowsCode
+    machine.host, machine.object_file = lambda: WINDOWS, object_file
     {check.__name__: check for check in (fits, missing_probe, pages)}[sys.argv[1]]()

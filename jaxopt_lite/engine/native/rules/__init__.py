@@ -1,5 +1,6 @@
 """How each JAX primitive is lowered. Importing a module of rules registers them."""
 
+from ..lowering import RULES
 from . import (
     complexes,
     control,
@@ -14,6 +15,7 @@ from . import (
 )
 
 __all__ = [
+    "RULES",
     "complexes",
     "control",
     "defined",

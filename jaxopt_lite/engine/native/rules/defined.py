@@ -6,8 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....core.places import code_of
 from ....host.jax_version import COMPOSITE, expand_composite
 from ....science.special import bessel, entries, error, gamma
+from ...program import ROWS_OPERATION
 from ..lowering import Site, lower, rule
 from ..tensor import Tensor
 
@@ -66,6 +68,24 @@ _DEFINITIONS: dict[str, Callable[..., Array]] = {
 def _defined(site: Site, *operands: Tensor) -> list[Tensor]:
     definition = _DEFINITIONS[site.eqn.primitive.name]
     return site.defined_as(lambda *a: jnp.broadcast_to(definition(*a), site.shape), *operands)
+
+
+@rule(ROWS_OPERATION, knows="work batched count")
+def _solve_within(site: Site, *operands: Tensor) -> list[Tensor]:
+    """A function that calls a solver itself."""
+
+    def solve(*arrays: Array) -> list[Array]:
+        work, batched, count = site("work"), site("batched"), site("count")
+
+        def one(rows: list[Array | None]) -> list[Array]:
+            own = [a if row is None else row for a, row in zip(arrays, rows)]
+            return [a[0] for a in work.inline(own, (False,) * len(own), 1, is_remote=False)]
+
+        rows = [a if own else None for a, own in zip(arrays, batched)]
+        found = lax.scan(lambda _, rows: (None, one(rows)), None, rows, length=count)[1]
+        return [*found, jnp.full(count, code_of("native", "it runs within a kernel"), "int32")]
+
+    return site.defined_as(solve, *operands)
 
 
 @rule(COMPOSITE, knows="_prim", complex_too=True)

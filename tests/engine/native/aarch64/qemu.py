@@ -38,23 +38,23 @@ def output_of(command, given=b""):
 class Program:
     """Stands in for `MachineCode`."""
 
-    def __init__(self, text, processor):
+    def __init__(self, image, processor):
         folder = Path(tempfile.mkdtemp(prefix="aarch64-"))
         weakref.finalize(self, shutil.rmtree, folder)
         self.path, kernel = folder / "kernel", folder / "kernel.o"
-        kernel.write_bytes(machine.object_file(text, processor))
+        kernel.write_bytes(image)
         output_of([GCC, "-static", "-o", self.path, DRIVER, kernel, "-lm"])
 
 
 def run_in_qemu(kernel, inputs, outputs, count, cancel):
     arrays = [*inputs, *outputs]
-    given = [struct.pack("<4q", kernel._memory, count, len(inputs), len(arrays))]
+    given = [struct.pack("<4q", kernel.memory, count, len(inputs), len(arrays))]
     given += [struct.pack("<q", a.nbytes) + a.tobytes() for a in arrays]
-    answer = output_of([QEMU, "-cpu", "max", kernel._code.path], b"".join(given))
+    answer = output_of([QEMU, "-cpu", "max", kernel.code.path], b"".join(given))
     assert len(answer) == sum(a.nbytes for a in outputs)
     for a in outputs:
         a[...], answer = np.frombuffer(answer, a.dtype, a.size).reshape(a.shape), answer[a.nbytes :]
-    ran.add(kernel._code.path)
+    ran.add(kernel.code.path)
 
 
 def pytest_addoption(parser):

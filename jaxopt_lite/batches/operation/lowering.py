@@ -1,0 +1,116 @@
+"""The operation as a call of native code, or as XLA's own lanes."""
+
+import functools
+import threading
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import mlir
+
+from ...core.places import code_of
+from ...engine.backends import ASKED_FOR_XLA, compiled, refusal, why_native
+from ...engine.digest import digest
+from ...engine.program import Rows, Signature
+from ...host.jax_version import lowering_target, plain_aval
+from ..execution import Execution
+from .work import Mask, Work
+
+# XLA cannot be entered from within one of its own calls, so there a second pass is compiled
+# natively up to this many times the usual size.
+_PATIENCE = 20
+_targets: dict[Any, tuple[str, Any]] = {}  # never emptied
+_lock = threading.Lock()
+
+
+def _lowered(context: Any, function: Any, *arrays: Any) -> Any:
+    """Once lowered, it no longer matters over which devices of a `shard_map` a value varies."""
+    before, after = (list(map(plain_aval, a)) for a in (context.avals_in, context.avals_out))
+    return mlir.lower_fun(function)(context.replace(avals_in=before, avals_out=after), *arrays)
+
+
+def _to_lanes(context: Any, arrays: Any, work: Work, batched: Mask, count: Any, why: str) -> Any:
+    target = lowering_target(context)
+
+    def lanes(*arrays: Any) -> list[Any]:
+        if isinstance(count, int) and not count:
+            found = [jnp.zeros((0, *shape), dtype) for shape, dtype in work.outputs]
+        else:
+            is_remote = target.platforms != ("cpu",)
+            found = work.inline(arrays, batched, count, is_remote=is_remote, shards=target.shards)
+        return [*found, jnp.full(count, code_of("xla", why), np.int32)]
+
+    return _lowered(context, lanes, *arrays)
+
+
+def lower_to_lanes(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    why = "the program is lowered for an accelerator"
+    if work.backend == "native":
+        raise refusal(why)
+    return _to_lanes(context, arrays, work, batched, count, why)
+
+
+def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    leaves = tuple((a.shape[k:], a.dtype, k) for a, k in zip(context.avals_in, batched))
+    name, why = None, _obstacle(context, work, count)
+    if why is None:
+        name, why = _target(work, leaves)
+    if name is None:
+        if work.backend == "native" and count != 0:
+            raise refusal(why)
+        return _to_lanes(context, arrays, work, batched, count, why)
+
+    def native(*arrays: Any) -> list[Any]:
+        shapes = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in work.outputs]
+        found = jax.ffi.ffi_call(name, shapes)(*arrays)
+        return [*found, jnp.full(count, code_of("native", why), np.int32)]
+
+    return _lowered(context, native, *arrays)
+
+
+def _obstacle(context: Any, work: Work, count: Any) -> str | None:
+    if work.backend == "xla":
+        return ASKED_FOR_XLA
+    if lowering_target(context).is_exported:
+        return "the program is exported, and native code belongs to one process"
+    if not count or (work.backend == "auto" and not work.suits_native(count)):
+        return "XLA's own loop is quicker for so few problems of this size"
+    return None
+
+
+def _marked(arrays: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
+    return [Rows(a, a.dtype) if own else a for a, own in zip(arrays, batched)]
+
+
+def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
+    """The name by which XLA calls the work, if it has a native form, and the reason."""
+    key = work, leaves, bool(jax.enable_x64.value)
+    if key not in _targets:
+        program, data = work.first_pass(range(len(leaves)))
+        native = compiled(Signature(program, jax.tree.structure(data), *key[1:])).native()
+        if isinstance(native, str):
+            return None, native
+        from ...engine.native.graph import UnsupportedError
+        from ...engine.native.xla_target import Target
+
+        outputs = [(*shape, True) for shape in work.outputs]
+        solve = functools.partial(_solve, work, [own for *_, own in leaves], key[2])
+        # The same in every process, which lets JAX's persistent cache find the executable.
+        name = f"jaxopt_lite_{digest(key) or uuid.uuid4().hex}"
+        with _lock:
+            try:
+                known = dict(_targets.values()).get(name)
+                target = known or Target(name, native.kernel, leaves, outputs, work.flags, solve)
+            except (UnsupportedError, jax.errors.JaxRuntimeError) as error:
+                return None, f"XLA cannot call native code here ({error})"
+            _targets.setdefault(key, (name, target))
+    return _targets[key][0], why_native(work.backend)
+
+
+def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs: Any) -> None:
+    with jax.enable_x64(x64):
+        execution = Execution("native", work.threads, False, patience=_PATIENCE)
+        work.now(_marked(inputs, batched), outputs, execution)

@@ -1,0 +1,58 @@
+"""A batch whose data lie on devices is solved there, and its answers stay there.
+
+Only the statuses come to the host, and the few problems that need a second pass.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..batches.execution import Execution
+from ..batches.portions import chosen
+from ..core.outcome import Fields, Outcome
+from ..core.problem import Problem
+from ..engine.driver import Driver
+from ..engine.program import Rows, take_rows
+from ..engine.xla.backend import XlaBackend
+from ..host.devices import few_bytes
+from ..intake.stacks import DeviceRows, rows_of
+from .second_passes import SecondPass, is_open, solve_rows, without_doubts
+
+
+def _input(leaf: Any) -> Any:
+    if not isinstance(leaf, Rows):
+        return leaf
+    if isinstance(leaf.array, DeviceRows):
+        return leaf.array.on_device().astype(leaf.dtype)
+    return leaf.read(slice(None))
+
+
+def solve_in_place(
+    driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
+) -> Outcome | None:
+    """None if the batch has to go through the host."""
+    leaves = jax.tree.leaves(problem)
+    arrays = [leaf.array for leaf in leaves if isinstance(leaf, Rows)]
+    is_plain = not (execution.executor or execution.checkpoint or execution.python_reason)
+    if not is_plain or driver.history or not any(isinstance(a, DeviceRows) for a in arrays):
+        return None
+    if not all(isinstance(a, DeviceRows | np.ndarray) for a in arrays):
+        return None
+    code, backend, reason = chosen(driver, problem, execution)
+    if not isinstance(backend, XlaBackend) or not backend.serves_in_place(count):
+        return None
+    fields = code.results.structure.unflatten(backend.in_place(list(map(_input, leaves)), count))
+    flags = jax.device_get(Fields(status=fields.status, doubt=fields.doubt))
+    fields = without_doubts(Outcome(fields, backend.name, reason)).fields
+    if len(rows := np.flatnonzero(is_open(flags))):
+        again = solve_rows(driver, passes, take_rows(problem, rows), len(rows), execution.quiet())
+        with few_bytes():
+            fields = fields.map(lambda old, new: old.at[rows].set(new), again.fields)
+    return Outcome(fields, backend.name, reason)
+
+
+def on_host(fields: Fields, rows: Sequence[int]) -> Fields:
+    """Some rows, wherever they lie."""
+    return fields.map(lambda a: rows_of(a, np.array(rows)) if isinstance(a, jax.Array) else a[rows])
