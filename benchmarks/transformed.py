@@ -120,13 +120,21 @@ def _of_one_turn(text: str) -> tuple[int, float]:
 
 
 def launches() -> None:
-    """The loop as it is laid out for a GPU, but optimised by XLA for this machine's CPU."""
+    """The first pass as it is laid out for a GPU, but optimised by XLA for this machine's CPU."""
+    from jaxopt_lite.engine import backends
+    from jaxopt_lite.engine.xla.backend import inline
+
     print("| workload | fusions in a step | tests of a loop for each step |\n|---|---|---|")
     for name in ("gauss", "rosen10"):
-        work = WORKLOADS[name](_PROBLEMS)
-        solve, rows = jax.jit(_solver(work, backend="xla")), _rows(work)
-        exported = jax.export.export(solve, platforms=["cpu", "cuda"])(*rows)
-        fusions, tests = _of_one_turn(jax.jit(exported.call).lower(*rows).compile().as_text())
+        backends._cache.clear()
+        _solver(work := WORKLOADS[name](3))(*_rows(work))
+        stages = next(code.stages for s, code in backends._cache.items() if s.program.method)
+        data = [
+            jax.ShapeDtypeStruct((_PROBLEMS,) * own + a.shape, a.dtype)
+            for a, own in zip(stages.start.in_avals, stages.batched)
+        ]
+        lanes = jax.jit(functools.partial(inline, stages, count=_PROBLEMS, is_remote=True))
+        fusions, tests = _of_one_turn(lanes.lower(data).compile().as_text())
         print(f"| {name} | {fusions} | {tests:g} |", flush=True)
 
 

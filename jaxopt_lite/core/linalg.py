@@ -1,5 +1,6 @@
 """Small linear algebra in plain array operations: LAPACK for each lane costs more than a step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from .control import epsilon, tiny, where
+from .marked import marked
 
 _UNROLLED = 24
 _LAPACK = 64
+# Rows. From the first, their products no longer fit in the registers. Beyond the second, loops
+# over the variables are as fast as unrolled code, and compile in a fraction of the time.
+_BLOCKED, LOOPED = 4, 12
 
 
 def identity(like: Array) -> Array:
@@ -67,6 +72,33 @@ def sweep(
     return lax.scan(lambda c, x: body(c, *x), carried, counted, unroll=size <= _UNROLLED, **options)
 
 
+def forward_by_sweep(columns: Array, b: Array) -> Array:
+    y: Array = sweep(lambda y, k, c: (y - c * entry(y, k), None), b, len(b), columns)[0]
+    return y
+
+
+def backward_by_sweep(columns: Array, y: Array) -> Array:
+    def substitute(x: Array, k: Array, column: Array) -> tuple[Array, None]:
+        return where(lax.iota(np.int32, len(x)) == k, x - dot(column, x), x), None
+
+    x: Array = sweep(substitute, y, len(y), columns, reverse=True)[0]
+    return x
+
+
+def _triangular(transpose: str, columns: Array, b: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(columns, b, transpose, unit_diagonal=True)
+
+
+def products(rows: Array, *more: Array) -> tuple[Array, ...]:
+    """Those of the rows with each other and, for one more vector, with it and its square."""
+
+    def plain(rows: Array, *more: Array) -> tuple[Array, ...]:
+        matrix = jnp.matmul(rows, rows.T, precision="highest")
+        return matrix, *(dot(left, vector) for vector in more for left in (rows, vector))
+
+    return marked("products", plain, rows, *more) if len(rows) >= _BLOCKED else plain(rows, *more)
+
+
 class Factor(NamedTuple):
     """A + E = L D L' with a unit lower triangle L, and a diagonal E that is 0 if A is definite."""
 
@@ -77,23 +109,14 @@ class Factor(NamedTuple):
     def forward(self, b: Array) -> Array:
         """The solution of L y = b."""
         if len(b) > _LAPACK:
-            return self._triangular(b, "T")
-        y: Array = sweep(lambda y, k, c: (y - c * entry(y, k), None), b, len(b), self.columns)[0]
-        return y
+            return marked("forward", functools.partial(_triangular, "T"), self.columns, b)
+        return forward_by_sweep(self.columns, b)
 
     def backward(self, y: Array) -> Array:
         """The solution of L' x = y."""
         if len(y) > _LAPACK:
-            return self._triangular(y, "N")
-
-        def substitute(x: Array, k: Array, column: Array) -> tuple[Array, None]:
-            return where(lax.iota(np.int32, len(x)) == k, x - dot(column, x), x), None
-
-        x: Array = sweep(substitute, y, len(y), self.columns, reverse=True)[0]
-        return x
-
-    def _triangular(self, b: Array, transpose: str) -> Array:
-        return jax.scipy.linalg.solve_triangular(self.columns, b, transpose, unit_diagonal=True)
+            return marked("backward", functools.partial(_triangular, "N"), self.columns, y)
+        return backward_by_sweep(self.columns, y)
 
     def solve(self, b: Array) -> Array:
         return self.backward(self.forward(b) * self.inverse)
@@ -104,9 +127,15 @@ class Factor(NamedTuple):
         return dot(y * self.inverse, y)
 
     def inverted(self) -> Array:
-        units = identity(self.inverse).astype(self.inverse.dtype)
-        rows = jax.vmap(self.forward)(units)
-        return symmetric(dot(lax.expand_dims(rows * self.inverse, [1]), rows))
+        def rows_of_inverse(columns: Array) -> Array:
+            units = identity(columns).astype(columns.dtype)
+            return jax.vmap(self._replace(columns=columns).forward)(units)
+
+        if len(self.inverse) <= LOOPED:
+            rows = rows_of_inverse(self.columns)
+            return symmetric(dot(lax.expand_dims(rows * self.inverse, [1]), rows))
+        rows = marked("inverse of a triangle", rows_of_inverse, self.columns)
+        return symmetric(products(rows * jnp.sqrt(self.inverse))[0])
 
 
 def factor(matrix: Array, *, bound: Array | None = None) -> Factor:
@@ -115,8 +144,14 @@ def factor(matrix: Array, *, bound: Array | None = None) -> Factor:
     A pivot that is negative or lost in rounding is raised. With `bound`, it is also raised until
     the entries of L sqrt(D) have squares below it (Gill and Murray), which keeps E moderate.
     """
-    size = len(matrix)
     floors = 2 * epsilon(matrix) * jnp.abs(diagonal(matrix)) + tiny(matrix) ** 0.9
+    if bound is None and len(matrix) > LOOPED:
+        return marked("factor", _factored, matrix, floors)
+    return _factored(matrix, floors, bound)
+
+
+def _factored(matrix: Array, floors: Array, bound: Array | None = None) -> Factor:
+    size = len(matrix)
 
     def eliminate(rest: Array, k: Array, floor: Array) -> tuple[Array, Factor]:
         row = entry(rest, k)

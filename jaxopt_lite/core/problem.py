@@ -1,6 +1,7 @@
 """A problem: its data, and the objective that turns a point into an evaluation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -11,7 +12,8 @@ from jax import Array
 from .bounds import Region
 from .control import counter, epsilon, rarely, where
 from .differences import differences
-from .linalg import symmetric
+from .linalg import LOOPED, symmetric
+from .marked import marked
 from .method import Evaluation, Needs, Point
 from .outcome import Fields
 from .stop import Limits
@@ -53,6 +55,12 @@ class Objective(Protocol):
 
     def conclude(self, point: Point, status: Array, problem: Problem) -> Fields:
         """The fields of the result that depend on the kind of problem; it may set `status`."""
+
+
+def _along_each_variable(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    along: Any = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+    value, rows = along(jnp.eye(len(x), dtype=x.dtype))
+    return value, rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,8 +126,9 @@ class Differentiable:
             else:
                 (rows,) = jax.vmap(pullback, out_axes=1)(jnp.eye(len(value), dtype=x.dtype))
         else:
-            along: Any = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
-            value, rows = along(jnp.eye(len(x), dtype=x.dtype))
+            along = functools.partial(_along_each_variable, function)
+            is_sparse = self.squares and len(x) > LOOPED and self.derivatives != "python"
+            value, rows = marked("jacobian", along, x) if is_sparse else along(x)
         if self.derivatives != "patched":
             return value, rows, counter(1)
         broken = jnp.all(jnp.isfinite(value)) & ~jnp.all(jnp.isfinite(rows))

@@ -10,7 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from .control import epsilon, where
-from .linalg import Factor, diagonal, dot, entry, factor, identity, outer, restricted
+from .linalg import (
+    LOOPED,
+    Factor,
+    diagonal,
+    dot,
+    entry,
+    factor,
+    identity,
+    outer,
+    products,
+    restricted,
+)
 
 # The entry of diag((J'J)^-1) above which the normal equations are not trusted, by the size of a
 # number in bytes. They lose as many digits as this has.
@@ -30,7 +41,9 @@ def column_units(squares: Array, used: Array) -> Array:
 
 
 def normal_matrix(rows: Array, weight: Array | None = None) -> Array:
-    return jnp.matmul(rows if weight is None else rows * weight, rows.T, precision="highest")
+    if weight is None or len(rows) > LOOPED:
+        return products(rows if weight is None else rows * jnp.sqrt(weight))[0]
+    return jnp.matmul(rows * weight, rows.T, precision="highest")
 
 
 def scaled_inverse(normal: Array, used: Array) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from . import plateau, verdict
 from .control import counter, epsilon, flag, where
-from .linalg import dot
+from .linalg import dot, products
 from .losses import ROBUST, Terms, robust_terms
 from .method import Evaluation, Needs, Point
 from .outcome import Doubt, Fields
@@ -110,9 +110,8 @@ class SquaresObjective(Differentiable):
 
     def normal_equations(self, residuals: Array, rows: Array, problem: Problem) -> Evaluation:
         if self.loss == "linear":
-            return Evaluation(
-                self.cost(residuals, problem), dot(rows, residuals), normal_matrix(rows)
-            )
+            hessian, gradient, squares = products(rows, residuals)
+            return Evaluation(squares / 2, gradient, hessian)
         costs, slope, _, weight = self.terms(residuals, problem)
         return Evaluation(jnp.sum(costs), dot(rows, slope), normal_matrix(rows, weight))
 

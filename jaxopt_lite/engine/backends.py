@@ -11,7 +11,7 @@ import jax
 
 from ..host.collector import collector_paused
 from ..host.devices import default_devices
-from .program import Backend, Results, Signature, Stages
+from .program import Backend, Prelude, Results, Signature, Stages
 from .python.backend import PythonBackend
 from .xla.backend import XlaBackend
 
@@ -94,7 +94,7 @@ class Compiled:
             from .native.compiler import compile_image
 
             with collector_paused():
-                backend = NativeBackend(made := compile_image(stages, patience))
+                backend = NativeBackend(made := compile_image(stages, self._prelude(), patience))
         except UnsupportedError as error:
             return str(error)
         except Exception as error:  # a newer JAX may change what a known parameter holds
@@ -105,6 +105,12 @@ class Compiled:
         if key:
             image.keep(key, made)
         return backend
+
+    def _prelude(self) -> Prelude | None:
+        if not isinstance(self._program, Signature):
+            return None
+        with jax.enable_x64(self._program.x64):
+            return self.stages.prelude(self._program)
 
     def choose(
         self, backend: str, devices: Sequence[Any] = (), patience: int = 1

@@ -1,6 +1,7 @@
 """The one driver: it evaluates a method's trials, counts, keeps the best point, sets the status."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,15 @@ from .termination import gradient_norm, infeasibility, is_near, status_after
 from .zero_gradient import nudged, with_probes
 
 _LAST_STEP = 1e3  # times ftol
+
+
+class HeadStart(NamedTuple):
+    """Where cheaper steps have led. Without any, it is the start."""
+
+    x: Array
+    rate: Array  # the share of the promise that the last of them left
+    steps: Array
+    calls: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +99,16 @@ class Driver:
             broken_derivative=flag(),
             history=_blank_history(self.history, start.x) if self.history else None,
         )
+
+    def prelude(self) -> Any:
+        """A program that gives a `HeadStart`, or None."""
+        objective: Any = self.objective
+        return objective.prelude() if getattr(self.method, "hastens", False) else None
+
+    def start_after(self, problem: Problem, ahead: HeadStart) -> Run:
+        run = self.start(problem)
+        method = run.method._replace(trial=ahead.x, rate=ahead.rate)
+        return run._replace(method=method, steps=ahead.steps, calls=ahead.calls)
 
     def step(self, run: Run, given: Problem) -> tuple[Run, Array]:
         problem = _in_units(given, run.units)

@@ -19,7 +19,11 @@ ROWS_OPERATION = "jaxopt_lite_rows"  # a solve within a traced function
 
 
 class Program(Protocol[_T]):
-    """Hashable: equal programs share their compiled code."""
+    """Hashable: equal programs share their compiled code.
+
+    One may have a `prelude()`: another program over the same data, which native code runs first,
+    and whose result goes to its `start_after(data, result)`.
+    """
 
     def start(self, data: Any) -> Any: ...
 
@@ -138,9 +142,28 @@ class Stages(NamedTuple):
         structure = jax.tree.structure(outputs)
         return Stages(start, step, finish, signature.batched, structure, leaves[0].size)
 
+    def prelude(self, signature: Signature) -> "Prelude | None":
+        program: Any = signature.program
+        if not hasattr(program, "prelude") or (first := program.prelude()) is None:
+            return None
+        stages = Stages.trace(signature._replace(program=first))
+        data, ahead = (
+            structure.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+            for structure, avals in (
+                (signature.structure, self.start.in_avals),
+                (stages.outputs, stages.finish.out_avals),
+            )
+        )
+        return Prelude(stages, jax.make_jaxpr(lambda *a: program.start_after(*a))(data, ahead))
+
     @property
     def results(self) -> "Results":
         return Results(tuple((a.shape, a.dtype) for a in self.finish.out_avals), self.outputs)
+
+
+class Prelude(NamedTuple):
+    stages: Stages
+    start_after: Closed  # takes the data, and then the results of those stages
 
 
 class Backend(Protocol):

@@ -20,8 +20,11 @@ from ..core.rank import column_units, normal_matrix, scaled_inverse
 from ..core.squares import SquaresObjective, in_own_units
 from ..core.status import Status
 from ..core.units import Units, has_extreme_square, power_of_two, units_for
+from ..tracing.amplitude import amplitude_of
+from ..tracing.narrowed import Narrowed, can_narrow
 from . import noise
 from .noise import Moments
+from .rough import RoughFit
 
 
 class Inputs(NamedTuple):
@@ -87,6 +90,15 @@ class CurveObjective(SquaresObjective):
                 whole = _is_whole(jnp.moveaxis(x, axis, 0))
                 present &= jnp.concatenate([whole, whole]) if self.is_complex else whole
         return present
+
+    def prelude(self) -> RoughFit | None:
+        """Cheap steps that native code takes first, for a closed formula in float64."""
+        is_plain = not (self.careful or self.kinked or self.shared or self.with_others)
+        if not is_plain or self.derivatives != "autodiff" or not can_narrow(self.function):
+            return None
+        function: Any = self.function
+        amplitude = amplitude_of(function.program()) if self.loss == "linear" else None
+        return RoughFit(dataclasses.replace(self, function=Narrowed(function)), amplitude)
 
     def _points(self, problem: Problem) -> int:
         return len(problem.extra.y) // (1 + self.is_complex)

@@ -19,6 +19,7 @@ from ..engine.program import take_rows
 from ..intake.arrays import Precision
 from ..intake.method_names import FITTERS, find_method
 from ..intake.sampling import fixed_seed
+from ..methods.least_squares import HastenedFit
 from ..solve.check import Check, discarding
 from ..solve.in_place import on_host
 from ..solve.ladder import Posed, Starts
@@ -156,6 +157,9 @@ def _parts(
     dtype = precision.dtype
     f_scale = checked_loss(options.loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
     method = find_method(options.method, FITTERS, "lm")
+    # A joint fit needs each curve's gradient at its end, and differences have their own economy.
+    if options.method is None and not parameters.shared and execution.python_reason is None:
+        method = HastenedFit()
     steps = method.default_steps(len(parameters.free))
     held = parameters.fixed(data.batch, dtype)
     whole = (parameters.starts(data.batch, dtype), parameters.region(data.batch, dtype), held)

@@ -32,6 +32,12 @@ class LevenbergMarquardt(TrustMethod):
         return levenberg_step(model, radius)
 
 
+class HastenedFit(LevenbergMarquardt):
+    """The default of `curve_fit`: the same steps, of which the last is not confirmed."""
+
+    hastens = True
+
+
 class GaussNewton(Newton):
     """The least-squares method `"gauss-newton"`: a line search along s, where J'J s = -J'r.
 

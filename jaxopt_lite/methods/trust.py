@@ -21,9 +21,9 @@ from .curvature import CONVEX_POWER, is_clearly_indefinite
 from .landing import Landing
 from .subproblems import Quadratic, along_weak_directions, tie_breaker
 
-_SCALE_MEMORY = 0.9  # a scale falls by at most this factor in a step
+SCALE_MEMORY = 0.9  # a scale falls by at most this factor in a step
 # The ratio of the actual decrease to the predicted one decides on the step and on the radius.
-_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+ACCEPTABLE, POOR, _GOOD = 1e-4, 0.25, 0.75
 _EXACT = 0.02  # a model whose ratio is this near 1 earns a radius of four steps, and not two
 _LINEAR = 1e-3  # and this near, it shows that the function is linear in the variable that moved
 _LEAP = 3  # a step this many times a variable's size is worth trying alone
@@ -33,6 +33,9 @@ _PROGRESS = 0.95
 # share, so that a column near zero cannot send its parameter far away.
 _LEAST_EFFECT = 0.01
 _MOST_PINNINGS = 3  # more rounds seldom gain, and the next step takes up what is left
+# A step is taken unseen only if its gain is below this power of eps, as a share of the cost, and
+# below so many times `ftol`. That bounds the harm of a wrong rate, and the age of J'J.
+_UNSEEN, _MOST_BEYOND_FTOL = 0.63, 1500
 
 
 class TrustState(NamedTuple):
@@ -48,6 +51,7 @@ class TrustState(NamedTuple):
     untried: Array  # variables that may yet prove to be linear
     leaping: Array  # the trial moves one of them alone
     landing: Landing | None  # None without bounds
+    rate: Array | None  # of a method that hastens: the share of the promise that a step leaves
 
 
 class _Verdict(NamedTuple):
@@ -80,6 +84,7 @@ class TrustMethod(abc.ABC):
     takes_newton = True  # the model's own minimum is the step whenever it is within reach
     leaves_saddles = False
     refuses_by_value = True  # it reads no derivative at a trial that is higher
+    hastens = False  # it takes its last step unseen
 
     @property
     def _shape(self) -> tuple[float | None, bool]:
@@ -108,6 +113,7 @@ class TrustMethod(abc.ABC):
             untried=untried,
             leaping=flag(),
             landing=Landing.first(start.x) if context.region.bounded else None,
+            rate=zero + 1 if self.hastens else None,
         )
 
     def begun_again(self, state: TrustState) -> TrustState:
@@ -151,30 +157,27 @@ class TrustMethod(abc.ABC):
             untried=untried,
             leaping=leaping,
             landing=landing,
+            rate=_rate(state, verdict, model, context),
         )
+        if self.hastens and point.evaluation.triangle is None:
+            state, status = _with_last_step(state, status, context)
         return state, Report(verdict.accepted, status)
 
     def _scale(self, point: Point, remembered: Array, context: Context) -> Array:
         if not self._shape[1]:
             return jnp.ones_like(point.x)
-        squares = jnp.abs(diagonal(point.hessian))
-        # Where there is little curvature, as on a slope or a plateau, a variable's size limits its
-        # step.
-        reach = convergence.reach(point.x, context)
         if context.squares:
-            squares = where(
-                squares > 0, jnp.maximum(squares, _LEAST_EFFECT * point.value / reach**2), 0
-            )
+            squares = squared_scale(point, context.x0, context.trust_in_start)
         else:
-            squares = jnp.maximum(squares, jnp.abs(point.gradient) / reach)
+            slopes = jnp.abs(point.gradient) / convergence.reach(point.x, context)
+            squares = jnp.maximum(jnp.abs(diagonal(point.hessian)), slopes)
             squares = where(squares > 0, squares, jnp.max(jnp.abs(point.hessian), axis=1))
         return jnp.maximum(jnp.sqrt(squares), remembered)
 
     def _radius(
         self, state: TrustState, verdict: _Verdict, point: Point, scale: Array, context: Context
     ) -> Array:
-        exact = verdict.in_noise | (jnp.abs(verdict.ratio - 1) < _EXACT)
-        earned = where(exact, 4 * state.length, where(verdict.ratio > _GOOD, 2 * state.length, 0))
+        earned = widening(verdict.ratio, verdict.in_noise) * state.length
         if point.evaluation.triangle is not None:
             # Rounding may hide which step within the radius is best, but not the exact minimum.
             earned = where(verdict.in_noise & ~state.whole, 4 * state.radius, earned)
@@ -272,6 +275,39 @@ class TrustMethod(abc.ABC):
         return step, landing._replace(cut=pinned)
 
 
+def squared_scale(point: Point, x0: Array, trust_in_start: Array | None = None) -> Array:
+    """Of least squares. Where there is little curvature, a variable's size limits its step."""
+    least = convergence.typical(x0) * (1 if trust_in_start is None else trust_in_start)
+    squares, reach = jnp.abs(diagonal(point.hessian)), jnp.maximum(jnp.abs(point.x), least)
+    return where(squares > 0, jnp.maximum(squares, _LEAST_EFFECT * point.value / reach**2), 0)
+
+
+def widening(ratio: Array, in_noise: Array) -> Array:
+    """The radius that a step earns, in its own lengths."""
+    good = where(ratio > _GOOD, jnp.full_like(ratio, 2), 0)
+    return where(in_noise | (jnp.abs(ratio - 1) < _EXACT), 4, good)
+
+
+def _rate(state: TrustState, verdict: _Verdict, model: _Model, context: Context) -> Array | None:
+    if state.rate is None:
+        return None
+    seen = where(verdict.accepted & state.whole & ~state.leaping, model.promise / state.promise, 1)
+    return where(context.first, state.rate, seen)
+
+
+def _with_last_step(state: TrustState, status: Array, context: Context) -> tuple[TrustState, Array]:
+    """An evaluation would only confirm a step whose successor is expected to gain nothing."""
+    assert state.rate is not None
+    value, ftol = state.point.value, context.limits.ftol
+    is_slight = state.whole & (state.promise <= epsilon(value) ** _UNSEEN * value)
+    is_last = is_slight & (state.promise * state.rate < ftol * value) & (status == RUNNING)
+    is_last &= state.promise <= _MOST_BEYOND_FTOL * ftol * value
+    status = where(is_last, int(Status.CONVERGED), status)
+    end = Point(state.trial, state.point.evaluation._replace(value=value - state.promise))
+    point = choose(is_slight & (status == Status.CONVERGED), end, state.point)
+    return state._replace(point=point), status
+
+
 def _landing_after(state: TrustState, verdict: _Verdict) -> Landing | None:
     return state.landing and state.landing._replace(wary=state.landing.wary | verdict.retreats)
 
@@ -284,7 +320,7 @@ def _judge(state: TrustState, evaluation: Evaluation, context: Context) -> _Verd
     # Below the rounding error of f a step cannot be judged, but the gradient still guides it.
     in_noise = (jnp.abs(state.predicted) <= noise) & (jnp.abs(gain) <= noise)
     ratio = gain / jnp.abs(state.predicted)
-    passes = where(state.leaping, jnp.abs(ratio - 1) < _LINEAR, in_noise | (ratio > _ACCEPTABLE))
+    passes = where(state.leaping, jnp.abs(ratio - 1) < _LINEAR, in_noise | (ratio > ACCEPTABLE))
     restarts = context.first | state.leaping
     retreats = flag()
     if state.landing is not None:
@@ -295,14 +331,14 @@ def _judge(state: TrustState, evaluation: Evaluation, context: Context) -> _Verd
         ratio=ratio,
         in_noise=in_noise,
         accepted=context.first | passes & ~retreats,
-        poor=~restarts & ~in_noise & ~(ratio > _POOR) & ~retreats,
+        poor=~restarts & ~in_noise & ~(ratio > POOR) & ~retreats,
         retreats=retreats,
         restarts=restarts,
     )
 
 
 def _remembered_scale(state: TrustState, verdict: _Verdict) -> Array:
-    faded = where(verdict.accepted, _SCALE_MEMORY * state.scale, state.scale)
+    faded = where(verdict.accepted, SCALE_MEMORY * state.scale, state.scale)
     return where(verdict.restarts, 0, faded)
 
 
@@ -369,16 +405,21 @@ def _next_leap(
     return leap, jnp.any(leap != 0), untried
 
 
+def leaps(point: Point) -> tuple[Array, Array]:
+    """The best step in each variable alone, and whether that is long and explains much."""
+    step = -point.gradient / diagonal(point.hessian)
+    is_long = jnp.abs(step) > _LEAP * jnp.abs(point.x)
+    return step, is_long & (-step * point.gradient / 2 > point.value / 4)
+
+
 def _leap(point: Point, untried: Array, context: Context) -> tuple[Array, Array]:
     """A step in one variable that explains most of a poor start, and the variables left to try.
 
     An amplitude that is wrong by orders of magnitude would otherwise creep there, while the other
     parameters make up for it and run into poles. The step stands only if the model proves linear.
     """
-    step = -point.gradient / diagonal(point.hessian)
-    gains, target = -step * point.gradient / 2, point.x + step
-    worthwhile = untried & (gains > point.value / 4) & (context.region.clip(target) == target)
-    worthwhile &= jnp.abs(step) > _LEAP * jnp.abs(point.x)
-    gains = where(worthwhile, gains, 0)
+    step, worthwhile = leaps(point)
+    worthwhile &= untried & (context.region.clip(point.x + step) == point.x + step)
+    gains = where(worthwhile, -step * point.gradient, 0)
     chosen = worthwhile & (lax.iota(np.int32, len(gains)) == lax.argmax(gains, 0, np.int32))
     return where(chosen, step, 0), worthwhile & ~chosen

@@ -106,7 +106,7 @@ class Traced:
 
     def outline(self) -> str:
         """What another process must find too, if it is to take this function's operands."""
-        program = self._program()
+        program = self.program()
         steps = [
             (
                 eqn.primitive.name,
@@ -134,7 +134,7 @@ class Traced:
             c if is_tracer(c) or _kind(v) == "?" else np.array(c, v.aval.dtype) for v, c in pairs
         ]
 
-    def _program(self) -> Closed:
+    def program(self) -> Closed:
         if self._closed is None:
             jaxpr, eqns = self.jaxpr, list(self.jaxpr.eqns)
             lifted = [v for v in self._constvars if v not in self._baked]
@@ -149,7 +149,7 @@ class Traced:
         return self._closed
 
     def __call__(self, x: Array, operands: Sequence[Any]) -> Any:
-        outputs = jaxpr_as_fun(self._program())(x, *operands)
+        outputs = jaxpr_as_fun(self.program())(x, *operands)
         return jnp.asarray(outputs[0]) if len(outputs) == 1 else tuple(map(jnp.asarray, outputs))
 
     def _remembered_derivative_key(self, fingerprint: Fingerprint) -> Hashable:
@@ -173,7 +173,7 @@ class Traced:
             return pullback(value)
 
         try:
-            closed = jax.make_jaxpr(derivative)(*self._program().in_avals)
+            closed = jax.make_jaxpr(derivative)(*self.program().in_avals)
         except (
             ValueError,
             TypeError,

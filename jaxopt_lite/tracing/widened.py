@@ -20,7 +20,7 @@ from ..engine.program import Rows
 from ..host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 
 _WIDER = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
-_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
+NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 _TYPE_PARAMETERS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
 # What these do depends on the bits of their operands, or is not ours to see.
 _STAY_NARROW = (
@@ -67,20 +67,36 @@ def _in_float64(function: Callable[..., Any], *values: Any) -> list[Any]:
     return _run(program, *values)
 
 
-def _run(program: Closed, *inputs: Any) -> list[Any]:
+def retyped(
+    program: Closed,
+    inputs: Sequence[Any],
+    types: dict[Any, Any],
+    equation: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+) -> list[Any]:
+    """The program with its constants in other `types`. `equation` evaluates each of its own."""
     jaxpr, constants = split_constants(program)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update((v, _converted(c, _WIDER)) for v, c in zip(jaxpr.constvars, constants))
+    values.update((v, _converted(c, types)) for v, c in zip(jaxpr.constvars, constants))
 
     def read(atom: Any) -> Any:
         if isinstance(atom, Literal):
             dtype = getattr(atom.aval, "dtype", None)
-            return _converted(np.asarray(atom.val, dtype), _WIDER)
+            return _converted(np.asarray(atom.val, dtype), types)
         return values[atom]
 
     for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _equation(eqn, [read(v) for v in eqn.invars])))
+        values.update(zip(eqn.outvars, equation(eqn, [read(v) for v in eqn.invars])))
     return [jnp.asarray(read(v)) for v in jaxpr.outvars]
+
+
+def _run(program: Closed, *inputs: Any) -> list[Any]:
+    return retyped(program, inputs, _WIDER, _equation)
+
+
+def bound_in(types: dict[Any, Any], eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    params = eqn.params
+    changed = {n: types.get(params[n], params[n]) for n in _TYPE_PARAMETERS if n in params}
+    return _bound(eqn, params | changed, *inputs)
 
 
 def _bound(eqn: JaxprEqn, params: dict[str, Any], *inputs: Any) -> list[Any]:
@@ -98,10 +114,9 @@ def _equation(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         options = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
         return [_SCATTERS[name](*inputs, **{option: params[option] for option in options})]
     if list(jaxprs_in_params(params)) or any(part in name for part in _STAY_NARROW):
-        outputs = _bound(eqn, params, *(_converted(v, _NARROWER) for v in inputs))
+        outputs = _bound(eqn, params, *(_converted(v, NARROWER) for v in inputs))
         return [_converted(v, _WIDER) for v in outputs]
-    types = {n: _WIDER.get(params[n], params[n]) for n in _TYPE_PARAMETERS if n in params}
-    return _bound(eqn, params | types, *inputs)
+    return bound_in(_WIDER, eqn, inputs)
 
 
 def _custom_jvp(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
@@ -111,9 +126,7 @@ def _custom_jvp(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
 
     def rule(values: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         given = list(enumerate(tangents))[eqn.params.get("num_consts", 0) :]
-        moving = {
-            k: d for k, d in given if not isinstance(d, SymbolicZero) and d.dtype in _NARROWER
-        }
+        moving = {k: d for k, d in given if not isinstance(d, SymbolicZero) and d.dtype in NARROWER}
 
         def narrow_tangents(*both: Any) -> list[Any]:
             def of_moving(*moved: Any) -> list[Any]:

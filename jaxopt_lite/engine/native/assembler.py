@@ -48,7 +48,7 @@ class Module:
         self.definitions: dict[str, str] = {}
         self.memory = 0
         self.attributes = ""  # of each function that is called
-        self.routines: dict[Any, str] = {}  # their names
+        self.routines: dict[Any, str] = {}  # their names, and those of constants
 
     def allocate(self, size: int) -> int:
         """The offset of `size` more bytes of working memory."""

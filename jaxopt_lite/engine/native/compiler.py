@@ -2,16 +2,18 @@
 
 import math
 
-from ...host.jax_version import split_constants
-from ..program import Stages, total_bytes
+from ...core.linalg import LOOPED
+from ...host.jax_version import Closed, split_constants
+from ..program import Prelude, Stages, total_bytes
 from . import graph as g
 from . import machine
 from .assembler import Module
+from .entry import PRELUDE, SOLVER, new_module, write_entry
 from .graph import TooLargeError, UnsupportedError
 from .image import Image
-from .kernel import Lowered, write_kernel
+from .kernel import Lowered, write_solver
 from .machine import Processor
-from .size import longest_axis, operations
+from .size import has_marked, longest_axis, operations
 
 # Axes up to the first length are unrolled, and the axis of the variables up to the second.
 _SHORT_AXIS, _SHORT_VARIABLES = 8, 24
@@ -26,32 +28,50 @@ _LONG_ENOUGH_ALONE = 4096
 _MAX_WORKING_MEMORY = 1 << 32
 
 
-def generate(stages: Stages, processor: Processor, patience: int = 1) -> tuple[Module, int]:
-    """The kernel's LLVM module and its number of lanes, which depend on shapes alone.
-
-    `patience` multiplies the limits of its size.
-    """
+def _write(
+    module: Module,
+    name: str,
+    stages: Stages,
+    processor: Processor,
+    patience: int,
+    start_after: Closed = None,
+) -> int:
+    """One solver. Its number of lanes, which is returned, depends on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
     width = processor.vector_bytes // max(floats, default=8)
     lanes = 1 if longest_axis(split_constants(stages.step)[0]) >= _LONG_ENOUGH_ALONE else width
-    unrolled = stages.variables + 1 if stages.variables <= _SHORT_VARIABLES else 0
-    unrolled = max(unrolled, _SHORT_AXIS)
+    step = split_constants(stages.step)[0]
+    most = LOOPED if has_marked(step, "products") and lanes > 1 else _SHORT_VARIABLES
+    unrolled = max(stages.variables + 1 if stages.variables <= most else 0, _SHORT_AXIS)
 
     def is_within(unroll: int, limit: int) -> bool:
         jaxprs = (split_constants(stage)[0] for stage in stages[:3])
         return sum(operations(jaxpr, unroll, limit) for jaxpr in jaxprs) <= limit
 
-    for unroll in (
-        (unrolled, _LEAST_UNROLL) if is_within(_LEAST_UNROLL, patience * _MOST_OPERATIONS) else ()
-    ):
+    ways = [
+        (unrolled, True),
+        *[(unrolled, False)] * has_marked(step, "jacobian"),
+        (_LEAST_UNROLL, False),
+    ]
+    for unroll, sparse in ways if is_within(_LEAST_UNROLL, patience * _MOST_OPERATIONS) else ():
         if not is_within(unroll, patience * _MOST_UNROLLED):
             continue
-        graph = g.Graph(unroll, patience * _BUDGET, processor.has_fma, processor.has("avx512f"))
+        graph = g.Graph(
+            unroll,
+            patience * _BUDGET,
+            has_fma=processor.has_fma,
+            has_scale=processor.has("avx512f"),
+            flushes=processor.is_x86,
+            lanes=lanes,
+            registers=processor.registers,
+            unrolls_jacobians=sparse,
+        )
         try:
             with g.building(graph):
-                program = Lowered(stages, patience * _MOST_INSTRUCTIONS)
+                program = Lowered(stages, patience * _MOST_INSTRUCTIONS, start_after)
                 graph.budget *= 2  # writing the kernel makes a few constants of its own
-                return write_kernel(program, lanes, width, processor), lanes
+                write_solver(module, name, program, width)
+                return lanes
         except TooLargeError:
             continue
         except RecursionError:
@@ -59,9 +79,23 @@ def generate(stages: Stages, processor: Processor, patience: int = 1) -> tuple[M
     raise UnsupportedError("the program is too large to gain from native code")
 
 
-def compile_image(stages: Stages, patience: int = 1) -> Image:
+def generate(
+    stages: Stages, processor: Processor, prelude: Prelude | None = None, patience: int = 1
+) -> tuple[Module, int]:
+    """The kernel's LLVM module and its most lanes. `patience` multiplies the limits of its size."""
+    module, lanes = new_module(processor), 1
+    try:
+        lanes = _write(module, PRELUDE, prelude.stages, processor, 1) if prelude else 1
+    except UnsupportedError:
+        module, prelude = new_module(processor), None
+    own = _write(module, SOLVER, stages, processor, patience, prelude and prelude.start_after)
+    write_entry(module, processor, stages, prelude.stages if prelude else None)
+    return module, max(lanes, own)
+
+
+def compile_image(stages: Stages, prelude: Prelude | None, patience: int) -> Image:
     processor = machine.host()
-    module, lanes = generate(stages, processor, patience)
+    module, lanes = generate(stages, processor, prelude, patience)
     if module.memory > _MAX_WORKING_MEMORY:
         size = math.ceil(module.memory / 2**30)
         raise UnsupportedError(f"native code would need {size} GB of memory for each thread")

@@ -67,8 +67,27 @@ def _scale(x: Node, exponent: Node) -> Node:
     return x
 
 
+def _flushed_exp(x: Node, tail: Node | None) -> Node:
+    """Where subnormals are zero anyway, one power of two serves: half of it, times twice the rest.
+
+    Zero then begins at 1.42 times the least normal number.
+    """
+    limits, (high, low) = np.finfo(x.dtype), _LOG2[x.dtype.itemsize]
+    least, most = (limits.minexp - 0.25) * math.log(2), (limits.maxexp + 0.25) * math.log(2)
+    x = -g.clamp(-x, -most, -least) if x.op == "neg" else g.clamp(x, least, most)
+    shift = 1.5 * 2.0**limits.nmant + (limits.maxexp - 2)  # with the bias of an exponent, less 1
+    shifted = x * (1 / math.log(2)) + shift
+    count = shifted - shift
+    rest = count * -high + x
+    rest = count * -low + rest if tail is None else rest + (count * -low + tail)
+    twice = ((rest * rest) * _polynomial(rest, c.EXP) + rest) * 2 + 2
+    return twice * g.bitcast(_bits(shifted) << limits.nmant, x.dtype)
+
+
 def exp(x: Node, tail: Node | None = None, doublings: int = 0) -> Node:
     """exp(x + tail) * 2^doublings."""
+    if g.current().flushes and not g.current().has_scale and not doublings:
+        return _flushed_exp(x, tail)
     limit = _LARGEST_EXPONENT[x.dtype.itemsize]
     high, low = _LOG2[x.dtype.itemsize]
     # A sign that stays outside the clamp is absorbed by the products below.
@@ -113,8 +132,19 @@ def _log_edges(x: Node, ordinary: Node) -> Node:
     return select((x > 0) & (x < math.inf), ordinary, edge)
 
 
+def _log_at_hand(x: Node) -> Node | None:
+    """The derivative of a power by its exponent needs the logarithm that the power has made."""
+    if x.op == "select" and g.equals(x.args[1], 1):
+        other = _log_at_hand(x.args[2])
+        return None if other is None else select(x.args[0], 0, other)
+    known = g.current().known.get(("log of size", x))
+    return None if known is None else select(x < 0, math.nan, known)
+
+
 def log(x: Node, tail: Node | None = None) -> Node:
     """log(x) + tail, from log(1 + f) = 2 atanh(s) with s = f / (2 + f)."""
+    if tail is None and (known := _log_at_hand(x)) is not None:
+        return known
     count, f = _split_exponent(x)
     high, low = _LOG2[x.dtype.itemsize]
     s, half_square = f / (f + 2), 0.5 * f * f
@@ -166,7 +196,7 @@ def _long_log(x: Node) -> tuple[Node, Node]:
 
 def integer_power(x: Node, exponent: int) -> Node:
     if exponent < 0:
-        return 1 / integer_power(x, -exponent)
+        return integer_power(1 / x, 2) if exponent == -2 else 1 / integer_power(x, -exponent)
     if exponent < 2:
         return x if exponent else x.like(1)
     half = integer_power(x, exponent // 2)
@@ -180,13 +210,25 @@ def power(x: Node, y: Node) -> Node:
         root = select(x.eq(-math.inf), math.inf, abs(g.apply("sqrt", x)))
         root = root * abs(x) if abs(y.info) > 1 else root
         return root if y.info > 0 else 1 / root
-    y, size = g.convert(y, x.dtype), abs(x)
+    y, known = g.convert(y, x.dtype), g.current().known
+    if y.op == "add" and g.equals(y.args[1], -1) and ("pow", x, y.args[0]) in known:
+        # As in the derivative by the base. Only the ends of the range need more than a division.
+        is_end, grows = x.eq(0) | abs(x).eq(math.inf), (y > 0) ^ x.eq(0)
+        end = select(y.eq(0), 1, select(g.isnan(y), y, select(grows, x.like(math.inf), 0)))
+        return select(is_end, end, known["pow", x, y.args[0]] * (1 / x))
+    known["pow", x, y] = found = _general_power(x, y)
+    return found
+
+
+def _general_power(x: Node, y: Node) -> Node:
+    size = abs(x)
     if x.dtype == F32:
         wide = log(g.convert(size, F64)) * g.convert(y, F64)
         high = g.convert(wide, F32)
         low = g.convert(wide - g.convert(high, F64), F32)
     else:
         logarithm, logarithm_low = _long_log(size)
+        g.current().known["log of size", x] = logarithm
         high, low = _exact_product(y, logarithm)
         low = y * logarithm_low + low
     value = exp(high, select(abs(high) < _LARGEST_EXPONENT[x.dtype.itemsize], low, 0))

@@ -20,6 +20,8 @@ from .instructions import arithmetic, binary, choose
 from .loops import Carry, Loop
 from .memory import Buffer, constant_buffer
 
+_LONG_CHAIN, _MOST_COPIES, _MOST_INTERLEAVED = 12, 4, 400  # operations, turns, operations
+
 
 class Value(NamedTuple):
     text: str
@@ -117,7 +119,8 @@ class Emitter:
             found = self._results[n.args[0], n.info]
             (self.values if isinstance(found, Value) else self.buffers)[n] = found  # type: ignore[assignment]
         elif n.op == "data":
-            self.buffers[n] = constant_buffer(code, f"data{n.serial}", n.info, n.dtype)
+            name = code.module.routines.setdefault(n.info, f"data{len(code.module.routines)}")
+            self.buffers[n] = constant_buffer(code, name, n.info, n.dtype)
         elif n.op == "routine":
             self.buffers[n] = self.allocate(n)
             routines.write_call(code, n.info, *(self.buffers[b] for b in (n, *n.args)))
@@ -134,6 +137,12 @@ class Emitter:
         elif n.op == "store":
             value, position = n.args
             self._table(n).store(code, self._first(position), width, self.text(value, width))
+            self.values[n] = Value("", 1)
+        elif n.op == "stores":
+            index, *rows = n.args
+            for number, value in enumerate(rows):
+                own = code.put(f"add i64 {self._first(index)}, {number * n.info // len(rows)}")
+                self._table(n).store(code, own, width, self.text(value, width))
             self.values[n] = Value("", 1)
         else:
             args = [self.text(arg, width) for arg in n.args]
@@ -171,6 +180,8 @@ class Emitter:
     def _index_loop(self, group: Sequence[Node], index: Node, innermost: bool) -> None:
         code, length = self.code, index.info[0]
         step = self.stride if self.lanes == 1 and innermost and length >= self.stride else 1
+        if step == 1 and innermost and (copies := self._copies(group, length)) > 1:
+            return self._interleaved_loop(group, index, copies)
         sums = [(n, max(step, self.width(n))) for n in group if n.op == "reduce"]
         before, totals = code.block, []
         with self.scope(index), code.repeat(length, step) as counter:
@@ -198,6 +209,54 @@ class Emitter:
                     functools.partial(binary, code, n.info[1], n.dtype, 1), entries
                 )
             self.values[n] = Value(total, self.width(n))
+        self.buffers.update({n: self._table(n) for n in group if n.op == "each"})
+
+    def _copies(self, group: Sequence[Node], length: int) -> int:
+        """How many turns to interleave, so that one's long chain of operations hides another's."""
+        if self.lanes == 1 or not any(n.varying for n in group):
+            return 1
+        body = self._missing([n.args[0] for n in group])
+        depths: dict[Node, int] = {}
+        for n in body:
+            depths[n] = 1 + max((depths.get(arg, 0) for arg in n.args), default=0)
+        is_plain = not any(n.op in ("pack", "routine", "foreign") for n in body)
+        if not is_plain or max(depths.values(), default=0) < _LONG_CHAIN:
+            return 1
+        return max(1, min(_MOST_COPIES, _MOST_INTERLEAVED // len(body), length // 4))
+
+    def _interleaved_loop(self, group: Sequence[Node], index: Node, copies: int) -> None:
+        """The last turn overlaps the one before. Sums keep their order, and so their bits."""
+        code, length = self.code, index.info[0]
+        sums = [(n, self.width(n)) for n in group if n.op == "reduce"]
+        before, body = code.block, self._missing([n.args[0] for n in group])
+        with self.scope(index), code.repeat(length, copies) as counter:
+            running = [
+                code.phi(type_of(n.dtype, w), self.text(g.identity(n.info[1], n.dtype), w), before)
+                for n, w in sums
+            ]
+            first = counter
+            if length % copies:
+                first = binary(code, "min", INDEX, 1, counter, str(length - copies))
+            places = [code.put(f"add nuw nsw i64 {first}, {k}") for k in range(copies)]
+            turns = [({**self.values, index: Value(p, 1)}, dict(self._spread)) for p in places]
+            for n, turn in itertools.product(body, turns):
+                self.values, self._spread = turn
+                if n is not index:
+                    self._instruction(n)
+            totals = [total for total, _ in running]
+            for k, (self.values, self._spread) in enumerate(turns):
+                is_new = k < -length % copies and code.put(f"icmp sge i64 {places[k]}, {counter}")
+                for number, (n, w) in enumerate(sums):
+                    new = binary(
+                        code, n.info[1], n.dtype, w, totals[number], self.text(n.args[0], w)
+                    )
+                    if is_new:
+                        kind = type_of(n.dtype, w)
+                        new = code.put(f"select i1 {is_new}, {kind} {new}, {kind} {totals[number]}")
+                    totals[number] = new
+            for (_, line), total in zip(running, totals):
+                code.close_phi(line, total)
+        self.values.update({n: Value(total, w) for (n, w), total in zip(sums, totals)})
         self.buffers.update({n: self._table(n) for n in group if n.op == "each"})
 
     def _vector_index(self, counter: str, length: int) -> tuple[Value, str | None]:

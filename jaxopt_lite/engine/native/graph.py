@@ -129,6 +129,11 @@ class Graph:
     budget: int  # nodes and array cells that may be made before giving up
     has_fma: bool
     has_scale: bool  # one instruction multiplies by a power of two
+    flushes: bool = False  # subnormals count as zero
+    lanes: int = 1
+    registers: int = 16
+    unrolls_jacobians: bool = False
+    also_unrolled: int = 0  # one more length, for a while
     spent: int = 0
     known: dict[tuple[Any, ...], Node] = field(default_factory=dict)
 
@@ -365,6 +370,14 @@ def table(value: Node, indices: Sequence[Node]) -> Node:
     for index in reversed(indices):
         made = _binding("each", index, made)
     made.size = size
+    return made
+
+
+def rows_table(values: Sequence[Node], index: Node, stride: int) -> Node:
+    """As `table`, with a row for each value."""
+    stores = node("stores", (index, *values), values[0].dtype, len(values) * stride)
+    made = _binding("each", index, stores)
+    made.size = stores.info
     return made
 
 

@@ -4,11 +4,12 @@ A finished lane's state moves to a waiting area, and `finish` runs on that once 
 that error bars are computed with whole vectors too.
 """
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from ...core.walk import postorder
+from ...host.jax_version import Closed
 from ..program import Stages
 from . import graph as g
 from . import loops, rules
@@ -18,29 +19,30 @@ from .emitter import Emitter
 from .graph import BOOL, INDEX, Node, TooLargeError
 from .loops import Carry
 from .lowering import dtype_of, lower, tensor_shape
-from .machine import Processor
 from .memory import Buffer, copy_strided
-from .stack import probe_attribute
 from .tensor import Tensor
 
-__all__ = ["Lowered", "rules", "write_kernel"]
+__all__ = ["Lowered", "rules", "write_solver"]
 
-_PARAMETERS = "ptr noalias %work, ptr noalias %arrays, i64 %count, ptr %cancel"
-_FLUSH_SUBNORMALS = 0x8040
+PARAMETERS = "ptr noalias %work, ptr noalias %arrays, i64 %count, ptr %cancel"
 
 
 class Lowered:
     """The three stages of a program as graphs over common placeholders."""
 
-    def __init__(self, stages: Stages, most_instructions: int) -> None:
+    def __init__(self, stages: Stages, most_instructions: int, start_after: Closed = None) -> None:
+        """With `start_after`, the results of a prelude follow the inputs."""
+        start = stages.start if start_after is None else start_after
         self.inputs: list[Node] = []
         data: list[Tensor] = []
-        for aval, batched in zip(stages.start.in_avals, stages.batched):
+        for aval, batched in zip(
+            start.in_avals, itertools.chain(stages.batched, itertools.repeat(True))
+        ):
             shape = tensor_shape(aval)
             self.inputs.append(g.placeholder(dtype_of(aval), math.prod(shape), varying=batched))
             data.append(t.from_buffer(shape, self.inputs[-1]))
         self.active = g.placeholder(BOOL, None, varying=True)
-        first = lower(stages.start, data, self.active)
+        first, data = lower(start, data, self.active), data[: len(stages.batched)]
         starts = loops.all_parts(first)
         slots = [g.placeholder(s.dtype, s.size, varying=True) for s in starts]
         state = loops.regroup(first, slots)
@@ -86,58 +88,32 @@ class _Cell:
         return new
 
 
-def _array(code: Function, number: int) -> str:
+def array(code: Function, number: int) -> str:
     return code.put(f"load ptr, ptr {code.element('ptr', '%arrays', number)}")
 
 
 def _row(code: Function, number: int, like: Node, problem: str) -> tuple[str, int]:
     row = f"[{like.size} x {memory_type(like.dtype)}]"
-    return code.element(row, _array(code, number), problem), 1
+    return code.element(row, array(code, number), problem), 1
 
 
 def _lane_mask(code: Function, bits: str, lanes: int) -> str:
     return bits if lanes == 1 else code.put(f"bitcast i{lanes} {bits} to <{lanes} x i1>")
 
 
-@contextmanager
-def _subnormals_flushed(code: Function, processor: Processor) -> Iterator[None]:
-    """As in XLA. On x86 each costs a hundred cycles, and a peak's tail is full of them."""
-    if not processor.is_x86:
-        yield
-        return
-    saved, changed = code.put("alloca i32"), code.put("alloca i32")
-    code.call("llvm.x86.sse.stmxcsr", "void", ("ptr", saved))
-    flags = code.put(f"or i32 {code.put(f'load i32, ptr {saved}')}, {_FLUSH_SUBNORMALS}")
-    code.do(f"store i32 {flags}, ptr {changed}")
-    code.call("llvm.x86.sse.ldmxcsr", "void", ("ptr", changed))
-    yield
-    code.call("llvm.x86.sse.ldmxcsr", "void", ("ptr", saved))
-
-
 class _Writer:
-    def __init__(self, program: Lowered, lanes: int, stride: int, processor: Processor) -> None:
-        self.program, self.lanes, self.stride = program, lanes, stride
-        self.module = Module()
-        bits = 8 * processor.vector_bytes
-        self.module.attributes = (
-            f'noinline nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}" '
-            f"{probe_attribute(self.module, processor)}"
-        )
-        waiting = self._write_finish()
-        self._write_solve(*waiting)
-        code = Function(self.module, "run", f"void @run({_PARAMETERS})")
-        with _subnormals_flushed(code, processor):
-            code.do("call void @solve(ptr %work, ptr %arrays, i64 %count, ptr %cancel)")
-        code.do("ret void")
-        code.finish()
+    def __init__(self, module: Module, name: str, program: Lowered, stride: int) -> None:
+        self.module, self.name, self.program = module, name, program
+        self.lanes, self.stride = g.current().lanes, stride
+        self._write_solve(*self._write_finish())
 
     def _begin(self, name: str, own: Sequence[Node]) -> tuple[Function, Emitter]:
-        code = Function(self.module, name, f"internal void @{name}({_PARAMETERS})")
+        code = Function(self.module, name, f"internal void @{name}({PARAMETERS})")
         emitter = Emitter(code, self.lanes, self.stride)
         emitter.homes = {n: emitter.allocate(n) for n in (*own, self.program.active)}
         for number, n in self.program.used:
             if not n.varying:
-                emitter.homes[n] = Buffer(_array(code, number), n.dtype, n.size or 1, 1)
+                emitter.homes[n] = Buffer(array(code, number), n.dtype, n.size or 1, 1)
         return code, emitter
 
     def _activate(self, emitter: Emitter, bits: str) -> str:
@@ -148,7 +124,7 @@ class _Writer:
     def _write_finish(self) -> tuple[dict[Node, Buffer], Buffer]:
         """Results of the first `count` lanes of the waiting area, which it returns."""
         program, lanes = self.program, self.lanes
-        code, emitter = self._begin("finish", program.kept)
+        code, emitter = self._begin(f"{self.name}.finish", program.kept)
         problems = Buffer.allocate(code, INDEX, lanes, 1)
         filled = code.put(
             f"sub i128 {code.put('shl i128 1, ' + code.put('zext i64 %count to i128'))}, 1"
@@ -169,7 +145,7 @@ class _Writer:
         program, lanes, bits = self.program, self.lanes, f"i{self.lanes}"
         rows = [(number, n) for number, n in program.used if n.varying]
         code, emitter = self._begin(
-            "solve", [c.slot for c in program.starts] + [n for _, n in rows]
+            self.name, [c.slot for c in program.starts] + [n for _, n in rows]
         )
         owners = Buffer.allocate(code, INDEX, lanes, 1)
         taken, parked = _Cell(code, "i64", 0), _Cell(code, "i64", 0)
@@ -182,7 +158,7 @@ class _Writer:
             return code.put(f"icmp ne {kind} {cell.get()}, 0")
 
         def flush() -> None:
-            code.do(f"call void @finish(ptr %work, ptr %arrays, i64 {parked.get()}, ptr %cancel)")
+            call(code, f"{self.name}.finish", "%arrays", parked.get())
             parked.set("0")
 
         def park(lane: str) -> None:
@@ -245,9 +221,13 @@ def _is_costly(n: Node) -> bool:
     return not n.free and n.op not in ("load", "slot", "const")
 
 
-def write_kernel(program: Lowered, lanes: int, stride: int, processor: Processor) -> Module:
-    """The module whose `run(work, arrays, count, cancel)` solves `count` problems.
+def call(code: Function, name: str, arrays: str, count: str) -> None:
+    code.do(f"call void @{name}(ptr %work, ptr {arrays}, i64 {count}, ptr %cancel)")
+
+
+def write_solver(module: Module, name: str, program: Lowered, stride: int) -> None:
+    """The function `name(work, arrays, count, cancel)`, which solves `count` problems.
 
     `arrays` points to the addresses of the inputs and then the outputs, all in row-major order.
     """
-    return _Writer(program, lanes, stride, processor).module
+    _Writer(module, name, program, stride)

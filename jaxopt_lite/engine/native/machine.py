@@ -41,6 +41,10 @@ class Processor:
         """AVX-512, AVX and AVX2, or the 128 bits of SSE2 and NEON."""
         return 64 if self.has("avx512f") else 32 if self.has("avx") else 16
 
+    @property
+    def registers(self) -> int:
+        return 16 if self.is_x86 and not self.has("avx512f") else 32
+
     def target_machine(self) -> Any:
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(cpu=self.name, features=self.features, opt=2, jit=True)

@@ -39,17 +39,19 @@ class Buffer(NamedTuple):
             return value
         return code.put(f"zext {type_of(BOOL, width)} {value} to {memory_type(BOOL, width)}")
 
-    def load(self, code: Function, position: str | int, width: int) -> str:
+    def load(self, code: Function, position: str | int, width: int, how: str = "load") -> str:
         """`width` values that follow each other in memory."""
         kind, address = memory_type(self.dtype, width), self.address(code, position)
-        value = code.put(f"load {kind}, ptr {address}, align {self._alignment(width)}")
+        value = code.put(f"{how} {kind}, ptr {address}, align {self._alignment(width)}")
         return self._from_memory(code, value, width)
 
     def store(
         self, code: Function, position: str | int, width: int, value: str, mask: str | None = None
     ) -> None:
         if mask is not None:
-            value = choose(code, mask, self.dtype, width, value, self.load(code, position, width))
+            # LLVM would otherwise make a masked store, which takes AMD's AVX2 a dozen cycles.
+            old = self.load(code, position, width, "load volatile")
+            value = choose(code, mask, self.dtype, width, value, old)
         kind, address = memory_type(self.dtype, width), self.address(code, position)
         value = self._to_memory(code, value, width)
         code.do(f"store {kind} {value}, ptr {address}, align {self._alignment(width)}")

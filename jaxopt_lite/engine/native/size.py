@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from ...core.marked import MARKED
 from .elementary import INLINED
 from .lowering import is_complex
 
@@ -56,3 +57,11 @@ def longest_axis(jaxpr: Jaxpr) -> int:
     own = max((n for v in variables for n in _shape(v)), default=1)
     inner = (longest_axis(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
     return int(max([own, *inner]))
+
+
+def has_marked(jaxpr: Jaxpr, name: str) -> bool:
+    return any(
+        (eqn.primitive is MARKED and eqn.params["name"] == name)
+        or any(has_marked(inner, name) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )

@@ -120,7 +120,8 @@ def _choose(cells: np.ndarray, index: Index, read: Callable[[Node], Node]) -> No
 
 
 def is_long(length: int) -> bool:
-    return length > g.current().unroll
+    graph = g.current()
+    return length > graph.unroll and length != graph.also_unrolled
 
 
 def long_axes(shape: Sequence[int]) -> list[int]:

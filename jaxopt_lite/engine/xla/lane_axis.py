@@ -5,8 +5,10 @@ a handful of variables. With the lanes last that loop is long, and fills the vec
 """
 
 import contextlib
+import functools
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
+from ...core.marked import MARKED
 from ...host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 from .primitives import BY_AXIS, ELEMENTWISE, is_known
 
@@ -26,6 +29,14 @@ class Value(NamedTuple):
 
 _SHORT_SUM, _SMALL_PRODUCT = 32, 256
 _MOST_REPEATED_WORK, _FEWEST_BYTES = 6, 256
+_FEW_TERMS = 12
+_COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 
 
 def _bind(eqn: Any, *arrays: Any, **changes: Any) -> list[Any]:
@@ -43,6 +54,18 @@ def _may_not_end(eqn: Any) -> bool:
     return eqn.primitive.name == "while" or any(
         _may_not_end(inner) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns
     )
+
+
+def _few_terms(eqn: Any, x: Value) -> list[Array]:
+    """Those of a short reduction, which as such would end a fusion."""
+    axes = sorted(eqn.params["axes"], reverse=True)
+    if not 0 < math.prod(x.array.shape[axis] for axis in axes) <= _FEW_TERMS:
+        return []
+    terms = [x.array]
+    for axis in axes:
+        places = range(x.array.shape[axis])
+        terms = [lax.index_in_dim(term, k, axis, False) for term in terms for k in places]
+    return terms
 
 
 def _is_one_cheap_turn(test: Closed, body: Closed) -> bool:
@@ -106,7 +129,8 @@ class Lanes:
             for variable, result in zip(eqn.outvars, results):
                 values[variable], costs[variable] = result, cost
                 # XLA would fuse a chain of cheap operations into every one of its readers.
-                if result.own and cost * (uses[variable] - 1) > _MOST_REPEATED_WORK:
+                is_repeated = cost * (uses[variable] - 1) > _MOST_REPEATED_WORK
+                if result.own and is_repeated and not self._is_straight:
                     values[variable] = Value(_kept_apart(result.array), True)
                     costs[variable] = 0
         return [read(v) for v in jaxpr.outvars]
@@ -123,6 +147,8 @@ class Lanes:
 
     def _with_lanes_last(self, eqn: Any, inputs: list[Value]) -> list[Value] | None:
         name, params = eqn.primitive.name, eqn.params
+        if name == MARKED.name:
+            return self.run(params["jaxpr"], inputs)
         # `vmap` would run a loop inside the last three for the idle lanes too.
         if name in ("jit", "custom_jvp_call") or (
             name in ("remat2", PLAIN_CALL, "custom_vjp_call") and _may_not_end(eqn)
@@ -131,6 +157,8 @@ class Lanes:
         arrays: Sequence[Any] | None = None
         if name in ELEMENTWISE:
             arrays = _bind(eqn, *(self.spread(v, eqn.outvars[0].aval.shape) for v in inputs))
+        elif self._is_straight and name in _COMBINATIONS and (terms := _few_terms(eqn, *inputs)):
+            arrays = [functools.reduce(_COMBINATIONS[name], terms)]
         elif name in BY_AXIS:
             arrays = _bind(eqn, *map(self.spread, inputs))
         elif rule := getattr(self, f"_{name}", None):

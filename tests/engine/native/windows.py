@@ -83,7 +83,7 @@ def pages():
             }}"""
         stack = mmap.mmap(-1, total * PAGE)
         bottom = np.frombuffer(stack, np.uint8).ctypes.data
-        code = WindowsCode(text, WINDOWS)
+        code = machine.MachineCode(object_file(text, WINDOWS), WINDOWS)
         code.run(bottom + total * PAGE - 256, None, 0, None)
         states = (ctypes.c_uint8 * total)()
         span = ctypes.c_void_p(bottom), ctypes.c_size_t(total * PAGE)

@@ -1,0 +1,110 @@
+"""Work that has a name, and better code than its plain translation."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+from ....core import linalg
+from ....core.marked import MARKED
+from .. import dense, routines
+from .. import graph as g
+from .. import tensor as t
+from ..graph import Node
+from ..lowering import Site, lower, rule
+from ..tensor import Index, Tensor
+
+_MOST_UNROLLED = 200  # variables of a Jacobian
+_Rule = Callable[..., Sequence[Tensor] | None]
+
+
+def _stride(length: int) -> int:
+    """Odd, or the rows would all compete for the same few places in the cache."""
+    return length | 1
+
+
+def _stacked(rows: Sequence[Callable[[Node], Node]], length: int) -> Node:
+    """All rows in one buffer, filled by one loop."""
+    point = g.variable(length, 0)
+    return g.rows_table([row(point) for row in rows], point, _stride(length))
+
+
+def _rows_of(x: Tensor) -> list[Callable[[Node], Node]]:
+    if len(x.shape) == 1:
+        return [lambda point: x.at((point,))]
+    return [lambda point, k=k: x.at((k, point)) for k in range(x.shape[0])]  # type: ignore[misc]
+
+
+def _view(shape: t.Shape, buffer: Node, first: int, stride: int = 0) -> Tensor:
+    def entry(index: Index) -> Node:
+        return g.load(buffer, t.flatten_index(index, (0, stride)) + first)
+
+    return (Tensor if t.long_axes(shape) else t.build)(shape, buffer.dtype, entry)
+
+
+def _products(site: Site, rows: Tensor, *more: Tensor) -> list[Tensor] | None:
+    (size, length), graph = rows.shape, g.current()
+    if not t.is_long(length) or graph.lanes == 1:
+        return None
+    count = size + len(more)
+    table = _stacked([row for x in (rows, *more) for row in _rows_of(x)], length)
+    block = 4 if graph.registers > 16 and count % 3 else 3
+    found = routines.call(dense.Products(count, length, _stride(length), block), table)
+    with_vector = [_view((size,), found, size * count), _view((), found, count * count - 1)]
+    return [_view((size, size), found, 0, count), *with_vector[: 2 * len(more)]]
+
+
+def _factor(site: Site, matrix: Tensor, floors: Tensor) -> list[Tensor] | None:
+    size = matrix.shape[0]
+    if not t.is_long(size):
+        return None
+    found = routines.call(dense.Factors(size), t.to_buffer(matrix), t.to_buffer(floors))
+    vectors = (_view((size,), found, size * size + k * size) for k in range(2))
+    return [_view(matrix.shape, found, 0, size), *vectors]
+
+
+def _inverse(site: Site, columns: Tensor) -> list[Tensor] | None:
+    if not t.is_long(size := columns.shape[0]):
+        return None
+    found = routines.call(dense.InverseOfTriangle(size), t.to_buffer(columns))
+    return [t.from_buffer(columns.shape, found)]
+
+
+@contextlib.contextmanager
+def _unrolling(length: int) -> Iterator[None]:
+    graph = g.current()
+    before, graph.also_unrolled = graph.also_unrolled, length
+    try:
+        yield
+    finally:
+        graph.also_unrolled = before
+
+
+def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
+    """A variable mostly moves one term of a model, which shows only where its axis is unrolled."""
+    size, length = site.eqn.outvars[1].aval.shape  # type: ignore[attr-defined]
+    is_vector_work = any(x.shape.count(size) for x in operands[:-1]) or size == length
+    if not t.is_long(size) or not t.is_long(length) or size > _MOST_UNROLLED or is_vector_work:
+        return None
+    if not g.current().unrolls_jacobians:
+        return None
+    cells = [operands[-1].at((k,)) for k in range(size)]
+    with _unrolling(size):
+        x = t.from_parts((size,), operands[-1].dtype, cells)
+        value, rows = lower(site("jaxpr"), [*operands[:-1], x], site.active)
+        table = _stacked([*_rows_of(rows), *_rows_of(value)], length)
+    stride = _stride(length)
+    return [_view((length,), table, size * stride), _view((size, length), table, 0, stride)]
+
+
+_SPECIAL: dict[str, _Rule] = {
+    "products": _products,
+    "factor": _factor,
+    "inverse of a triangle": _inverse,
+    "jacobian": _jacobian,
+    "forward": lambda site, *operands: site.defined_as(linalg.forward_by_sweep, *operands),
+    "backward": lambda site, *operands: site.defined_as(linalg.backward_by_sweep, *operands),
+}
+
+
+@rule(MARKED.name, knows="name jaxpr", complex_too=True)
+def _marked(site: Site, *operands: Tensor) -> Sequence[Tensor]:
+    return _SPECIAL[site("name")](site, *operands) or lower(site("jaxpr"), operands, site.active)
