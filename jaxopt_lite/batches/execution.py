@@ -90,8 +90,13 @@ class Execution:
         """None unless the function is called in Python."""
         return "backend='python' was asked for" if self.backend == "python" else self.rung.python
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing is sent, saved, shown or called in Python."""
+        return not (self.executor or self.checkpoint or self.progress or self.python_reason)
+
     def at(self, home: Home) -> "Execution":
-        return dataclasses.replace(self, home=home)
+        return self if home == self.home else dataclasses.replace(self, home=home)
 
     def local(self) -> "Execution":
         """For follow-up work, which is neither sent away nor saved."""

@@ -19,6 +19,7 @@ from ..tracing.size import xla_seconds
 from .execution import POLL_SECONDS, Crew, Execution, Tally, in_thread
 from .in_python import run_in_python
 
+_WITHOUT_A_THREAD = 8  # problems
 _LAUNCHES_AT_ONCE = 3  # on an accelerator: one is sent and one fetched while the third runs
 
 
@@ -108,8 +109,16 @@ class _Batch:
                     self._tally.failed += int(failed)
 
     def run(self) -> None:
-        """The calling thread only waits, so that Ctrl-C reaches it at once."""
         self._tally.reopen(self._count)
+        if self._backend.is_brief and self._count <= min(_WITHOUT_A_THREAD, self._portion):
+            self._work()
+        else:
+            self._in_threads()
+        if self._crew.cancel.value:  # the outputs are unfinished, and must not be saved
+            raise futures.CancelledError
+
+    def _in_threads(self) -> None:
+        """The calling thread only waits, so that Ctrl-C reaches it at once."""
         try:
             pending = {in_thread(self._work) for _ in range(self._threads)}
             while pending:
@@ -120,5 +129,3 @@ class _Batch:
         except BaseException:
             self._crew.cancel.value = 1
             raise
-        if self._crew.cancel.value:  # the outputs are unfinished, and must not be saved
-            raise futures.CancelledError

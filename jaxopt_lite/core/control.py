@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .marked import marked
 from .status import RUNNING
 
 T = TypeVar("T")
@@ -44,6 +45,22 @@ def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         return np.False_, compute()
 
     return lax.while_loop(lambda carried: carried[0], once, (condition, otherwise))[1]
+
+
+def seldom(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """As `rarely`, for work that is too slight for a loop in XLA. Only native code skips it."""
+    old, structure = jax.tree.flatten(otherwise)
+    changed: list[int] = []
+
+    def chosen(condition: Array) -> list[Array]:
+        new = jax.tree.leaves(compute())
+        changed.extend(k for k, value in enumerate(new) if value is not old[k])
+        return [where(condition, new[k], old[k]) for k in changed]
+
+    found = marked("seldom", chosen, condition)
+    leaves = dict(enumerate(old)) | dict(zip(changed, found))
+    result: T = jax.tree.unflatten(structure, leaves.values())
+    return result
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:

@@ -83,6 +83,8 @@ class Fields(NamedTuple):
         return self._replace(**other.named())
 
     def map(self, function: Callable[..., Any], *others: "Fields") -> "Fields":
+        if not others and self.shared is None:  # as quick as a single small fit needs
+            return Fields._make(None if values is None else function(values) for values in self)
         mapped: Fields = jax.tree.map(function, self, *others)
         return mapped
 

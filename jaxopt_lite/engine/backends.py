@@ -70,7 +70,8 @@ class Compiled:
         with self._lock:
             for level in (1, patience):
                 if level not in self._native:
-                    self._native[level] = self._recalled_or_compiled(level)
+                    with collector_paused():
+                        self._native[level] = self._recalled_or_compiled(level)
                 if not isinstance(self._native[level], str):
                     break
             return self._native[level]
@@ -93,8 +94,7 @@ class Compiled:
         try:
             from .native.compiler import compile_image
 
-            with collector_paused():
-                backend = NativeBackend(made := compile_image(stages, self._prelude(), patience))
+            backend = NativeBackend(made := compile_image(stages, self._prelude(), patience))
         except UnsupportedError as error:
             return str(error)
         except Exception as error:  # a newer JAX may change what a known parameter holds

@@ -1,6 +1,7 @@
 """The one driver: it evaluates a method's trials, counts, keeps the best point, sets the status."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from ..core import convergence
 from ..core.constraints import ConstrainedObjective
-from ..core.control import choose, counter, epsilon, flag, rarely, where
+from ..core.control import choose, counter, epsilon, flag, rarely, seldom, where
 from ..core.history import History
 from ..core.linalg import norm
 from ..core.method import Context, Evaluation, Method, Needs, Point, Report
@@ -119,10 +120,17 @@ class Driver:
         after = after._replace(best=_best(after, trial, context))
         if run.history is not None:
             after = after._replace(history=self._recorded(run, after, trial, report, context))
-        if self._checks_floors:
-            after = self._with_floors_checked(run, after, trial, report, context, given)
-        if self._probes:
-            after = with_probes(run, after, trial, context)
+
+        def checked(after: Run) -> Run:
+            if self._checks_floors:
+                after = self._with_floors_checked(run, after, trial, report, context, given)
+            return with_probes(run, after, trial, context) if self._probes else after
+
+        if self._probes and run.history is None:
+            is_ending = (after.status != RUNNING) | (run.probes != 0)
+            after = seldom(is_ending, functools.partial(checked, after), after)
+        else:
+            after = checked(after)
         return after, after.status != RUNNING
 
     def finish(self, run: Run, problem: Problem) -> Fields:
@@ -146,7 +154,7 @@ class Driver:
         """Where the next step evaluates: the method's trial, or a probe."""
         x: Array = run.method.trial
         if self._probes:
-            x = where(run.probes > 0, nudged(run.best.x, run.probes, problem), x)
+            x = seldom(run.probes > 0, lambda: nudged(run.best.x, run.probes, problem), x)
         return x
 
     def _evaluate(self, run: Run, problem: Problem) -> Trial:

@@ -169,6 +169,7 @@ class Prelude(NamedTuple):
 class Backend(Protocol):
     name: str
     is_remote: bool  # it computes on an accelerator, and a thread only waits for it
+    is_brief: bool  # a few problems cannot take long
 
     def portion_size(self, count: int, threads: int) -> int: ...
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..core.constraints import is_feasible, lagrangian_gradient, violation
-from ..core.control import epsilon, first_status, flag, rarely, where
+from ..core.control import epsilon, first_status, flag, rarely, seldom, where
 from ..core.convergence import typical
 from ..core.linalg import norm
 from ..core.method import Context, Point, Report
@@ -100,10 +100,16 @@ def is_near(before: Array, tried: Array) -> Array:
 
 
 def _is_unbounded(tried: Point, run: Run, stalled: Array, context: Context) -> Array:
-    lower, upper = context.region.sides(tried.x)
-    unlimited = where(tried.x > 0, upper == np.inf, lower == -np.inf)
-    far = unlimited & (jnp.abs(tried.x) > _DIVERGED * jnp.maximum(jnp.abs(context.x0), 1))
-    falls = jnp.isfinite(tried.value) & (tried.value < -jnp.abs(run.start_value)) & jnp.any(far)
+    def is_far() -> Array:
+        lower, upper = context.region.sides(tried.x)
+        unlimited = where(tried.x > 0, upper == np.inf, lower == -np.inf)
+        return jnp.any(
+            unlimited & (jnp.abs(tried.x) > _DIVERGED * jnp.maximum(jnp.abs(context.x0), 1))
+        )
+
+    falls = seldom(
+        jnp.isfinite(tried.value) & (tried.value < -jnp.abs(run.start_value)), is_far, flag()
+    )
     falls |= jnp.isfinite(tried.value) & (
         tried.value < -np.finfo(tried.x.dtype).max * epsilon(tried.x)
     )

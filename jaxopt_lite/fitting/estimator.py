@@ -44,8 +44,10 @@ class Estimator:
 
     def run(self, curves: Curves, checkpoint: Checkpoint | None) -> Outcome:
         """The fields of a `Fit`, with one batch axis."""
-        own = dataclasses.replace(self, plan=self._plan(curves))
-        if curves.precision.traced or curves.objective.shared:
+        plan = self._plan(curves)
+        own = self if plan is None else dataclasses.replace(self, plan=plan)
+        is_alone = curves.count == 1 and curves.execution.is_plain
+        if curves.precision.traced or curves.objective.shared or is_alone:
             return own._solve(curves)
         return own._in_place(curves) or run_job(own._job(curves), curves.execution, checkpoint)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..solve.ladder import Posed, Starts, pose
 from ..solve.reference import row_of
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import CurveOutput
+from ..tracing.snapshot import snapshot
 from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
 from .objective import point_axis
 from .predictors import Structure
@@ -78,6 +79,7 @@ class Model:
             followers=structure.followers,
             prepared=gaps.filled,
             shortened=gaps.omitted,
+            key=None if precision.traced else self._key(structure, y),
         )
         try:
             return pose(source, starts, self.derivatives, precision, execution)
@@ -89,6 +91,11 @@ class Model:
                     f"The model failed on one curve: {error}\n{_STACK_HINT}"
                 ) from error
             raise
+
+    def _key(self, structure: Structure, y: Rows | None) -> Hashable | None:
+        if structure.others or structure.given or not (seen := snapshot(self.function, self.jac)):
+            return None
+        return seen, self.names, self.free, self.is_complex, structure.tree, y and y.shape
 
     def _form(
         self,

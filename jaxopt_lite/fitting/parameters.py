@@ -3,6 +3,8 @@
 import difflib
 import inspect
 import math
+import types
+import weakref
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,9 +17,23 @@ from ..intake.bounds import as_box, checked_region, fits, side_array
 from ..intake.stacks import as_source, stacked
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_signatures: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def _declared(model: Callable[..., Any]) -> list[inspect.Parameter]:
+    if type(model) is not types.FunctionType or model.__dict__ or _has_defaults(model):
+        return _inspected(model)
+    if (found := _signatures.get(model.__code__)) is None:
+        found = _inspected(model)
+        found = _signatures[model.__code__] = [inspect.Parameter(p.name, p.kind) for p in found]
+    return list(found)
+
+
+def _has_defaults(function: types.FunctionType) -> bool:
+    return bool(function.__defaults__ or function.__kwdefaults__)
+
+
+def _inspected(model: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(model).parameters.values())
     except ValueError:

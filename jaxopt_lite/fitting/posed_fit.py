@@ -103,8 +103,10 @@ class PosedFit:
     def solve(self) -> Outcome:
         pairs = zip(self.curves.parts, self.posed)
         checks = [(part, check_of(part, posed, self.curves.execution)) for part, posed in pairs]
-        for part, check in checks:
-            check.at_starts(part.count)
+        for (part, check), posed in zip(checks, self.posed):
+            # That check saves a batch from being solved in vain. Its answers are checked anyway.
+            if not posed.is_recalled or part.count > 1:
+                check.at_starts(part.count)
         outcome = self.estimator.run(self.curves, checkpoint := self._checkpoint())
         with discarding(checkpoint):
             for part, check in checks:

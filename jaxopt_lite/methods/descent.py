@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..core import convergence
-from ..core.control import choose, counter, epsilon, first_status, flag, rarely, tiny, where
+from ..core.control import choose, counter, epsilon, first_status, flag, rarely, seldom, tiny, where
 from ..core.linalg import dot, restricted, symmetric
 from ..core.method import Context, Evaluation, Needs, Point, Report
 from ..core.status import RUNNING, Status
@@ -83,11 +83,11 @@ class _Iterate(NamedTuple):
     free: Array  # the variables that no bound holds
     gradient: Array  # zero for the others
     search_failed: Array
+    is_reached: Array  # else the search goes on, and nothing that follows from this is used
 
 
 class _Stationarity(NamedTuple):
     short: Array  # the proposed step, or the gain expected of it, is within the tolerances
-    borne_out: Array  # the gradient alone suggests that little is left to gain
     stationary: Array
 
 
@@ -179,7 +179,7 @@ class Descent(abc.ABC):
         scaling = choose(first, Scaling.at(point, self.scaling), state.scaling)
         state = state._replace(scaling=scaling)
 
-        next_search, status = self._next_search(state, point, failed, context)
+        next_search, status = self._next_search(state, point, accepted, failed, context)
         same_search = state._replace(point=point, length=verdict.length, search=search)
         ended = accepted | failed
         state = choose(ended, next_search, same_search)
@@ -190,12 +190,18 @@ class Descent(abc.ABC):
         )
 
     def _next_search(
-        self, state: DescentState, point: Point, failed: Array, context: Context
+        self, state: DescentState, point: Point, accepted: Array, failed: Array, context: Context
     ) -> tuple[DescentState, Array]:
         """The state at the start of the next search, and the status at `point`."""
         free = context.region.allows(point.x, -point.gradient)
         gradient = where(free, point.gradient, 0)
-        iterate = _Iterate(point=point, free=free, gradient=gradient, search_failed=failed)
+        iterate = _Iterate(
+            point=point,
+            free=free,
+            gradient=gradient,
+            search_failed=failed,
+            is_reached=accepted | failed,
+        )
 
         proposal = self._next_direction(state, iterate, context)
         tests = self._test_stationarity(iterate, proposal, context)
@@ -241,10 +247,14 @@ class Descent(abc.ABC):
         short = convergence.gain_is_small(point.value, gain, context, rounding)
         short |= convergence.step_is_small(point.x, direction, context)
         short &= ~context.first | proposal.exact
-        borne_out = convergence.is_borne_out(point, gradient, context)
+        borne_out = seldom(
+            short & iterate.is_reached,
+            lambda: convergence.is_borne_out(point, gradient, context),
+            flag(),
+        )
         stationary = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
         stationary |= short & (borne_out | proposal.exact)
-        return _Stationarity(short=short, borne_out=borne_out, stationary=stationary)
+        return _Stationarity(short=short, stationary=stationary)
 
     def _decide_restart(
         self,
@@ -282,9 +292,13 @@ class Descent(abc.ABC):
         context: Context,
     ) -> Array:
         point, stalled = iterate.point, restart.idle_restarts > _MAX_IDLE_RESTARTS
-        at_rest = tests.borne_out | convergence.is_at_rest(point, iterate.gradient, context)
-        at_rest &= convergence.any_relative_test(context.limits)
-        converged, saddle = tests.stationary | stalled & at_rest, flag()
+
+        def is_at_rest() -> Array:
+            at_rest = convergence.is_borne_out(point, iterate.gradient, context)
+            at_rest |= convergence.is_at_rest(point, iterate.gradient, context)
+            return at_rest & convergence.any_relative_test(context.limits)
+
+        converged, saddle = tests.stationary | seldom(stalled, is_at_rest, flag()), flag()
         if self.leaves_saddles:
             converged &= proposal.convex | (restart.idle_restarts > 0)
         elif self.second_order and not context.squares:
@@ -303,22 +317,28 @@ class Descent(abc.ABC):
     ) -> DescentState:
         """Follow the proposal or, with a blank memory, a scaled steepest descent."""
         point, gradient = iterate.point, iterate.gradient
-        first, scaling, direction = context.first, state.scaling, proposal.direction
+        first, scaling = context.first, state.scaling
         # A method with a Hessian has nothing to learn, so its first direction is already its own.
         fresh = restart.due | first & (not self.second_order)
-        guess = initial_inverse_hessian(point.x, gradient, first, restart.idle_restarts)
-        assumed = where(restart.due, guess, guess if self.sizes_steps else 1)
-        blank = self._forget(assumed if scaling.sizes is None else jnp.ones_like(guess))
-        if not self.sizes_steps and not self.second_order:
-            steepest = -scaling.plain_step(scaling.gradient(gradient))
-            direction = where(first & iterate.free, steepest, where(first, 0, direction))
         resize = restart.due | fresh & self.sizes_steps
-        direction = where(resize, -guess * gradient, direction)
+
+        def afresh() -> tuple[Array, Any]:
+            guess = initial_inverse_hessian(point.x, gradient, first, restart.idle_restarts)
+            assumed, direction = where(resize | self.sizes_steps, guess, 1), proposal.direction
+            if not self.sizes_steps and not self.second_order:
+                steepest = -scaling.plain_step(scaling.gradient(gradient))
+                direction = where(first & iterate.free, steepest, where(first, 0, direction))
+            blank = self._forget(assumed if scaling.sizes is None else jnp.ones_like(guess))
+            return where(resize, -guess * gradient, direction), blank
+
+        direction, memory = seldom(
+            fresh & iterate.is_reached, afresh, (proposal.direction, proposal.memory)
+        )
         return state._replace(
             point=point,
             direction=direction,
             slope=dot(gradient, direction),
-            memory=choose(fresh, blank, proposal.memory),
+            memory=memory,
             fresh=fresh,
             resize=resize,
             short_steps=where(fresh, 0, restart.short_steps),

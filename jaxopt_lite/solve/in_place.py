@@ -35,8 +35,11 @@ def solve_in_place(
     """None if the batch has to go through the host."""
     leaves = jax.tree.leaves(problem)
     arrays = [leaf.array for leaf in leaves if isinstance(leaf, Rows)]
-    is_plain = not (execution.executor or execution.checkpoint or execution.python_reason)
-    if not is_plain or driver.history or not any(isinstance(a, DeviceRows) for a in arrays):
+    if (
+        not execution.is_plain
+        or driver.history
+        or not any(isinstance(a, DeviceRows) for a in arrays)
+    ):
         return None
     if not all(isinstance(a, DeviceRows | np.ndarray) for a in arrays):
         return None
@@ -55,4 +58,6 @@ def solve_in_place(
 
 def on_host(fields: Fields, rows: Sequence[int]) -> Fields:
     """Some rows, wherever they lie."""
-    return fields.map(lambda a: rows_of(a, np.array(rows)) if isinstance(a, jax.Array) else a[rows])
+    return fields.map(
+        lambda a: rows_of(a, np.array(rows)) if isinstance(a, jax.Array) else a.take(rows, 0)
+    )

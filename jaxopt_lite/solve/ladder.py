@@ -32,6 +32,7 @@ from ..tracing.errors import (
 )
 from ..tracing.forms import TracedForm, Tracer, as_it_is, trace_form
 from ..tracing.mentions import Mentions, mentions
+from ..tracing.remembered import trace_or_recall
 from ..tracing.size import PATIENCE, native_seconds, python_seconds
 from ..tracing.traced import Traced
 from ..tracing.typed import Habit, Operands, Source
@@ -47,7 +48,9 @@ def by_first_true_way(execution: Execution, attempt: Callable[[Execution], _R]) 
     rung = rung if execution.backend == "auto" else rung._replace(python=None)
     while True:
         try:
-            return attempt(dataclasses.replace(execution, rung=rung))
+            return attempt(
+                execution if rung == execution.rung else dataclasses.replace(execution, rung=rung)
+            )
         except UntraceableError as error:
             rung = _lower(rung, error, execution.backend)
         finally:
@@ -82,6 +85,7 @@ class Posed(NamedTuple):
     origin: Any = None  # a `Traced` holds its Python function only weakly
     is_jax: bool = False
     interpolates: bool = False
+    is_recalled: bool = False  # the trace is that of an earlier call
 
     @property
     def all_operands(self) -> tuple[Any, ...]:
@@ -169,8 +173,9 @@ def _pose(
 
 
 def _posed(traced: TracedForm, derivatives: str, reference: Reference | None = None) -> Posed:
-    function, constants, form, shapes, origin = traced
-    return Posed(function, constants, form.operands, shapes, derivatives, reference, origin)
+    function, constants, form, shapes, origin, is_recalled = traced
+    posed = Posed(function, constants, form.operands, shapes, derivatives, reference, origin)
+    return posed._replace(is_recalled=is_recalled)
 
 
 def _in_python(reference: Reference, starts: Starts, derivatives: str) -> Posed:
@@ -183,7 +188,7 @@ def _in_python(reference: Reference, starts: Starts, derivatives: str) -> Posed:
 def _as_it_is(source: Source, x: jax.ShapeDtypeStruct) -> TracedForm:
     form = source.form(Habit.JAX, Operands.ALL)
     try:
-        return trace_form(form, as_it_is, x)
+        return trace_or_recall(source.key and (source.key, None), form, as_it_is, x)
     except (TypeError, IndexError):
         # A Python integer or boolean may be meant as a length, a count or a switch.
         fewer = source.form(Habit.JAX, Operands.FLOATS)
@@ -213,7 +218,8 @@ def _by_symbols(
     def attempt(which: Operands) -> TracedForm:
         tracer: Tracer = functools.partial(by_symbols, loose=loose, tolerances=tolerances)
         try:
-            return trace_form(source.form(habit, which), tracer, x)
+            key = (source.key, habit) if source.key and which is Operands.ALL else None
+            return trace_or_recall(key, source.form(habit, which), tracer, x, tolerances)
         except UntraceableError:
             raise
         except Exception as error:

@@ -21,6 +21,7 @@ class TracedForm(NamedTuple):
     form: Form
     shapes: list[tuple[int, ...]]  # that each piece returns
     origin: Any  # a `Traced` holds its Python function only weakly
+    is_recalled: bool = False  # from an earlier call
 
 
 def as_it_is(function: Any, arrange: Any, x: Array, values: Sequence[Array], like: Any) -> Any:

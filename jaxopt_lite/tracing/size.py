@@ -4,6 +4,7 @@ The rates are rough, for one core of 2020. They only have to tell seconds from m
 """
 
 import math
+import weakref
 from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
@@ -18,6 +19,7 @@ _XLA_SECONDS, _XLA_LINEAR = 0.003, 10_000
 _CALL_SECONDS = {"numpy": 2e-6, "jax": 2e-5}  # for each operation that runs
 _EVALUATIONS = 30
 _TURNS = 30  # of a loop whose length is not known
+_counts: weakref.WeakKeyDictionary[Jaxpr, dict[bool, int]] = weakref.WeakKeyDictionary()
 
 
 def operations(jaxpr: Jaxpr, *, as_run: bool = False) -> int:
@@ -28,7 +30,10 @@ def operations(jaxpr: Jaxpr, *, as_run: bool = False) -> int:
         turns = eqn.params.get("length", _TURNS if eqn.primitive.name == "while" else 1)
         return max(inner, 1) * (turns if as_run and inner else 1)
 
-    return sum(map(own, jaxpr.eqns))
+    counts = _counts.setdefault(jaxpr, {})
+    if as_run not in counts:
+        counts[as_run] = sum(map(own, jaxpr.eqns))
+    return counts[as_run]
 
 
 def native_seconds(function: Jaxpr, needs: Needs) -> float:

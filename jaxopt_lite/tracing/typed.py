@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -98,6 +98,8 @@ class Source(NamedTuple):
     prepared: Callable[[list[Any], int], list[Any]] = lambda values, row: values
     # The same without the problem's missing points, and which are left; None if it has all.
     shortened: Callable[[list[Any], int], Any] = lambda values, row: None
+    # With the shapes of all operands, it settles the trace. None if nothing short of a trace does.
+    key: Hashable | None = None
 
 
 def as_jax(arguments: Any) -> Any:

@@ -17,6 +17,7 @@ class NativeBackend:
 
     def __init__(self, image: Image) -> None:
         self.kernel, self.results, self._row_bytes = Kernel(image), image.results, image.row_bytes
+        self.is_brief = image.is_brief
 
     def portion_size(self, count: int, threads: int) -> int:
         # Lanes idle at the end of each portion, and threads at the end of the last ones.

@@ -18,6 +18,7 @@ from .size import has_marked, longest_axis, operations
 # Axes up to the first length are unrolled, and the axis of the variables up to the second.
 _SHORT_AXIS, _SHORT_VARIABLES = 8, 24
 _LEAST_UNROLL = 4
+_COPIES, _COPIES_AFTER_A_PRELUDE = 2, 1  # the second make one pass, which is not worth LLVM's time
 _BUDGET = 600_000
 # LLVM needs about a second for every 10,000 instructions. Matrices in the variables are sparse
 # and symmetric, so much more may be unrolled than will be left.
@@ -25,7 +26,7 @@ _MOST_OPERATIONS, _MOST_INSTRUCTIONS, _MOST_UNROLLED = 60_000, 60_000, 300_000
 # With an axis this long, a vector of problems no longer fits in the cache, and one problem
 # has enough entries to fill the vectors by itself.
 _LONG_ENOUGH_ALONE = 4096
-_MAX_WORKING_MEMORY = 1 << 32
+_BRIEF_MEMORY, _MAX_WORKING_MEMORY = 1 << 19, 1 << 32
 
 
 def _write(
@@ -64,6 +65,7 @@ def _write(
             flushes=processor.is_x86,
             lanes=lanes,
             registers=processor.registers,
+            most_copies=_COPIES if start_after is None else _COPIES_AFTER_A_PRELUDE,
             unrolls_jacobians=sparse,
         )
         try:
@@ -101,4 +103,6 @@ def compile_image(stages: Stages, prelude: Prelude | None, patience: int) -> Ima
         raise UnsupportedError(f"native code would need {size} GB of memory for each thread")
     rows = [a for a, batched in zip(stages.start.in_avals, stages.batched) if batched]
     code = machine.object_file(module.text(), processor)
-    return Image(code, lanes, module.memory, total_bytes(rows), stages.results)
+    # Only a closed formula has a prelude, so its size bounds the time of a step.
+    is_brief = prelude is not None and module.memory < _BRIEF_MEMORY
+    return Image(code, lanes, module.memory, total_bytes(rows), is_brief, stages.results)

@@ -20,7 +20,7 @@ from .instructions import arithmetic, binary, choose
 from .loops import Carry, Loop
 from .memory import Buffer, constant_buffer
 
-_LONG_CHAIN, _MOST_COPIES, _MOST_INTERLEAVED = 12, 4, 400  # operations, turns, operations
+_LONG_CHAIN, _MOST_INTERLEAVED = 12, 400  # operations
 
 
 class Value(NamedTuple):
@@ -99,7 +99,9 @@ class Emitter:
             for n in inside:
                 if n.free <= self._open and n.op not in g.LOOPS:
                     self._instruction(n)
-            if group[0].op == "loop":
+            if group[0].op == "loop" and group[0].info.is_once:
+                self._branch(group[0])
+            elif group[0].op == "loop":
                 self._sequential_loop(group[0])
             else:
                 index = group[0].info[0]
@@ -222,7 +224,7 @@ class Emitter:
         is_plain = not any(n.op in ("pack", "routine", "foreign") for n in body)
         if not is_plain or max(depths.values(), default=0) < _LONG_CHAIN:
             return 1
-        return max(1, min(_MOST_COPIES, _MOST_INTERLEAVED // len(body), length // 4))
+        return max(1, min(g.current().most_copies, _MOST_INTERLEAVED // len(body), length // 4))
 
     def _interleaved_loop(self, group: Sequence[Node], index: Node, copies: int) -> None:
         """The last turn overlaps the one before. Sums keep their order, and so their bits."""
@@ -288,6 +290,29 @@ class Emitter:
             else:
                 chosen = inside if mask is None else binary(code, "and", BOOL, width, inside, mask)
                 home.scatter(code, position, value, chosen)
+
+    def _branch(self, n: Node) -> None:
+        """A loop of one turn at most, which costs only its test while no lane needs it."""
+        loop: Loop = n.info
+        code, lanes = self.code, self.lanes
+        assert loop.condition is not None
+        with self.scope(loop.turn):
+            old = {slot: self.text(start, lanes) for slot, start in loop.starts.items()}
+            self.values.update({slot: Value(text, lanes) for slot, text in old.items()})
+            self.emit([loop.condition])
+            going = self.text(loop.condition, lanes)
+            is_needed, before = code.any(going, lanes), code.block
+            with code.when(is_needed, seldom=True):
+                self.emit([carry.value for carry in loop.carries])
+                new = {
+                    slot: choose(code, going, slot.dtype, lanes, self.text(value, lanes), old[slot])
+                    for slot, value, _ in loop.carries
+                }
+                last = code.block
+        for slot, text in new.items():
+            joined = f"phi {type_of(slot.dtype, lanes)} [{old[slot]}, %{before}], [{text}, %{last}]"
+            self._results[n, slot] = Value(code.put(joined), lanes)
+        self.values[n] = Value("", 1)
 
     def _sequential_loop(self, n: Node) -> None:
         loop: Loop = n.info

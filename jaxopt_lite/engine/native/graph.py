@@ -132,6 +132,7 @@ class Graph:
     flushes: bool = False  # subnormals count as zero
     lanes: int = 1
     registers: int = 16
+    most_copies: int = 1  # of a loop's body, which are interleaved
     unrolls_jacobians: bool = False
     also_unrolled: int = 0  # one more length, for a while
     spent: int = 0

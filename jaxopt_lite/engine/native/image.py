@@ -16,6 +16,7 @@ class Image(NamedTuple):
     lanes: int
     memory: int  # bytes, for each thread
     row_bytes: int  # of the inputs
+    is_brief: bool  # a problem cannot take long
     results: Results
 
 

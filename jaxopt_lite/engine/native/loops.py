@@ -34,6 +34,7 @@ class Loop:
     starts: dict[Node, Node]  # the first value of each slot
     carries: list[Carry]
     records: list[Node]  # kept from every turn
+    is_once: bool = False  # its first turn ends it, and it carries no buffer
 
 
 def carry(slot: Node, value: Node) -> list[Carry]:
@@ -135,5 +136,14 @@ def conditional(
     going = condition(carried)
     values = all_parts(body(carried, going))
     carries = [c for slot, value in zip(slots, values) for c in carry(slot, value)]
-    loop = _close(Loop(turn, 0, going, dict(zip(slots, starts)), carries, []))
-    return regroup(initial, [_result(loop, s, s, s.size) for s in slots])
+    ends = {c.slot for c in carries if c.slot.dtype == g.BOOL and g.equals(c.value, False)}
+    is_once = not ends.isdisjoint([going, *going.args] if going.op == "and" else [going])
+    is_once &= all(slot.size is None for slot in slots)
+    loop = _close(Loop(turn, 0, going, dict(zip(slots, starts)), carries, [], is_once))
+    return regroup(
+        initial,
+        [
+            start if value is slot or value is start else _result(loop, slot, slot, slot.size)
+            for slot, start, value in zip(slots, starts, values)
+        ],
+    )

@@ -34,7 +34,7 @@ def _has_callback(jaxpr: Jaxpr) -> bool:
 
 
 class XlaBackend:
-    name = "xla"
+    name, is_brief = "xla", False
 
     def __init__(self, stages: Stages, devices: Sequence[Any]) -> None:
         self._stages, self._devices = stages, devices

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.control import choose, counter, flag, where
+from ...core.control import choose, counter, flag, seldom, where
 from ..interpolation import Sample, cubic_minimum, secant_root
 from .line import MAX_TRIALS, Line, Search, Verdict, parabola_minimum
 
@@ -73,9 +73,13 @@ class Wolfe(Search):
         high = choose(good, choose(passed_minimum, state.low, state.high), sample)
         low = choose(good, sample, state.low)
         width = high.length - low.length
-        length = _next_length(state, low, high, width, line)
 
-        exhausted = (jnp.abs(width) <= line.resolution) | (state.trials >= MAX_TRIALS)
+        def onward() -> tuple[Array, Array]:
+            exhausted = (jnp.abs(width) <= line.resolution) | (state.trials >= MAX_TRIALS)
+            return _next_length(state, low, high, width, line), exhausted
+
+        # A step that passes both tests is taken, unless a bound then refuses it.
+        length, exhausted = seldom(~(good & level), onward, (sample.length / 2, flag()))
         gained = low.value < line.origin.value
         accepted = good & (level | state.last | exhausted & gained)
         failed = ~accepted & (state.last | exhausted & ~gained)

@@ -2,10 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import Jaxpr
 
 from ....core import linalg
 from ....core.marked import MARKED
-from .. import dense, routines
+from ....host.jax_version import Closed, split_constants
+from .. import dense, loops, routines
 from .. import graph as g
 from .. import tensor as t
 from ..graph import Node
@@ -95,8 +99,31 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
     return [_view((length,), table, size * stride), _view((size, length), table, 0, stride)]
 
 
+def _seldom(site: Site, *operands: Tensor) -> list[Tensor] | None:
+    """With the condition known, the choices between new and old values fall away."""
+    *closed, condition = operands
+    avals: list[Any] = [variable.aval for variable in site.eqn.outvars]
+    if any(t.long_axes(aval.shape) for aval in avals) or not condition.at(()).varying:
+        return None
+    yes, no = (t.scalar(g.const(value, g.BOOL)) for value in (True, False))
+    old = lower(_without_new_values(site("jaxpr")), [*closed, no], site.active)
+
+    def once(carried: list[Tensor], going: Node) -> list[Tensor]:
+        return [no, *lower(site("jaxpr"), [*closed, yes], going)]
+
+    return loops.conditional([condition, *old], lambda c: c[0].at(()) & site.active, once)[1:]
+
+
+def _without_new_values(program: Closed) -> Jaxpr:
+    jaxpr = split_constants(program)[0]
+    makers: dict[Any, Any] = {variable: eqn for eqn in jaxpr.eqns for variable in eqn.outvars}
+    old: Jaxpr = jaxpr.replace(outvars=[makers[variable].invars[1] for variable in jaxpr.outvars])
+    return old
+
+
 _SPECIAL: dict[str, _Rule] = {
     "products": _products,
+    "seldom": _seldom,
     "factor": _factor,
     "inverse of a triangle": _inverse,
     "jacobian": _jacobian,
