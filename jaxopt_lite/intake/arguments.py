@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.layout import Layout
 from ..engine.program import Rows
+from ..tracing.snapshot import snapshot
 from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
 from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
 from .stacks import as_source, stacked
@@ -184,7 +185,15 @@ class Call:
                 for k, array in self._arrays.items()
                 if array.dtype.kind in "iu" or type(self._leaves[k]) in (list, tuple)
             ],
+            key=self._key(pieces),
         )
+
+    def _key(self, pieces: Sequence[Piece]) -> Hashable | None:
+        has_args = len(self._args) or any(piece.args for piece in pieces)
+        if has_args or self.precision.traced or not self.layout.is_array:
+            return None
+        seen = snapshot(*((piece.fun, piece.jac) for piece in pieces))
+        return seen and (seen, self.layout, *(piece.output for piece in pieces))
 
     def _is_operand(self, k: int, habit: Habit, which: Operands) -> bool:
         leaf, operand = self._leaves[k], self._operands[k]

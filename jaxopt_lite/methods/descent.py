@@ -130,6 +130,11 @@ class Descent(abc.ABC):
         return False
 
     @property
+    def ignores_null_steps(self) -> bool:
+        """Whether a step of zero leaves the memory as it was, so that it need not be put back."""
+        return False
+
+    @property
     def retries(self) -> bool:
         """Whether a failed search only asks for another direction."""
         return False
@@ -181,6 +186,8 @@ class Descent(abc.ABC):
 
         next_search, status = self._next_search(state, point, accepted, failed, context)
         same_search = state._replace(point=point, length=verdict.length, search=search)
+        if self.ignores_null_steps:
+            same_search = same_search._replace(memory=next_search.memory)
         ended = accepted | failed
         state = choose(ended, next_search, same_search)
         trial = context.region.move(point.x, state.length * state.direction)
@@ -322,23 +329,22 @@ class Descent(abc.ABC):
         fresh = restart.due | first & (not self.second_order)
         resize = restart.due | fresh & self.sizes_steps
 
-        def afresh() -> tuple[Array, Any]:
+        def afresh() -> tuple[Array, Array]:
             guess = initial_inverse_hessian(point.x, gradient, first, restart.idle_restarts)
             assumed, direction = where(resize | self.sizes_steps, guess, 1), proposal.direction
             if not self.sizes_steps and not self.second_order:
                 steepest = -scaling.plain_step(scaling.gradient(gradient))
                 direction = where(first & iterate.free, steepest, where(first, 0, direction))
-            blank = self._forget(assumed if scaling.sizes is None else jnp.ones_like(guess))
-            return where(resize, -guess * gradient, direction), blank
+            return where(resize, -guess * gradient, direction), assumed
 
-        direction, memory = seldom(
-            fresh & iterate.is_reached, afresh, (proposal.direction, proposal.memory)
-        )
+        forgets, ones = fresh & iterate.is_reached, jnp.ones_like(gradient)
+        direction, assumed = seldom(forgets, afresh, (proposal.direction, ones))
+        blank = self._forget(assumed if scaling.sizes is None else ones)
         return state._replace(
             point=point,
             direction=direction,
             slope=dot(gradient, direction),
-            memory=memory,
+            memory=choose(forgets, blank, proposal.memory),
             fresh=fresh,
             resize=resize,
             short_steps=where(fresh, 0, restart.short_steps),

@@ -16,29 +16,41 @@ from .searches.wolfe import Wolfe
 _SR1_SKIP_POWER = 0.5
 
 
-def _bfgs_change(step: Array, change: Array, image: Array) -> Array:
-    """The BFGS update of A, given z = A y; zero where the curvature d'y is not positive."""
+def _bfgs_partner(step: Array, change: Array, image: Array) -> Array:
+    """u in the BFGS update d u' + u d', given z = A y; zero unless d'y is positive."""
     curvature = dot(step, change)
     weight = where(curvature > 0, 1 / curvature, 0)
-    other = weight * ((1 + dot(image, change) * weight) / 2 * step - image)
-    return outer(step, other) + outer(other, step)
+    return weight * ((1 + dot(image, change) * weight) / 2 * step - image)
+
+
+def _bfgs_change(step: Array, change: Array, image: Array) -> Array:
+    partner = _bfgs_partner(step, change, image)
+    return outer(step, partner) + outer(partner, step)
+
+
+def _size(image: Array, move: Move) -> Array:
+    """The factor that gives a guessed matrix the curvature of the first step."""
+    curvature = dot(move.step, move.change)
+    return where(move.resize & (curvature > 0), curvature / dot(image, move.change), 1)
 
 
 class QuasiNewton(Descent):
-    """A subclass gives the update of the inverse Hessian."""
-
     keeps_matrix = True
-
-    @abc.abstractmethod
-    def _updated(self, inverse: Array, image: Array, move: Move) -> Array: ...
 
     def _forget(self, inverse_curvature: Array) -> Array:
         return diagonal_matrix(inverse_curvature)
 
+
+class _ByUpdate(QuasiNewton):
+    """A subclass gives the update of the inverse Hessian."""
+
+    @abc.abstractmethod
+    def _updated(self, inverse: Array, image: Array, move: Move) -> Array: ...
+
     def _propose(self, memory: Array, move: Move) -> Proposal:
         inverse = symmetric(memory)
-        image, curvature = dot(inverse, move.change), dot(move.step, move.change)
-        size = where(move.resize & (curvature > 0), curvature / dot(image, move.change), 1)
+        image = dot(inverse, move.change)
+        size = _size(image, move)
         inverse = symmetric(self._updated(size * inverse, size * image, move))
         return Proposal(memory=inverse, direction=-dot(inverse, move.gradient))
 
@@ -71,8 +83,9 @@ class BFGS(QuasiNewton):
         if self.form not in ("inverse", "direct"):
             raise ValueError(f"form must be 'inverse' or 'direct'; got {self.form!r}.")
 
-    def _updated(self, inverse: Array, image: Array, move: Move) -> Array:
-        return inverse + _bfgs_change(move.step, move.change, image)
+    @property
+    def ignores_null_steps(self) -> bool:
+        return True
 
     def _forget(self, inverse_curvature: Array) -> Array:
         return diagonal_matrix(
@@ -80,8 +93,18 @@ class BFGS(QuasiNewton):
         )
 
     def _propose(self, memory: Array, move: Move) -> Proposal:
-        if self.form == "inverse":
-            return super()._propose(memory, move)
+        if self.form == "direct":
+            return self._propose_directly(memory, move)
+        inverse, step, gradient = symmetric(memory), move.step, move.gradient
+        image, descent = dot(inverse, move.change), dot(inverse, gradient)
+        size = _size(image, move)
+        partner = _bfgs_partner(step, move.change, size * image)
+        # The direction does not wait for the new matrix, which is then stored as it is made.
+        descent = size * descent + dot(partner, gradient) * step + dot(step, gradient) * partner
+        inverse = size * inverse + outer(step, partner) + outer(partner, step)
+        return Proposal(memory=symmetric(inverse), direction=-descent)
+
+    def _propose_directly(self, memory: Array, move: Move) -> Proposal:
         hessian, step, change = symmetric(memory), move.step, move.change
         curvature = dot(step, change)
         size = dot(change / jnp.diagonal(hessian), change) / curvature
@@ -98,7 +121,7 @@ class BFGS(QuasiNewton):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DFP(QuasiNewton):
+class DFP(_ByUpdate):
     """The method `"dfp"`, which needs a fairly exact search. Options as `SteepestDescent`.
 
         s = -A g,  A+ = A + d d' / (d'y) - z z' / (y'z),  z = A y
@@ -120,7 +143,7 @@ class DFP(QuasiNewton):
         return where((curvature > 0) & (expected > 0), updated, inverse)
 
 
-class SR1(QuasiNewton):
+class SR1(_ByUpdate):
     """The method `"sr1"`, the symmetric update of rank one. Options as `SteepestDescent`.
 
         s = -A g,  A+ = A + w w' / (w'y),  w = d - A y

@@ -8,7 +8,7 @@ from ..core.status import Status, count_statuses
 from .ends import Ends, best_first, join, pick
 from .kinds import Kind, find_kinds, find_slopes, pushed, softest_directions
 from .landscape import Landscape
-from .merging import merge_cells, merge_neighbours, merge_valleys
+from .merging import are_placed, merge_cells, merge_neighbours, merge_valleys
 
 _MAX_PUSHES = 4
 
@@ -24,7 +24,8 @@ class Catalogue:
     @property
     def optima(self) -> Ends:
         """Best first, with one point for each flat valley."""
-        return best_first(join(self._found[Kind.OPTIMUM], self._valleys))
+        points = self._found[Kind.OPTIMUM]
+        return best_first(join(points, self._valleys)) if len(self._valleys.x) else points
 
     @property
     def saddles(self) -> Ends:
@@ -53,6 +54,16 @@ class Catalogue:
         hits = np.concatenate([along, saddles.hits - along])
         return pick(ends._replace(hits=hits), hits > 0)
 
+    def _without_sharp_minima(self, ends: Ends, new: np.ndarray) -> np.ndarray:
+        """Mark those among the `new` rows, and return the others."""
+        if not len(new):
+            return new
+        unknown = pick(ends, new)
+        distances = self._landscape.distances_to_minima(unknown)
+        ends.kind[new[distances < np.inf]] = Kind.OPTIMUM
+        ends.is_placed[new] = are_placed(self._landscape, unknown.x, distances)
+        return np.asarray(new[distances == np.inf])
+
     def _file(self, ends: Ends) -> tuple[Ends, Ends]:
         """Enter new end points. Return the saddles, and lower points for those on a slope."""
         landscape = self._landscape
@@ -72,8 +83,8 @@ class Catalogue:
             )
             ends = pick(ends, stationary)
 
-        ends = merge_cells(landscape, join(self._found[Kind.OPTIMUM], ends))
-        new = np.flatnonzero(ends.kind == Kind.UNKNOWN)
+        ends, is_crowded = merge_cells(landscape, join(self._found[Kind.OPTIMUM], ends))
+        new = self._without_sharp_minima(ends, np.flatnonzero(ends.kind == Kind.UNKNOWN))
         slopes = pick(ends, slice(0))
         if len(new):
             kinds = find_kinds(landscape, pick(ends, new))
@@ -82,13 +93,13 @@ class Catalogue:
             slopes = pick(ends, new[rows])
             slopes.x[:], ends.kind[new[rows]] = lower, Kind.UNKNOWN
         optima, flat, saddles = (pick(ends, ends.kind == kind) for kind in self._found)
-        self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima)
+        self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima, everywhere=is_crowded)
         if len(flat.x):
             self._found[Kind.FLAT], self._valleys = merge_valleys(
                 landscape, join(self._found[Kind.FLAT], flat)
             )
         if len(saddles.x):
             self._found[Kind.SADDLE] = merge_neighbours(
-                landscape, merge_cells(landscape, join(self.saddles, saddles))
+                landscape, merge_cells(landscape, join(self.saddles, saddles))[0]
             )
         return saddles, slopes

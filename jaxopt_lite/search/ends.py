@@ -15,11 +15,13 @@ class Ends(NamedTuple):
     value: np.ndarray  # of the function that is minimised, whatever the user's sign
     hits: np.ndarray  # how many starts led here
     kind: np.ndarray  # a `Kind`; 0 until it is known
+    is_placed: np.ndarray  # its minimum is known to lie in its own cell of the box
 
     @staticmethod
     def of(fields: Fields, sign: int) -> "Ends":
         count = len(fields.status)
-        return Ends(fields, sign * fields.fun, np.ones(count, np.int64), np.zeros(count, np.int8))
+        hits, kind = np.ones(count, np.int64), np.zeros(count, np.int8)
+        return Ends(fields, sign * fields.fun, hits, kind, np.zeros(count, bool))
 
     @property
     def x(self) -> np.ndarray:
@@ -31,7 +33,9 @@ class Ends(NamedTuple):
 
 
 def pick(ends: Ends, rows: Any) -> Ends:
-    picked: Ends = jax.tree.map(lambda values: values[rows], ends)
+    if is_array := isinstance(rows, np.ndarray):  # `take` is quicker than an index
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    picked: Ends = jax.tree.map(lambda a: a.take(rows, 0) if is_array else a[rows], ends)
     return picked
 
 
@@ -41,4 +45,6 @@ def join(*groups: Ends) -> Ends:
 
 
 def best_first(ends: Ends) -> Ends:
+    if (ends.value[1:] >= ends.value[:-1]).all():
+        return ends
     return pick(ends, np.argsort(ends.value, kind="stable"))

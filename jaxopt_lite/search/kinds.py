@@ -7,15 +7,14 @@ import numpy as np
 from ..solve.second_passes import MOST_FOR_A_SIMPLEX
 from .ends import Ends, pick
 from .landscape import Landscape
+from .sharp import CLEAR_CURVATURE
 
 PUSH = 0.01  # of the box
 # In pushes. A search that ends further off than the first has left the point. One that ends within
 # the second range neither came back nor ran away, as happens in a flat valley.
 _LEFT, _STAYED = 0.5, (0.2, 5)
-# A power of the machine's epsilon: an end is known to its square root at best, and the Hessian of
-# a flat minimum changes by about that much there.
-_CLEAR_CURVATURE = 0.33
-# Likewise, as a share of f or of its terms: a little above the scatter of the ends of a search.
+# A power of the machine's epsilon, as a share of f or of its terms: a little above the scatter of
+# the ends of a search.
 _REAL_FALL = 0.75
 _HESSIAN_ENTRIES = 1 << 22  # held at once
 
@@ -46,7 +45,7 @@ def softest_directions(
         hessian[:, np.arange(size), np.arange(size)] += 2 * scale[:, None] * ~free
         values, vectors = np.linalg.eigh(hessian)
         signs[rows] = np.sign(values[:, 0]) * (
-            np.abs(values[:, 0]) > landscape.eps**_CLEAR_CURVATURE * scale
+            np.abs(values[:, 0]) > landscape.eps**CLEAR_CURVATURE * scale
         )
         oblique = free * np.cos(phase + 1.9 * np.arange(size))
         chosen = np.where(largest[:, None] > 0, vectors[:, :, 0], oblique)

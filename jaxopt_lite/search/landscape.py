@@ -30,6 +30,7 @@ from ..solve.dispatch import job_of
 from ..solve.second_passes import KINKS, SecondPass, solve_rows
 from ..solve.task import Task
 from .ends import Ends
+from .sharp import KINK_SLOPE, DistanceToMinimum
 from .space import Space
 
 # A minimum's own basin shows close to it, and a ridge between two equal ones about halfway.
@@ -40,7 +41,6 @@ _FRACTIONS = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.382, 0.707])
 # float64; a local search ends within 1,400 times the noise of f; and two ends of one constrained
 # optimum lie within 2e-5 of the box.
 _CANCELLATION, _END_SCATTER, _SAME_END = -0.15, -0.2, 0.3
-_KINK_SLOPE = 0.25  # likewise, as a share of the curvature: far more than a smooth end has left
 _SIMPLEX_STEPS = 200  # for each variable: enough to show a slope, if not to reach its foot
 _CLEAR_FALL = 4  # times the noise of f
 _CLEARLY_BROKEN = 100  # times the tolerance, since a chord leaves a curved constraint
@@ -207,6 +207,16 @@ class Landscape:
             run_batch(driver, problem, len(starts), self._quietly).fields, self.objective.sign
         )
 
+    def distances_to_minima(self, ends: Ends) -> np.ndarray:
+        """As shares of the box; inf where a Hessian does not plainly show a minimum."""
+        if not self.has_hessian or self._execution.python_reason:
+            return np.full(len(ends.x), np.inf)
+        widths = Rows(self.space.widths(ends.x), self.dtype)
+        extra = widths, np.asarray(self.spread, self.dtype), np.asarray(self.eps, self.dtype)
+        found = self._run(DistanceToMinimum(self.objective), ends.x, extra)
+        is_smooth = ~ends.fields.kinked & (ends.status == Status.CONVERGED)
+        return np.where(is_smooth & (found >= 0), found, np.inf)
+
     def curvature(self, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
         """The Hessians in the unit cube (zero if unknown), and which variables no bound holds."""
         x, size = ends.x, ends.x.shape[1]
@@ -222,7 +232,7 @@ class Landscape:
         held = (x <= lower) & (slope > slight) | (x >= upper) & (slope < -slight)
         free = ~held & (widths > 0)
         # A search that ends with a slope left has ended on a kink, where a Hessian means nothing.
-        steep = np.abs(np.where(free, slope, 0)).max(axis=1) > self.eps**_KINK_SLOPE * np.maximum(
+        steep = np.abs(np.where(free, slope, 0)).max(axis=1) > self.eps**KINK_SLOPE * np.maximum(
             largest, self.spread
         )
         hessian[~(largest < np.finfo(float).max / 8) | steep | ends.fields.kinked] = 0

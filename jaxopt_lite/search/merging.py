@@ -14,6 +14,7 @@ from .landscape import Landscape
 _CELL, _CELL_ROUNDS = 1e-4, 3
 # Further off, the few values along a straight way could miss a ridge.
 _NEIGHBOURS, _FARTHEST = 4, 0.05
+_ROOM = 4  # Newton steps. One is a third of the way to the minimum of a quartic
 _VALLEY_POINTS = 1024  # their distances make a dense matrix
 # Of the distance between two points: a search that slid to either of them has moved half of it.
 _STAYS_BETWEEN = 0.35
@@ -25,46 +26,75 @@ def _roots(parents: np.ndarray) -> np.ndarray:
     return parents
 
 
-def _collapsed(ends: Ends, parents: np.ndarray) -> Ends:
-    """The roots, each with the hits of all below it, and known if any of them was."""
+def _collapsed(ends: Ends, parents: np.ndarray, order: np.ndarray | None = None) -> Ends:
+    """The roots, in `order`, each with the hits of all below it, and known if any of them was."""
     roots = _roots(parents)
-    kept = np.flatnonzero(roots == np.arange(len(roots)))
-    hits = np.bincount(roots, ends.hits, len(roots)).astype(np.int64)
-    kinds = np.zeros_like(ends.kind)
-    known = np.flatnonzero(ends.kind)
-    np.maximum.at(kinds, roots[known], ends.kind[known])
-    return pick(ends._replace(hits=hits, kind=kinds), kept)
+    is_root = roots == np.arange(len(roots))
+    merged = np.flatnonzero(~is_root)
+    hits, kinds, placed = ends.hits.copy(), ends.kind.copy(), ends.is_placed.copy()
+    for own, combine in ((hits, np.add), (kinds, np.maximum), (placed, np.logical_or)):
+        combine.at(own, roots[merged], own[merged])
+    kept = is_root if order is None else order[is_root[order]]
+    return pick(ends._replace(hits=hits, kind=kinds, is_placed=placed), kept)
 
 
-def merge_cells(landscape: Landscape, ends: Ends) -> Ends:
-    """Most points end in the same small cell as a better one, and are merged by sorting alone."""
-    order = np.argsort(ends.value, kind="stable")
-    x, parents = ends.x, np.arange(len(order))
+def _in_cells(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     # The offset keeps the cells' walls away from round numbers, where minima like to be.
-    cells = np.floor(landscape.space.to_unit(x) / _CELL + 0.382).astype(np.int64)
+    return np.asarray(landscape.space.to_unit(x) / _CELL + 0.382)
+
+
+def are_placed(landscape: Landscape, x: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Whether minima at these distances lie in the cells of the points, with room to spare."""
+    cells, reach = _in_cells(landscape, x), _ROOM * (distances + landscape.eps) / _CELL
+    return np.asarray((np.abs(cells - np.rint(cells)) > reach[:, None]).all(axis=1))
+
+
+def merge_cells(landscape: Landscape, ends: Ends) -> tuple[Ends, bool]:
+    """Most points end in the same small cell as a better one, and are merged by sorting alone.
+
+    The points come best first, with whether some cell was too crowded to be finished.
+    """
+    order = ranking = np.argsort(ends.value, kind="stable")
+    x, parents = ends.x, np.arange(len(order))
+    cells = np.floor(_in_cells(landscape, x)).astype(np.int64)
     keys = cells @ np.random.default_rng(0).integers(1, 2**62, x.shape[1])
     for _ in range(_CELL_ROUNDS):
-        _, firsts, places = np.unique(keys[order], return_index=True, return_inverse=True)
-        leaders = order[firsts[places]]
+        leaders = order[_first_of_equals(keys[order])]
         order, leaders = order[order != leaders], leaders[order != leaders]
-        apart = landscape.has_ridge(x[order], x[leaders])
+        apart = landscape.has_ridge(x.take(order, 0), x.take(leaders, 0))
         parents[order[~apart]] = leaders[~apart]
         order = order[apart]
-    return _collapsed(ends, parents)
+    return _collapsed(ends, parents, ranking), len(order) > 0
 
 
-def merge_neighbours(landscape: Landscape, ends: Ends) -> Ends:
-    """Merge what the cells left apart, such as the scattered ends of a very flat minimum."""
+def _first_of_equals(keys: np.ndarray) -> np.ndarray:
+    """For each key, the first place that holds it. A stable sort would take five times as long."""
+    order = np.argsort(keys)
+    firsts, ordered = np.empty_like(order), keys[order]
+    if len(keys):
+        starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])
+        lengths = np.diff(starts, append=len(keys))
+        firsts[order] = np.repeat(np.minimum.reduceat(order, starts), lengths)
+    return firsts
+
+
+def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = False) -> Ends:
+    """Merge what the cells left apart, such as the scattered ends of a very flat minimum.
+
+    Of two ends of one minimum in different cells, one is not placed, so only such ends look around.
+    """
     from scipy.spatial import KDTree
 
     ends = best_first(ends)
-    while (count := len(ends.x)) > 1:
+    while (count := len(ends.x)) > 1 and len(
+        asking := np.flatnonzero(~ends.is_placed | everywhere)
+    ):
         unit = landscape.space.to_unit(ends.x)
-        _, near = KDTree(unit).query(
-            unit, _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=_FARTHEST
+        _, near = KDTree(unit, balanced_tree=False, compact_nodes=False).query(
+            unit[asking], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=_FARTHEST
         )
         own, found = np.nonzero(near < count)
-        pairs = np.sort([own, near[own, found]], axis=0)
+        pairs = np.sort([asking[own], near[own, found]], axis=0)
         better, worse = np.divmod(np.unique(pairs[0] * count + pairs[1]), count)
         better, worse = better[better != worse], worse[better != worse]
         joined = ~landscape.has_ridge(ends.x[worse], ends.x[better])

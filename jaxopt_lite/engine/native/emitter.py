@@ -291,6 +291,20 @@ class Emitter:
                 chosen = inside if mask is None else binary(code, "and", BOOL, width, inside, mask)
                 home.scatter(code, position, value, chosen)
 
+    def assign_all(self, carries: Sequence[Carry]) -> None:
+        """Store each number as soon as it is made, since to hold them all would spill them."""
+        tables = [carry for carry in carries if carry.slot.size is not None]
+        numbers = [carry for carry in carries if carry.slot.size is None]
+        needs = [n for carry in carries for n in carry.needs]
+        loops = [n for n in self._missing(needs) if n.op in g.LOOPS]
+        if tables or not all(n.op == "loop" and n.info.is_once for n in loops):
+            self.emit(needs)  # together, so that their loops are fused
+        for carry in numbers:
+            self.emit([carry.value, carry.slot])
+            self.assign(self.homes[carry.slot], carry)
+        for carry in tables:
+            self.assign(self.homes[carry.slot], carry)
+
     def _branch(self, n: Node) -> None:
         """A loop of one turn at most, which costs only its test while no lane needs it."""
         loop: Loop = n.info

@@ -207,6 +207,8 @@ def fold(
     def entry(index: Index) -> Node:
         variables, inner = _sweep(lengths, len(long_axes(shape)))
         terms = [term(index, i) for i in inner] or [g.identity(op, dtype)]
+        while op in ("max", "min") and len(terms) > 2:  # in pairs, since each waits for the last
+            terms = [*map(g.COMBINE[op], terms[::2], terms[1::2]), *terms[len(terms) & ~1 :]]
         total = functools.reduce(g.COMBINE[op], terms)
         for variable in reversed(variables):
             total = g.reduce(op, variable, total)
