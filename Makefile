@@ -36,6 +36,7 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.sweep models
 	$(BIN)/python -m benchmarks.transformed mapped gradients
 
 $(BIN)/python:

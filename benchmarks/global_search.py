@@ -17,6 +17,8 @@ from scipy import optimize
 
 import jaxopt_lite as jl
 
+from .timing import in_turns
+
 SEEDS = 5
 _HARTMANN_WIDTHS = np.array(
     [
@@ -113,12 +115,24 @@ SOLVERS: dict[str, Callable[[Any, Any, int], float]] = {
 }
 
 
+def over_local_searches(fun: Any, bounds: Any) -> float:
+    """The time of a search from 131,072 starts, over that of `minimize_batch` from as many."""
+    box = jl.Box(*np.transpose(bounds).astype(float))
+    starts = np.random.default_rng(0).uniform(box.lower, box.upper, (1 << 17, len(bounds)))
+    calls = {
+        "search": lambda: jl.multistart(fun, box, len(starts), progress=False),
+        "local": lambda: jl.minimize_batch(fun, starts, bounds=box, method="bfgs", progress=False),
+    }
+    search, local = in_turns(calls, 5).values()
+    return search.best / local.best
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     print(
         "| function |",
         " | ".join(SOLVERS),
-        "| our first call |\n" + "|---" * (len(SOLVERS) + 2) + "|",
+        "| our first call | over its local searches |\n" + "|---" * (len(SOLVERS) + 3) + "|",
     )
     for name in sys.argv[1:] or PROBLEMS:
         fun, bounds, least = PROBLEMS[name]
@@ -133,7 +147,8 @@ def main() -> None:
                 seconds.append(time.perf_counter() - began)
                 hits += value is not None and value < least + 1e-4
             cells.append(f"{1e3 * np.median(seconds):,.0f} ({hits})")
-        print(f"| {name} |", " | ".join(cells), f"| {first:.1f} s |", flush=True)
+        cells += [f"{first:.1f} s", f"{over_local_searches(fun, bounds):.1f}"]
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

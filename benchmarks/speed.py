@@ -1,4 +1,4 @@
-"""Microseconds a problem on the six workloads, beside three peers: `python -m benchmarks.speed`.
+"""Microseconds a problem on the six workloads, beside five peers: `python -m benchmarks.speed`.
 
 Our time is that of the whole public call, from NumPy arrays to statuses and error bars. "Same" is
 the share of a common sample on which a solver's value agrees, to 1e-6, with the lowest any reached.
@@ -9,8 +9,10 @@ import functools
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,8 @@ import numpy as np
 
 import jaxopt_lite as jl
 
-from .timing import timed
+from .compiled_peers import release, tiny_solver
+from .timing import figure, in_turns, timed, without_kept_kernels
 from .workloads import WORKLOADS, Curves, Starts
 
 COUNTS = {
@@ -30,17 +33,20 @@ COUNTS = {
     "rosen10": 40_000,
 }
 SAMPLE = 256
+SOLVERS = ("native", "release", "TinySolver", "XLA lanes", "Optimistix", "JAXopt", "SciPy")
 
 
-def ours(work: Curves | Starts, backend: str, **options: object) -> Callable[[], np.ndarray]:
+def ours(
+    work: Curves | Starts, backend: str, library: Any = jl, **options: object
+) -> Callable[[], np.ndarray]:
     def solve() -> np.ndarray:
         if isinstance(work, Starts):
             fun = functools.partial(work.fun, jnp)
-            return jl.minimize_batch(
+            return library.minimize_batch(
                 fun, work.x0, method="bfgs", backend=backend, progress=False, **options
             ).x
         model = functools.partial(work.model, jnp)
-        fit = jl.curve_fit(
+        fit = library.curve_fit(
             model, work.x, work.y, work.p0, backend=backend, progress=False, **options
         )
         assert fit.stderr
@@ -64,10 +70,14 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
         )
 
 
-def first_call(name: str) -> float:
-    """In a new process, where nothing is cached, on 256 problems; the better of two."""
+def first_calls(name: str) -> list[float]:
+    """Without and with its kernel on the disk: in a new process, on 256 problems, at best."""
     command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name]
-    return min(float(subprocess.check_output(command)) for _ in range(2))
+    with tempfile.TemporaryDirectory() as folder:
+        return [
+            min(float(subprocess.check_output(command, env=env)) for _ in range(3))
+            for env in (without_kept_kernels(), {**os.environ, "JAXOPT_LITE_CACHE": folder})
+        ]
 
 
 def compare(name: str, native: bool) -> dict[str, float]:
@@ -75,47 +85,54 @@ def compare(name: str, native: bool) -> dict[str, float]:
 
     count = COUNTS[name]
     work, few = WORKLOADS[name](count), max(count // 40 // SAMPLE, 2) * SAMPLE
-    solvers = {
-        "native": (functools.partial(ours, backend="native"), count if native else 0, 5),
+    compiled = native and {
+        "native": ours(work, "native"),
+        "release": release() and ours(work, "native", release()),
+        "TinySolver": tiny_solver(name, work),
+    }
+    timings = in_turns({label: call for label, call in (compiled or {}).items() if call}, 9)
+    micros = {label: timing.best / count * 1e6 for label, timing in timings.items()}
+    others = {
         "XLA lanes": (functools.partial(ours, backend="xla"), count // 6, 3),
         "Optimistix": (peers.optimistix_map, few // 2, 2),
         # Its BFGS takes milliseconds a problem.
         "JAXopt": (peers.jaxopt_map, SAMPLE if isinstance(work, Starts) else few // 2, 3),
         "SciPy": (peers.scipy_loop, SAMPLE, 1),
     }
-    micros, reached = {}, {}
-    for label, (make, size, repeats) in solvers.items():
-        if size:
-            timing = timed(make(head(work, size)), repeats)
-            micros[label], reached[label] = timing.best / size * 1e6, values(work, timing.answer)
+    for label, (make, size, repeats) in others.items():
+        timings[label] = timed(make(head(work, size)), repeats)
+        micros[label] = timings[label].best / size * 1e6
+    reached = {label: values(work, timing.answer) for label, timing in timings.items()}
     lowest = np.nanmin(list(reached.values()), axis=0)
-    peer = min(micros["Optimistix"], micros["JAXopt"])
-    cells = dict.fromkeys(solvers, "")
+    cells = dict.fromkeys(SOLVERS, "")
     for label, time in micros.items():
-        same = np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9)
-        cells[label] = f"{float(f'{time:.3g}'):,g} ({same:.0%})"
-    ratios = [
-        f"{peer / micros[label]:.1f}" if label in micros else ""
-        for label in ("native", "XLA lanes")
-    ]
-    print(
-        "|",
-        " | ".join([name, *cells.values(), *ratios, f"{first_call(name):.2f} s" if native else ""]),
-        "|",
-        flush=True,
-    )
+        same = f"{np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9):.0%}"
+        cells[label] = figure(time) + f" ({same})" * (same != "100%")
+    print(f"| {name} | {' | '.join(cells.values())} |", flush=True)
     return micros
+
+
+def print_ratios(times: dict[str, dict[str, float]]) -> None:
+    print("\n| workload | over the release | over TinySolver | over a JAX peer | ", end="")
+    print("first call | in a later run |\n" + "|---" * 6 + "|")
+    for name, micros in times.items():
+        peer = min(micros["Optimistix"], micros["JAXopt"])
+        theirs = micros.get("release"), micros.get("TinySolver"), peer
+        cells = [f"{time / micros['native']:.1f}" if time else "" for time in theirs]
+        cells += [f"{seconds:.2f} s" for seconds in first_calls(name)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def draw(times: dict[str, dict[str, float]], path: str) -> None:
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(7.5, 3.2), layout="constrained")
-    for solver, marker in zip(next(iter(times.values())), "osD^v"):
-        ax.semilogx([row[solver] for row in times.values()], list(times), marker, label=solver)
+    for solver, marker in zip((s for s in SOLVERS if s != "release"), "oPsD^v"):
+        micros = [row.get(solver, np.nan) for row in times.values()]
+        ax.semilogx(micros, list(times), marker, label=solver)
     ax.set(xlabel="microseconds a problem (less is better)", ylim=(len(times) - 0.5, -0.5))
     ax.grid(color="0.9")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
     figure.savefig(path, dpi=110)
 
 
@@ -136,14 +153,12 @@ def main() -> None:
     )
     print(
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}\nMicroseconds a "
-        f"problem (same minimum)\n"
+        f"problem (the share at the same minimum, unless all)\n"
     )
-    print(
-        "| workload | native | XLA lanes | Optimistix | JAXopt | SciPy loop | native over peer | "
-        "XLA over peer | first call |"
-    )
-    print("|---" * 9 + "|")
+    print(f"| workload | {' | '.join(SOLVERS)} |\n" + "|---" * (1 + len(SOLVERS)) + "|")
     times = {name: compare(name, options.device == "cpu") for name in options.workloads}
+    if options.device == "cpu":
+        print_ratios(times)
     if options.plot:
         draw(times, options.plot)
 

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .compiled_peers import release
 from .speed import head, ours
-from .timing import figure, timed
+from .timing import figure, in_turns, timed
 from .workloads import Curves, Starts, kinetics
 
 
@@ -77,8 +78,11 @@ def _row(label: str, work: Curves, most_in_xla: int = 20_000) -> None:
 
 
 def parameters() -> None:
-    for size in (2, 6, 12, 24, 26, 50):
-        _row(f"{size} parameters, {max(16, 4 * size)} points", comb(size, 400_000 // size**2))
+    for size in (2, 6, 12, 14, 24, 26, 36, 50, 64, 66, 100):
+        _row(
+            f"{size} parameters, {max(16, 4 * size)} points",
+            comb(size, max(400_000 // size**2, 128)),
+        )
 
 
 def points() -> None:
@@ -94,17 +98,22 @@ def batch() -> None:
 def models() -> None:
     from . import peers
 
-    print("\n| model (parameters, points) | native | best JAX peer | ratio |\n|---|---|---|---|")
+    print("\n| model (parameters, points) | native | over the release | over a JAX peer |")
+    print("|---" * 4 + "|")
     for name, make in MODELS.items():
         work = make(20_000)
-        native = _micros(work, len(work.y), "native")
+        calls = {"native": ours(work, "native")}
+        calls |= {"release": ours(work, "native", release())} if release() else {}
+        native, *old = (t.best / len(work.y) * 1e6 for t in in_turns(calls, 9).values())
         solvers = (peers.jaxopt_map, peers.optimistix_map)
         peer = min(timed(solver(head(work, 1024)), 2).best for solver in solvers) / 1024 * 1e6
-        print(f"| {name} | {figure(native)} | {figure(peer)} | {peer / native:.0f} |", flush=True)
+        gain = f"{old[0] / native:.1f}" if old else ""
+        print(f"| {name} | {figure(native)} | {gain} | {peer / native:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print('| case | "auto" | "xla" |\n|---|---|---|')
+    if sys.argv[1:] != ["models"]:
+        print('| case | "auto" | "xla" |\n|---|---|---|')
     for table in sys.argv[1:] or ("parameters", "points", "batch", "models"):
         globals()[table]()

@@ -28,3 +28,12 @@ def figure(number: float) -> str:
 def without_kept_kernels() -> dict[str, str]:
     """The environment of a process that has to compile."""
     return {**os.environ, "JAXOPT_LITE_CACHE": "off"}
+
+
+def in_turns(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
+    """One after the other, again and again, so that a busy spell of the machine slows all."""
+    first = {name: timed(call, 0) for name, call in calls.items()}
+    best = {name: float("inf") for name in calls}
+    for _ in range(repeats):
+        best = {name: min(best[name], timed(call, 0).first) for name, call in calls.items()}
+    return {name: timing._replace(best=best[name]) for name, timing in first.items()}

@@ -25,6 +25,7 @@ EXAMPLES = {
     "oxygen_plant": "cost 181.2308",
     "clusters": "energy -12.53487",
     "many_networks": "after L-BFGS",
+    "train_through_fits": "0.02 with learnt ones",
     "tune_regularisation": "weight",
 }
 

@@ -25,7 +25,7 @@ _MOST_CALLS, _SPARE_CALLS = 40, 5  # the second are kept for float64, under a li
 _LEAST_PIVOT = 1e-5  # of its diagonal entry: a smaller one leaves a step two digits
 # Shares of the cost. Float32 cannot judge a gain below the first. It is done when the step after
 # the next is expected to gain less than the second.
-_UNJUDGED, _ENOUGH = 1e-4, 2e-11
+_UNJUDGED, _ENOUGH = 1e-4, 2e-12
 _SLOW = 0.25  # a step that leaves this share of the promise has met the rounding, or a long crawl
 _SETTLED = 3e-5  # of each parameter: the end of a fit to exact data
 # This share of the way is left to go when an amplitude is solved for, so that the cost that remains

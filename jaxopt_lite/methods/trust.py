@@ -36,6 +36,12 @@ _MOST_PINNINGS = 3  # more rounds seldom gain, and the next step takes up what i
 # A step is taken unseen only if its gain is below this power of eps, as a share of the cost, and
 # below so many times `ftol`. That bounds the harm of a wrong rate, and the age of J'J.
 _UNSEEN, _MOST_BEYOND_FTOL = 0.63, 1500
+# For six digits of the covariance, it must also gain less than a further power of eps, or change
+# the model by less than a power of eps as a share of its terms.
+_HARDLY_GAINS, _HARDLY_CHANGES = 0.73, 0.46
+# And no parameter may move by this power of eps of itself or, if it is near 0, of this share of
+# the change that would double the model.
+_HARDLY_MOVES, _LEAST_SIZE = 0.42, 0.03
 
 
 class TrustState(NamedTuple):
@@ -295,11 +301,21 @@ def _rate(state: TrustState, verdict: _Verdict, model: _Model, context: Context)
     return where(context.first, state.rate, seen)
 
 
+def _is_slight(state: TrustState) -> Array:
+    """Whether J'J at the trial is as good as that at the point."""
+    x, value, squares = state.point.x, state.point.value, diagonal(state.point.hessian)
+    eps, terms, step = epsilon(value), dot(squares * x, x), state.trial - x
+    most = jnp.maximum(eps**_HARDLY_GAINS * value, eps ** (2 * _HARDLY_CHANGES) / 2 * terms)
+    sizes = jnp.maximum(squares * x * x, _LEAST_SIZE**2 * terms)
+    is_still = jnp.all(squares * step * step <= eps ** (2 * _HARDLY_MOVES) * sizes)
+    return is_still & (state.promise <= jnp.minimum(most, eps**_UNSEEN * value))
+
+
 def _with_last_step(state: TrustState, status: Array, context: Context) -> tuple[TrustState, Array]:
     """An evaluation would only confirm a step whose successor is expected to gain nothing."""
     assert state.rate is not None
     value, ftol = state.point.value, context.limits.ftol
-    is_slight = state.whole & (state.promise <= epsilon(value) ** _UNSEEN * value)
+    is_slight = state.whole & _is_slight(state)
     is_last = is_slight & (state.promise * state.rate < ftol * value) & (status == RUNNING)
     is_last &= state.promise <= _MOST_BEYOND_FTOL * ftol * value
     status = where(is_last, int(Status.CONVERGED), status)

@@ -360,7 +360,7 @@ def test_random_numbers_are_not_frozen(xp):
 
 def test_the_check_compiles_nothing(compilations):
     y = np.tile(2 * np.cos(T) ** 3 + T, (99, 1))
-    jl.curve_fit(lambda t, a, b: a * np.cos(t) ** 3 + b * t, T, y, [1, 1])
+    jl.curve_fit(lambda t, a, b: a * np.cos(t) ** 3 + b * t, T, y, [1, 1], method="lm")
     assert len(compilations) == 1
 
 

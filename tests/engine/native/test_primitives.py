@@ -453,6 +453,7 @@ def test_every_rule_is_tested_here():
         real regularized_incomplete_beta scipy_special svd triangular_solve zeta
         """.split()
     )
+    used |= {"jaxopt_lite_marked", "jaxopt_lite_rows"}  # every fit, and a solve within a solve
     assert set(RULES) - (newer if jax.__version_info__ < (0, 12) else set()) <= used
 
 

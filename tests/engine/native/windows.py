@@ -13,7 +13,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
-from jaxopt_lite.engine.native import kernel, machine
+from jaxopt_lite.engine.native import entry, machine
 from jaxopt_lite.engine.native.assembler import Module
 from jaxopt_lite.engine.native.stack import probe_attribute
 from tests.cases import compile_quickly
@@ -57,7 +57,7 @@ def fits():
 
 def missing_probe():
     """The attribute that suits other systems names a function here, which no IR declares."""
-    kernel.probe_attribute = lambda module, processor: '"probe-stack"="inline-asm"'
+    entry.probe_attribute = lambda module, processor: '"probe-stack"="inline-asm"'
     fit = fit_two_peaks("auto")
     assert fit.backend == "xla" and "'inline-asm'" in fit.backend_reason
 
