@@ -73,8 +73,9 @@ def _micros(work: Curves | Starts, count: int, backend: str) -> float:
 
 def _row(label: str, work: Curves, most_in_xla: int = 20_000) -> None:
     count = len(work.y)
-    auto, xla = _micros(work, count, "auto"), _micros(work, min(count, most_in_xla), "xla")
-    print(f"| {label} | {figure(auto)} | {figure(xla)} |", flush=True)
+    auto = figure(_micros(work, count, "auto"))
+    xla = figure(_micros(work, min(count, most_in_xla), "xla")) if most_in_xla else ""
+    print(f"| {label} | {auto} | {xla} |", flush=True)
 
 
 def parameters() -> None:
@@ -82,6 +83,7 @@ def parameters() -> None:
         _row(
             f"{size} parameters, {max(16, 4 * size)} points",
             comb(size, max(400_000 // size**2, 128)),
+            20_000 * (size <= 50),  # beyond, XLA compiles for many minutes
         )
 
 

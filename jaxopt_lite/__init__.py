@@ -8,6 +8,7 @@ from .core.status import Status
 from .core.stop import Stop
 from .fitting.curve_fit import curve_fit
 from .fitting.fit import Fit
+from .fitting.uncertainty.derived import Derived
 from .loading import load
 from .methods.constrained.sequential import AugmentedLagrangian, InverseBarrier, LogBarrier, Penalty
 from .methods.constrained.sqp import SQP
@@ -50,6 +51,7 @@ __all__ = [
     "ConjugateGradient",
     "Constraint",
     "Coordinate",
+    "Derived",
     "Dogleg",
     "Exact",
     "Exhaustive",

@@ -6,7 +6,9 @@ from typing import Any
 
 from .batches.checkpoint import Checkpoint
 from .fitting.fit import Fit, restored_fit
+from .fitting.masks import Mask
 from .host.files import PathLike
+from .results.encoding import decode_array
 from .results.result import Result, restored_result
 from .results.saving import load_tree
 from .results.shaping import described_fields
@@ -45,7 +47,9 @@ def _from_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         return load_tree(folder / FINISHED_SEARCH)
     flat, backend, reason, _ = checkpoint.mapped()
     if description["kind"] == "Fit":
-        batch = tuple(description["batch"])
+        batch, flat = tuple(description["batch"]), flat._replace(prior_scale=None)
+        if "mask" in description:
+            flat = Mask(decode_array(description["mask"])).restored(flat)
         fields = flat.map(lambda a: a.reshape(batch + a.shape[1:])[()]).named()
     else:
         fields = described_fields(flat, description)

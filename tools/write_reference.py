@@ -10,7 +10,7 @@ import jaxopt_lite as jl
 from jaxopt_lite.methods.scalar import SCALAR_METHODS
 
 TARGET = Path(__file__).parents[1] / "docs" / "reference.md"
-RESULTS = (jl.Result, jl.Fit, jl.Minima, jl.History, jl.Classification)
+RESULTS = (jl.Result, jl.Fit, jl.Derived, jl.Minima, jl.History, jl.Classification)
 SETTINGS = (jl.Box, jl.Constraint, jl.Stop)
 NOTATION = """\
 At the point x, f has the gradient g and the Hessian H; for least squares, the residuals r have the

@@ -11,6 +11,7 @@ from ..core.outcome import Computed, T
 from ..engine.backends import compiled
 from ..engine.program import Program, Rows, Signature
 from ..engine.python.caller import Caller
+from ..engine.python.listener import Listener
 from ..tracing.widened import widened_data
 from .execution import Crew, Execution, Tally
 
@@ -47,4 +48,4 @@ def run_in_python(program: Program[T], data: Any, count: int, execution: Executi
 
 
 def _as_shared(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, Caller) else np.asarray(leaf)
+    return leaf if isinstance(leaf, Caller | Listener) else np.asarray(leaf)

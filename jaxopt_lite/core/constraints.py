@@ -139,6 +139,7 @@ class ConstrainedObjective(ScalarObjective):
         broken_by = violation(point.evaluation.constraints, problem.sides)
         return Fields(
             violation=where(jnp.isfinite(point.value), broken_by, np.nan),
+            optimality=jnp.max(where(touches, 0, jnp.abs(pressure))),
             constraints=point.evaluation.constraints,
             multipliers=self.sign * multipliers,
             bound_multipliers=where(touches, self.sign * pressure, 0),

@@ -20,10 +20,12 @@ def differences(
     *,
     central: bool,
     precision: float | None = None,
+    shares: Array | None = None,
 ) -> tuple[Array, Array]:
     """The derivatives of `function`, a row for each variable, and the number of calls made.
 
-    `precision` is the relative error of its values, by default that of the float type.
+    `precision` is the relative error of its values, by default that of the float type. `shares`
+    of the variables are the first steps, if the user chose them.
     """
     precision = precision or epsilon(x)
     relative = precision ** (1 / 3 if central else 1 / 2)
@@ -61,6 +63,8 @@ def differences(
             return again, 100 * step, where(low < high, slope, 0), calls + 1 + central
 
         step = relative * jnp.maximum(jnp.abs(here), entry(typical, k))
+        if shares is not None:
+            step = where(here != 0, entry(shares, k) * jnp.abs(here), step)
         first = (flag(True), step, jnp.zeros_like(value), counter())
         return lax.while_loop(lambda carried: carried[0], attempt, first)[2:]  # type: ignore[arg-type]
 

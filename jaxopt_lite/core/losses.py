@@ -35,12 +35,20 @@ def _cauchy(z: Array) -> tuple[Array, Array, Array]:
     return jnp.log1p(z), share, (1 - z) * share * share
 
 
+def _arctan(z: Array) -> tuple[Array, Array, Array]:
+    share = 1 / (1 + z * z)
+    return jnp.arctan(z), share, share * (4 * share - 3)
+
+
 # From z = (residual / f_scale)^2: rho, rho' and rho' + 2 z rho''.
 ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
     "huber": _huber,
     "soft_l1": _soft_l1,
     "cauchy": _cauchy,
+    "arctan": _arctan,
 }
+# Losses whose slope falls again, with the noise, in `f_scale`, from which they have many minima.
+REDESCENDING = {"cauchy": 1.5, "arctan": 0.8}
 
 
 def robust_terms(loss: str, residuals: Array, scale: Array, least_weight: float) -> Terms:

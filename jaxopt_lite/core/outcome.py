@@ -57,10 +57,12 @@ class Fields(NamedTuple):
     unknown_noise: Any = None  # with Cauchy's loss: the noise is too far above `f_scale`
     dof: Any = None
     at_bound: Any = None  # (n,), if there are bounds
+    prior_scale: Any = None  # with a prior and noise of unknown size: the size that it suggests
     shared: Any = None  # `SharedTerms`, within a joint fit
 
     # With constraints.
     violation: Any = None
+    optimality: Any = None  # the largest entry of the Lagrangian's gradient, within the bounds
     constraints: Any = None  # their values, for the check of a trace; dropped like `doubt`
     multipliers: Any = None  # of all constraints, end to end
     bound_multipliers: Any = None  # (n,)
@@ -71,6 +73,7 @@ class Fields(NamedTuple):
     history_grad_norm: Any = None
     history_step: Any = None
 
+    active_mask: Any = None  # (n,), if there are bounds; it is added after the solve
     kinked: Any = None  # in a global search: values alone settled this end
     place: Any = None  # under a transformation: where it ran, by `places.code_of`; never saved
 

@@ -112,7 +112,14 @@ class Differentiable:
             central = self.derivatives != "forward"
             x0 = problem.region.clip(problem.x0)
             return differences(
-                function, x, value, problem.region, x0, central=central, precision=precision
+                function,
+                x,
+                value,
+                problem.region,
+                x0,
+                central=central,
+                precision=precision,
+                shares=problem.limits.diff_step,
             )
 
         if self.derivatives in ("forward", "central"):

@@ -9,7 +9,7 @@ RUNNING = -1  # never part of a result
 
 
 class Status(enum.IntEnum):
-    """0 is converged; every other code names one reason for failing."""
+    """0 is converged, and `MASKED` was not tried; every other code names a reason for failing."""
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     NEGATIVE_COUNTS = 13
     INFEASIBLE = 14
     INFEASIBLE_START = 15
+    MASKED = 16
+    STOPPED = 17
 
     @property
     def message(self) -> str:
@@ -65,6 +67,8 @@ _MESSAGES = {
     "one of least violation. Check them for a contradiction, or try other starts.",
     Status.INFEASIBLE_START: "A barrier needs a strictly feasible start, and this start is "
     "infeasible or on the boundary. Start inside, or use method='sqp'.",
+    Status.MASKED: "Left out by the mask.",
+    Status.STOPPED: "The callback ended the solve, by raising StopIteration.",
 }
 
 

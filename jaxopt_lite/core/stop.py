@@ -36,6 +36,10 @@ class Stop:
         three_part: `(e1, e2, e3)` for the rule of Edgar, Himmelblau and Lasdon, which wants all
             of `|f+ - f| < e1 (1 + |f|)`, `|x+ - x| < e2 (1 + |x|)` and, where there is a gradient,
             `|g| < e3`. The other tolerances are then off unless they are given.
+        xatol: with `fatol`, for methods that read values only. A simplex or a bracket has settled
+            once it is within `xatol` in each variable and, if that is given, `fatol` in f.
+            They are absolute, and take the place of `xtol` and `ftol`.
+        fatol: see `xatol`.
 
     All are data: changing one compiles nothing, except that `max_steps` sizes a history.
     """
@@ -48,6 +52,8 @@ class Stop:
     max_steps: int | None = None
     max_evals: int | None = None
     three_part: tuple[float, float, float] | None = None
+    xatol: float | None = None
+    fatol: float | None = None
 
     def __post_init__(self) -> None:
         parts = self.three_part
@@ -81,6 +87,10 @@ class Limits(NamedTuple):
     max_evals: jax.Array
     three_part: Any
     noise: Any = None  # of a function in Python, relative to its terms; else it is rounding
+    absolute: Any = None  # `xatol` and `fatol`
+    x_scale: Any = None  # the shape of a trust region of least squares, if the user fixed it
+    diff_step: Any = None  # of finite differences, relative to each variable
+    listener: Any = None  # it hears of each step, on the Python back end
 
 
 def resolve_stop(
@@ -115,7 +125,7 @@ def resolve_stop(
     gtol, xtol, ftol, gatol = (
         filled(value, default, dtype) for value, default in zip(given, defaults)
     )
-    return Limits(
+    limits = Limits(
         gtol,
         xtol,
         ftol,
@@ -125,3 +135,11 @@ def resolve_stop(
         filled(stop.max_evals, UNLIMITED, np.int32),
         None if stop.three_part is None else np.asarray(stop.three_part, dtype),
     )
+    if stop.xatol is None and stop.fatol is None:
+        return limits
+    if squares:
+        raise ValueError(
+            "xatol and fatol belong to methods that read values only. Use xtol or ftol."
+        )
+    pair = (np.inf if value is None else value for value in (stop.xatol, stop.fatol))
+    return limits._replace(absolute=tuple(filled(value, 0, dtype) for value in pair))

@@ -20,7 +20,7 @@ from ..core.problem import Objective, Problem
 from ..core.status import RUNNING, Status
 from ..core.units import Units
 from . import floors
-from .python.function import calls_made, with_old_slopes
+from .python.function import calls_made, tell, with_old_slopes
 from .run import Run, Trial
 from .termination import gradient_norm, infeasibility, is_near, status_after
 from .zero_gradient import nudged, with_probes
@@ -131,6 +131,8 @@ class Driver:
             after = seldom(is_ending, functools.partial(checked, after), after)
         else:
             after = checked(after)
+        if given.limits.listener is not None:
+            after = _after_telling(given.limits.listener, after, report.accepted)
         return after, after.status != RUNNING
 
     def finish(self, run: Run, problem: Problem) -> Fields:
@@ -288,7 +290,16 @@ def _in_units(problem: Problem, units: Units | None) -> Problem:
     if units is None:
         return problem
     x0, region = jax.tree.map(lambda values: values / units.x, (problem.x0, problem.region))
-    return problem._replace(x0=x0, region=region, units=units)
+    limits = problem.limits
+    limits = limits if limits.x_scale is None else limits._replace(x_scale=limits.x_scale / units.x)
+    return problem._replace(x0=x0, region=region, limits=limits, units=units)
+
+
+def _after_telling(listener: Any, run: Run, accepted: Array) -> Run:
+    x, value, units = run.method.point.x, run.method.point.value, run.units
+    x, value = (x, value) if units is None else (x * units.x, value * units.residual**2)
+    stops = rarely(accepted, lambda: tell(listener, x, value, run.steps), flag())
+    return run._replace(status=where(stops, int(Status.STOPPED), run.status))
 
 
 def _blank_history(rows: int, x: Array) -> History:

@@ -1,8 +1,11 @@
 """The predictors that vary along a curve, and the order that they give its points."""
 
+import math
+
 import numpy as np
 
 from ..engine.program import Rows
+from .axes import spread_over
 from .curves import Part
 from .objective import point_axis
 
@@ -19,7 +22,20 @@ def abscissae(part: Part) -> list[np.ndarray]:
             rows = x.read(slice(None)) if isinstance(x, Rows) else x[None]
             rows = np.moveaxis(rows, axis + (axis >= 0), -1)
             found += list(rows.reshape(len(rows), -1, _points(part)).swapaxes(0, 1))
+        elif part.objective.shape is not None and x.shape:
+            rows = x.read(slice(None)) if isinstance(x, Rows) else x[None]
+            spread = spread_over(rows, part.objective.shape)
+            found += [] if spread is None else [spread]
     return found
+
+
+def along_each_axis(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """For each axis of the points, longest first, their ranks in a walk along its lines."""
+    ranks = np.arange(math.prod(shape))
+    return [
+        np.moveaxis(ranks.reshape(*np.delete(shape, axis), -1), -1, axis).reshape(1, -1)
+        for axis in np.argsort(shape, kind="stable")[::-1]
+    ]
 
 
 def varies(x: np.ndarray) -> np.ndarray:
@@ -28,7 +44,8 @@ def varies(x: np.ndarray) -> np.ndarray:
 
 def order_of_points(part: Part) -> np.ndarray | None:
     """By the first predictor that varies, for all curves or for each. None if they are in it."""
-    columns = abscissae(part)
+    shape = part.objective.shape
+    columns = abscissae(part) if shape is None else along_each_axis(shape)[:1]
     if not columns:
         return None
     x = columns[-1]

@@ -9,18 +9,21 @@ from ..core.outcome import Outcome
 from ..core.stop import Stop
 from ..host.files import PathLike
 from ..intake.arrays import Precision, flatten
+from ..intake.scipy_habits import in_scipys_order
 from ..solve.ladder import by_first_true_way
+from .as_in_scipy import check_gaps, full_output
 from .data import Given
 from .fit import Fit
 from .options import FitOptions
-from .parameters import Parameters
 from .posed_fit import PosedFit
+from .request import Request
 
 
+@in_scipys_order("sigma absolute_sigma check_finite bounds method jac", f="model")
 def curve_fit(
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    xdata: Any = None,
+    ydata: Any = None,
     p0: Any = None,
     *,
     sigma: Any = None,
@@ -28,10 +31,14 @@ def curve_fit(
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     shared: Sequence[str] | None = None,
-    loss: str = "linear",
+    prior: Mapping[str, tuple[Any, Any]] | None = None,
+    constraints: Any = (),
+    inputs: Mapping[str, Any] | None = None,
+    mask: Any = None,
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     by: Any = None,
-    axis: int = -1,
+    axis: int | str | Sequence[int] | Sequence[str] = -1,
     starts: int | str = 1,
     seed: int = 0,
     method: Any = None,
@@ -48,21 +55,29 @@ def curve_fit(
     Args:
         model: returns a value for each of the m points. Its own names name the parameters.
         xdata: belongs to each curve if it has exactly `ydata`'s shape, and is shared otherwise.
-            Several predictors come as a tuple of such arrays, or stacked as (k, m).
+            Several predictors come as a tuple of such arrays, or stacked as (k, m). With a
+            `DataArray` it may name a coordinate; None stands for that of a named `axis`.
         ydata: shape (m,) or (..., m). NaN or a mask marks a missing point. A complex point
             gives two residuals.
         p0: shape (n,) or (..., n), or a dict by name. What is not given is found from the model
             and the data; under a JAX transformation it starts at 1.
         sigma: the errors of the points, broadcast against `ydata`; for a single curve, (m, m) is
-            their covariance.
+            their covariance. A function gives them from the model's values.
         absolute_sigma: whether `sigma` is known in size, and not only in proportion.
         bounds: `Box`, `(lower, upper)`, or a dict of name to `(low, high)`.
         fixed: a dict of name to value, for parameters that are not fitted.
         shared: names of parameters that have one value for the whole batch.
-        loss: "linear"; "huber", "soft_l1" or "cauchy" against outliers; "poisson" for counts.
+        prior: a dict of name to the `(mean, sd)` of a normal prior; both may differ by curve.
+        constraints: `Constraint`s whose functions take parameters by name.
+        inputs: a dict of the model's arguments that are no parameters. An array with the batch's
+            axes in front belongs to each curve.
+        mask: true for the curves that are to be fitted. The others have the status `MASKED`.
+        loss: "linear"; "huber", "soft_l1", "cauchy" or "arctan" against outliers; "poisson" for
+            counts; or a function `(model, y)` that gives each point's negative log-likelihood.
         f_scale: the residual, in units of `sigma`, at which a robust loss sets in.
         by: a label for each row, if the data are the columns of one long table.
-        axis: the axis of `ydata` along which the points lie.
+        axis: the axis of `ydata` along which the points lie, by number or name. With several,
+            the model returns an array of their shape.
         starts: how many starts to try on each curve, `p0` among them; the best is kept. With
             "auto", starts are found from the data for the curves that `p0` fails.
         seed: fixes those starts, and the search for them.
@@ -73,22 +88,39 @@ def curve_fit(
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
-        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `maxfev` and `max_nfev`.
+        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `maxfev`, `max_nfev`, `x_scale`,
+            `diff_step`, `verbose`, `check_finite` and `nan_policy`; and `full_output`, with which
+            it returns SciPy's tuple.
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)
-    given = Given(xdata=xdata, ydata=ydata, sigma=sigma, by=by, axis=axis)
-    given.check(loss)
+    request = Request(
+        model=model,
+        data=Given(xdata=xdata, ydata=ydata, sigma=sigma, by=by, axis=axis),
+        p0=p0,
+        bounds=bounds,
+        fixed=fixed,
+        shared=shared,
+        prior=prior,
+        constraints=constraints,
+        inputs=inputs,
+        mask=mask,
+    ).in_order()
+    request.data.check(loss)
 
     def attempt(execution: Execution) -> tuple[PosedFit, Outcome]:
-        deciding = flatten((xdata, ydata, sigma, p0, ()))[0]
-        precision = Precision.of(deciding, wide=execution.rung.wide)
+        deciding = flatten((*request.data[:3], request.p0, ()))[0]
+        is_general = callable(loss) or bool(constraints)
+        precision = Precision.of(deciding, wide=execution.rung.wide or is_general)
         with precision.scope():
-            parameters = Parameters(model, p0, bounds, fixed, shared)
-            posed = PosedFit.of(
-                model, parameters, given, options, precision, execution.at(precision.home)
-            )
+            posed = PosedFit.of(request, options, precision, execution.at(precision.home))
+            check_gaps(options.habits, posed.setup.data)
+            if options.habits.full_output and (posed.setup.data.batch or precision.traced):
+                raise ValueError(
+                    "full_output is for one curve, outside of jax.jit. A Fit holds the rest."
+                )
             return posed, posed.solve()
 
     posed, outcome = by_first_true_way(execution, attempt)
-    return posed.fit(outcome)
+    fit: Fit = options.habits.report(posed.fit(outcome))
+    return full_output(fit) if options.habits.full_output else fit  # type: ignore[return-value]

@@ -21,6 +21,7 @@ from ..intake.arrays import Precision, namespace
 from ..solve.float64 import data_in_float64, in_float64
 from ..solve.second_passes import ALWAYS, solve_rows, with_objective
 from ..solve.traced import solve_traced
+from .further.solver import solve_further
 from .objective import CurveObjective
 
 
@@ -40,6 +41,11 @@ class Part:
     def objective(self) -> CurveObjective:
         assert isinstance(self.driver.objective, CurveObjective)
         return self.driver.objective
+
+    def observing(self, **changes: Any) -> "Part":
+        """With other fields of `Observed`."""
+        problem = self.problem._replace(extra=self.problem.extra._replace(**changes))
+        return dataclasses.replace(self, problem=problem)
 
     def own(self, values: Any) -> Any:
         """This part's rows of an array over the batch."""
@@ -64,6 +70,18 @@ class Curves:
 
     def changed(self, change: Callable[[Part], Part]) -> "Curves":
         return dataclasses.replace(self, parts=[change(part) for part in self.parts])
+
+    def observing(self, changes: Callable[[Part], dict[str, Any]]) -> "Curves":
+        return self.changed(lambda part: part.observing(**changes(part)))
+
+    def in_memory(self) -> "Curves":
+        """With all that is computed when it is read, read once."""
+        return self.changed(
+            lambda part: dataclasses.replace(part, problem=take_rows(part.problem, slice(None)))
+        )
+
+    def given_starts(self) -> Any:
+        return self.gathered(lambda problem: problem.x0)
 
     def quiet(self) -> "Curves":
         return dataclasses.replace(self, execution=self.execution.quiet())
@@ -192,17 +210,28 @@ class Curves:
             return solve_traced(part.driver, ALWAYS, part.problem, part.count, self.execution)
         # A tally can follow one part only.
         execution = self.execution if len(self.parts) == 1 else self.execution.quiet()
+        if part.objective.further is not None:
+            return solve_further(part.objective, part.problem, part.count, execution)
         return solve_rows(part.driver, ALWAYS, part.problem, part.count, execution)
 
-    def run(self, part: Part, program: Callable[[CurveObjective], Program[T]]) -> Computed[T]:
-        """Run a program without iterations on one part."""
-        objective = dataclasses.replace(part.objective, masked=True).patched()
+    def run(
+        self,
+        part: Part,
+        program: Callable[[CurveObjective], Program[T]],
+        *,
+        with_priors: bool = False,
+    ) -> Computed[T]:
+        """Run a program without iterations on one part. Its residuals are those of the points."""
+        priors = part.objective.priors if with_priors else ()
+        objective = dataclasses.replace(part.objective, masked=True, priors=priors).patched()
         run = run_traced if self.precision.traced else run_batch
         with self.precision.scope():
             return run(program(objective), part.problem, part.count, self.quiet().execution)
 
-    def compute(self, program: Callable[[CurveObjective], Program[T]]) -> T:
-        return self.together(lambda part: self.run(part, program)).fields
+    def compute(
+        self, program: Callable[[CurveObjective], Program[T]], *, with_priors: bool = False
+    ) -> T:
+        return self.together(lambda part: self.run(part, program, with_priors=with_priors)).fields
 
 
 def _solve_chunk(

@@ -1,5 +1,6 @@
 """The intake of `xdata`, `ydata` and `sigma`, as blocks of curves of one length."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ..intake.bounds import fits
 from ..intake.stacks import as_source, stacked
 from ..tracing.errors import user_stack_level
 from . import complex_data
+from .axes import Axis, Frame, checked_axis
 from .objective import Observed
 from .predictors import Structure, flatten_predictors
 
@@ -31,9 +33,10 @@ class Data(NamedTuple):
     blocks: list[Block]
     structure: Structure
     batch: tuple[int, ...]
-    axis: int = -1
+    axis: Axis = -1
     groups: np.ndarray | None = None
     codes: np.ndarray | None = None  # the group of each row of a table
+    shape: tuple[int, ...] | None = None  # of the points, if they lie along several axes
 
 
 def _warn_if_rounded(predictors: list[Any], dtype: np.dtype[Any]) -> None:
@@ -60,34 +63,26 @@ def _warn_of_empty_cells(xdata: Any, predictors: list[Any]) -> None:
             )
 
 
-def as_rows(array: Any, axis: int, dtype: np.dtype[Any]) -> Rows:
-    """The curves of an array whose points lie along `axis`."""
-    rank = len(array.shape)
-    return Rows(stacked(array, [a for a in range(rank) if a != axis % rank]), dtype)
-
-
 def _has_gaps(leaves: list[Any]) -> bool:
     shared = (a for a in leaves if isinstance(a, np.ndarray))
     return any(np.isnan(a).any() for a in shared)
 
 
-def _checked_y(ydata: Any, axis: Any) -> Any:
+def _checked_y(ydata: Any, axis: Any) -> tuple[Any, Axis]:
     y = as_source(ydata, "ydata")
     rank = len(y.shape)
     if rank == 0:
         raise ValueError(f"ydata must have shape (m,) or (..., m), but is the scalar {ydata!r}.")
-    if not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
-        raise ValueError(
-            f"axis must name an axis of ydata, whose shape is {y.shape}; got {axis!r}."
-        )
-    if y.shape[axis] == 0:
+    axis = checked_axis(axis, tuple(y.shape))
+    frame = Frame.of(y.shape, axis)
+    if 0 in frame.points:
         raise ValueError(f"ydata has shape {y.shape}, with no points along axis {axis}.")
-    if rank > 1 and y.shape[axis] == 1:
+    if frame.batch and math.prod(frame.points) == 1:
         raise ValueError(
             f"ydata has shape {y.shape}, which is one point for each curve. Pass one curve with "
             "shape (m,), as by ydata.ravel(), or name the axis of the points with axis=."
         )
-    return y if rank > 1 else as_array(y, "ydata")
+    return y if frame.batch else as_array(y, "ydata"), axis
 
 
 def _whitening(covariance: Any, y: Any, predictors: list[Any]) -> tuple[Any, Any]:
@@ -120,33 +115,53 @@ def _checked_sigma(sigma: Any, y: Any) -> Any:
     return sigma if sigma.shape == y.shape and len(y.shape) > 1 else as_array(sigma, "sigma")
 
 
-def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: int, dtype: np.dtype[Any]) -> Data:
-    y, (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
+def _predictor(x: Any, frame: Frame, dtype: np.dtype[Any]) -> tuple[Any, tuple[int, ...] | None]:
+    """With the axes that were folded into its last, so that it has an entry for each point."""
+    fold = frame.points if len(frame.axes) > 1 else None
+    if frame.batch and tuple(x.shape) == frame.whole:
+        return frame.rows(x, dtype), fold
+    if (own := frame.without_one_axis(tuple(x.shape))) is not None:
+        return Rows(stacked(x, own.batch_axes), dtype), None
+    x = as_type(as_array(x, "xdata"), dtype)
+    if fold and x.shape[-len(fold) :] == fold:
+        return x.reshape(*x.shape[: -len(fold)], -1), fold
+    if fold and isinstance(x, np.ndarray) and np.isnan(x).any():
+        raise ValueError(
+            f"xdata of shape {x.shape} has NaN. Where the points have the shape {fold}, mark the "
+            "missing ones in ydata."
+        )
+    return x, None
+
+
+def _sigma_of_curves(sigma: Any, frame: Frame, dtype: np.dtype[Any]) -> Any:
+    xp, shape = namespace(sigma), (1,) * (len(frame.whole) - len(sigma.shape)) + sigma.shape
+    if frame.batch and shape == frame.whole:
+        return frame.rows(sigma if sigma.shape == shape else sigma.reshape(shape), dtype)
+    if any(shape[axis] != 1 for axis in frame.batch_axes):
+        return frame.rows(xp.broadcast_to(sigma, frame.whole), dtype)
+    own = sigma.reshape([shape[axis] for axis in frame.axes])
+    return as_type(xp.broadcast_to(own, frame.points).reshape(-1), dtype)
+
+
+def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: Any, dtype: np.dtype[Any]) -> Data:
+    (y, axis), (leaves, structure) = _checked_y(ydata, axis), flatten_predictors(xdata)
     _warn_if_rounded(leaves, dtype)
     _warn_of_empty_cells(xdata, leaves)
-    rows = as_rows(y, axis, dtype)
-    batch = tuple(n for a, n in enumerate(y.shape) if a != axis % len(y.shape))
-    leaves = [x if batch and x.shape == y.shape else as_array(x, "xdata") for x in leaves]
-    predictors = [
-        as_rows(x, axis, dtype) if batch and x.shape == y.shape else as_type(x, dtype)
-        for x in leaves
-    ]
-    whitening = None
-    if sigma is not None and not batch and np.shape(sigma) == 2 * y.shape:
-        whitening, sigma = _whitening(as_array(sigma, "sigma"), y, leaves)
+    frame, whitening = Frame.of(y.shape, axis), None
+    read = [_predictor(x, frame, dtype) for x in leaves]
+    predictors, folds = [x for x, _ in read], [fold for _, fold in read]
+    if any(folds):
+        structure = dataclasses.replace(structure, folds=folds)
+    if sigma is not None and len(y.shape) == 1 and np.shape(sigma) == 2 * y.shape:
+        whitening, sigma = _whitening(as_array(sigma, "sigma"), y, predictors)
         whitening = as_type(whitening, dtype)
     if sigma is not None:
-        sigma = _checked_sigma(sigma, y)
-        xp, shape = namespace(sigma), (1,) * (len(y.shape) - len(sigma.shape)) + sigma.shape
-        if batch and shape == y.shape:
-            sigma = as_rows(sigma if sigma.shape == shape else sigma.reshape(shape), axis, dtype)
-        elif sigma.size == shape[axis]:
-            sigma = as_type(xp.broadcast_to(sigma.reshape(-1), rows.shape), dtype)
-        else:
-            sigma = as_rows(xp.broadcast_to(sigma, y.shape), axis, dtype)
-    ragged = _has_gaps([*predictors, sigma, None if batch else y])
-    block = Block(None, tuple(predictors), Observed(rows, sigma, whitening), ragged)
-    return Data([block], structure, batch, axis)
+        sigma = _sigma_of_curves(_checked_sigma(sigma, y), frame, dtype)
+    ragged = _has_gaps([*predictors, sigma, None if frame.batch else y])
+    observed = Observed(frame.rows(y, dtype), sigma, whitening)
+    shape = frame.points if len(frame.axes) > 1 else None
+    block = Block(None, tuple(predictors), observed, ragged)
+    return Data([block], structure, frame.batch, axis, shape=shape)
 
 
 def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +192,7 @@ def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
 
 def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]) -> Data:
     """The columns of a long table, with a curve for each label."""
-    y, (leaves, structure) = _checked_y(ydata, 0), flatten_predictors(xdata)
+    y, (leaves, structure) = _checked_y(ydata, 0)[0], flatten_predictors(xdata)
     leaves = [as_array(x, "xdata") for x in leaves]
     _warn_if_rounded(leaves, dtype)
     if len(y.shape) != 1:
@@ -224,13 +239,20 @@ class Given(NamedTuple):
     ydata: Any
     sigma: Any
     by: Any
-    axis: int
+    axis: Any
 
-    def check(self, loss: str) -> None:
-        if loss == "poisson" and self.sigma is not None:
-            raise ValueError("loss='poisson' takes the errors from the counts; do not give sigma.")
-        if loss == "poisson" and self.is_complex:
-            raise ValueError("loss='poisson' needs counts, but ydata is complex.")
+    def check(self, loss: Any) -> None:
+        if callable(loss) or loss == "poisson":
+            name, what = (
+                ("A function as loss", "real data")
+                if callable(loss)
+                else ("loss='poisson'", "counts")
+            )
+            if self.sigma is not None:
+                source = "itself" if callable(loss) else "the counts"
+                raise ValueError(f"{name} takes the errors from {source}; do not give sigma.")
+            if self.is_complex:
+                raise ValueError(f"{name} needs {what}, but ydata is complex.")
         if self.by is not None and self.axis not in (-1, 0):
             raise ValueError("With by=, the data are columns, so axis has no meaning.")
 
@@ -238,17 +260,21 @@ class Given(NamedTuple):
     def is_complex(self) -> bool:
         return complex_data.is_complex(self.ydata)
 
+    @property
+    def _errors(self) -> Any:
+        return None if callable(self.sigma) else self.sigma
+
     def arrays(self) -> dict[str, Any]:
         """In real numbers."""
-        given = {"ydata": self.ydata, "sigma": self.sigma}
+        given = {"ydata": self.ydata, "sigma": self._errors}
         split = {name: complex_data.halves(a) for name, a in given.items() if self.is_complex}
         return {"xdata": self.xdata, **given, **split}
 
     def read(self, dtype: np.dtype[Any], start_batch: tuple[int, ...]) -> Data:
         if not self.is_complex:
-            data = self._read(self.ydata, self.sigma, dtype)
+            data = self._read(self.ydata, self._errors, dtype)
         else:
-            pairs = zip(*map(complex_data.halves, (self.ydata, self.sigma)))
+            pairs = zip(*map(complex_data.halves, (self.ydata, self._errors)))
             data, imaginary = (self._read(y, sigma, dtype) for y, sigma in pairs)
             blocks = [
                 a._replace(observed=complex_data.joined(a.observed, b.observed))
@@ -270,6 +296,7 @@ def _for_each_start(data: Data, batch: tuple[int, ...]) -> Data:
     (block,), count = data.blocks, math.prod(batch)
     y = block.observed.y
     rows = Rows(namespace(y.array).broadcast_to(y.array, (count, *y.shape)), y.dtype)
+    axis = -1 if data.shape is None else tuple(range(-len(data.shape), 0))
     return data._replace(
-        batch=batch, axis=-1, blocks=[block._replace(observed=block.observed._replace(y=rows))]
+        batch=batch, axis=axis, blocks=[block._replace(observed=block.observed._replace(y=rows))]
     )

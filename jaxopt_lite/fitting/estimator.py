@@ -14,9 +14,14 @@ from ..results.encoding import encode_labels
 from ..solve.float64 import in_float32
 from ..solve.in_place import solve_in_place
 from ..solve.second_passes import ALWAYS
-from .curves import Curves
+from .axes import point_axes
+from .curves import Curves, Part
 from .data import Data
+from .further.solver import FurtherValues
 from .knots import beyond_knots
+from .rounds.pointwise import Pointwise
+from .rounds.starts import FromSquares, as_plain_squares
+from .rounds.weights import Weights
 from .shared import fit_jointly
 from .starting.fitting import exploring, fit_by_plan
 from .starting.plan import Plan, make_plan, primitives_of
@@ -28,7 +33,21 @@ from .uncertainty.statistics import has_extreme_units
 def _is_out_of_range(curves: Curves) -> bool:
     """Whether a joint fit in float32, whose curves share their units, needs float64."""
     is_narrow = curves.precision.dtype == np.float32
-    return is_narrow and has_extreme_units(curves, curves.gathered(lambda problem: problem.x0))
+    return is_narrow and has_extreme_units(curves, curves.given_starts())
+
+
+def _probes(curves: Curves) -> np.ndarray:
+    """Those of the residuals, and then those of a likelihood and constraints."""
+
+    def sums(part: Part) -> np.ndarray:
+        values = np.nan_to_num(curves.run(part, FurtherValues).fields, nan=0, posinf=0, neginf=0)
+        weights = 1 / (1 + np.arange(values.shape[1]) % 61)
+        return np.stack([np.abs(values).sum(axis=1), values.sum(axis=1), values @ weights], axis=1)
+
+    found = np.asarray(curves.compute(Probe).sums)
+    if curves.objective.further is None:
+        return found
+    return np.concatenate([found, curves.joined(list(map(sums, curves.parts)))])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +59,8 @@ class Estimator:
     interpolates: bool = False
     unknown: tuple[bool, ...] = ()  # the free parameters whose start is to be found
     insists: bool = False  # the given start is tried on every curve, whatever the pilots show
+    loss: Pointwise | None = None
+    weights: Weights | None = None
     plan: Plan | None = None
 
     def run(self, curves: Curves, checkpoint: Checkpoint | None) -> Outcome:
@@ -54,6 +75,7 @@ class Estimator:
     def _in_place(self, curves: Curves) -> Outcome | None:
         """One fit of each curve can stay on the devices of its data."""
         part, is_plain = curves.parts[0], self.plan is None and self.starts == 1
+        is_plain &= self.weights is None and part.objective.further is None
         if not is_plain or self.interpolates or part.members is not None:
             return None
         outcome = solve_in_place(part.driver, ALWAYS, part.problem, part.count, curves.execution)
@@ -70,7 +92,7 @@ class Estimator:
         # A callback may raise at a far point, as Diffrax's does, and that ends the whole batch.
         if not self.insists and any("callback" in name for name in primitives_of(curves)):
             return None
-        with exploring(curves) as quiet:
+        with exploring(as_plain_squares(curves, self.loss)) as quiet:
             return make_plan(
                 quiet, self.unknown, self.seed, insists=self.insists or self.starts > 1
             )
@@ -84,16 +106,23 @@ class Estimator:
         description: dict[str, Any],
     ) -> Checkpoint:
         probed = curves.quiet().take(probe_rows(curves.count))
-        points = probe_points(probed.gathered(lambda problem: problem.x0))
+        points = probe_points(probed.given_starts())
         groups, job = encode_labels(data.groups), self._job(curves)
         labels = None if groups is None else repr(groups["values"]).encode()
         by = None if labels is None else [data.codes, np.frombuffer(labels, np.uint8)]
         free = [self.names.index(name) for name in self.free]
+        axes = point_axes(data.axis, len(data.batch) + len(data.shape or (1,)))
+
+        def sse(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+            own = curves.quiet().take(rows)
+            own = own if self.weights is None else self.weights.at(own, x[:, free])
+            return np.asarray(own.starting(x[:, free]).compute(Probe).value)
+
         identity = Identity(
-            {**settings, "parameters": self.names, "axis": data.axis % (len(data.batch) + 1)},
+            {**settings, "parameters": self.names, "axis": axes if data.shape else axes[0]},
             {**inputs, "by": by},
-            probed.starting(points).compute(Probe).sums,
-            lambda rows, x: curves.quiet().take(rows).starting(x[:, free]).compute(Probe).value,
+            _probes(probed.starting(points)),
+            sse,
         )
         return open_checkpoint(
             curves.execution,
@@ -112,13 +141,24 @@ class Estimator:
         if curves.objective.shared and curves.count and _is_out_of_range(curves):
             outcome = self._solve(curves.widened())
             return outcome._replace(fields=in_float32(outcome.fields))
-        if curves.objective.shared and curves.count:
-            outcome = self._jointly(curves)
-        else:
-            outcome = self._apart(curves)
-            if self.interpolates and not curves.precision.traced:
-                outcome = beyond_knots(curves, outcome)
+        if self.weights is None or not curves.count:
+            return self._over_all_parameters(self._at_fixed_weights(curves), curves)
+        again = (
+            (lambda own: fit_jointly(own).outcome)
+            if curves.objective.shared
+            else Curves.solve_whole
+        )
+        outcome = self.weights.fit(curves, self._at_fixed_weights, again)
         return self._over_all_parameters(outcome, curves)
+
+    def _at_fixed_weights(self, curves: Curves) -> Outcome:
+        if curves.objective.shared and curves.count:
+            return self._jointly(curves)
+        outcome = self._apart(curves)
+        is_plain = not curves.objective.priors and curves.objective.further is None
+        if self.interpolates and is_plain and not curves.precision.traced:
+            return beyond_knots(curves, outcome)
+        return outcome
 
     def _over_all_parameters(self, outcome: Outcome, curves: Curves) -> Outcome:
         fields = outcome.fields._replace(cost=None, shared=None)
@@ -132,10 +172,21 @@ class Estimator:
             else curves.solve_whole()
         )
 
-    def _apart(self, curves: Curves) -> Outcome:
+    def _by_squares(self, curves: Curves) -> Outcome:
         if self.plan is None or not curves.count:
             return self._from_given(curves)
         return fit_by_plan(curves, self.plan, self._from_given)
+
+    def _apart(self, curves: Curves) -> Outcome:
+        objective, is_searched = curves.objective, self.plan is not None
+        if objective.further is None and not (objective.priors and is_searched):
+            return self._by_squares(curves)
+        if not curves.count:
+            return curves.solve_whole()
+        plain, found = as_plain_squares(curves, self.loss), None
+        if is_searched or self.starts > 1:
+            found = self._by_squares(plain := plain.in_memory())
+        return FromSquares(plain, found, self.plan.search.linear if self.plan else ()).fit(curves)
 
     def _jointly(self, curves: Curves) -> Outcome:
         """The curves, fitted apart, may suggest the start of the joint fit."""

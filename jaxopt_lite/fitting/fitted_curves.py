@@ -10,11 +10,20 @@ import numpy as np
 from ..batches.identity import Probe
 from ..core.outcome import Fields
 from ..engine.program import Rows
+from .abscissae import abscissae, varies
 from .curves import Curves
 from .misfit import misfit
-from .uncertainty.bootstrap import bootstrap_intervals, standard_errors
+from .rounds.pointwise import Pointwise
+from .uncertainty.bootstrap import Measure, bootstrap_intervals
 from .uncertainty.profile import profile_intervals
-from .uncertainty.statistics import Fitted, Summary, critical_value, has_extreme_units, summarise
+from .uncertainty.statistics import (
+    Fitted,
+    Summary,
+    critical_value,
+    has_extreme_units,
+    standard_errors,
+    summarise,
+)
 
 _CHECKED, _CHANGED = 3, 0.01  # curves, and the share of their SSE
 
@@ -28,6 +37,7 @@ class Points(NamedTuple):
     sigma: np.ndarray | None
     values: np.ndarray  # of the model
     errors: np.ndarray  # y less those, in units of sigma
+    outputs: np.ndarray | None = None  # to which each belongs, if the model has several
 
     def _varies(self, x: np.ndarray) -> bool:
         return bool(x.ndim > 1 or (x.size and np.any(x != x.flat[0])))
@@ -46,6 +56,15 @@ class Points(NamedTuple):
         )
 
 
+def _outputs(predictors: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray | None:
+    """The index along the axes on which the one predictor is constant."""
+    if len(predictors) != 1:
+        return None
+    x = predictors[0].reshape(shape)
+    own = [n if np.all(x == x.take([0], axis)) else 1 for axis, n in enumerate(shape)]
+    return np.broadcast_to(np.arange(np.prod(own)).reshape(own), shape).ravel()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class FittedCurves:
     """The curves of a call with their answers; `x` has the free parameters only."""
@@ -55,6 +74,7 @@ class FittedCurves:
     answers: Fields  # flat, over all parameters; they may lie on a device
     free: list[int]
     origins: Any = None  # of the traced models, so that a `Fit` can be pickled
+    loss: Pointwise | None = None
 
     @functools.cached_property
     def fields(self) -> Fields:
@@ -96,7 +116,7 @@ class FittedCurves:
     def misfit(self, rows: np.ndarray) -> np.ndarray:
         """Each curve is judged once."""
         if len(new := np.unique(rows[self._misfit[rows] < 0])):
-            self._misfit[new] = misfit(self._in_range.take(new), self.x[new])
+            self._misfit[new] = misfit(self._in_range.take(new), self.x[new], self.loss)
         return np.asarray(self._misfit[rows] > 0)
 
     @functools.cached_property
@@ -111,18 +131,22 @@ class FittedCurves:
             lambda a: a.read(slice(1))[0] if isinstance(a, Rows) else a,
             (problem.operands.predictors, problem.extra),
         )
+        shape, outputs = curve.objective.shape, None
+        if curve.objective.is_complex:  # the two parts are drawn one after the other
+            predictors = []
+        elif shape is not None:
+            predictors = [x[0] for x in abscissae(curve.parts[0]) if varies(x)]
+            outputs = _outputs(predictors, shape)
         return Points(
             self.structure,
-            # The two parts of complex points are drawn one after the other, in their order.
-            []
-            if self.curves.objective.is_complex
-            else [x[..., present] if x.shape[-1:] == present.shape else x for x in predictors],
+            [x[..., present] if x.shape[-1:] == present.shape else x for x in predictors],
             y[present],
             None
             if sigma is None or problem.extra.whitening is not None
             else np.abs(sigma[present]),
             found.values[present],
             found.errors[present],
+            None if outputs is None else outputs[present],
         )
 
     def _check_unchanged(self, rows: np.ndarray) -> None:
@@ -146,10 +170,26 @@ class FittedCurves:
             self._in_range, self.x, self.covariance, critical, self.summary, rows
         )
 
-    def bootstrap(self, rows: np.ndarray, level: float, resamples: int, seed: Any) -> np.ndarray:
+    def bootstrap(
+        self,
+        rows: np.ndarray,
+        level: float,
+        resamples: int,
+        seed: Any,
+        measure: Measure | None = None,
+    ) -> np.ndarray:
+        """Of the free parameters, or of what `measure` makes of them."""
         self._check_unchanged(rows)
-        stderr = standard_errors(self.fields)[:, self.free]
-        inflation = np.sqrt(self.summary.points / np.maximum(self.dof, 1))
-        return bootstrap_intervals(
-            self._in_range, self.x, stderr, inflation, rows, level, resamples, seed
+        own = measure or (lambda fields, rows: (fields.x, standard_errors(fields)))
+        fields, free = self.fields.take(rows), self.free
+        fields = fields._replace(
+            x=self.x[rows],
+            covariance=fields.covariance[:, free][:, :, free],
+            covariance_unit=fields.covariance_unit[:, free],
         )
+        inflation = np.sqrt(self.summary.points / np.maximum(self.dof, 1))
+        fitted = self._in_range.quiet().starting(self.x)
+        ends = bootstrap_intervals(
+            fitted, own, own(fields, rows), inflation, rows, level, resamples, seed
+        )
+        return ends if measure else np.clip(ends, *fitted.take(rows).sides())

@@ -11,7 +11,7 @@ from ..engine.program import Once
 from ..solve.second_passes import has_default_limits
 from .curves import Curves
 from .objective import CurveObjective
-from .uncertainty.bootstrap import standard_errors
+from .uncertainty.statistics import standard_errors
 
 _REACH = 5  # standard errors
 _BENT_DOWN = 0.8  # of the rise that a smooth cost has there; less shows a ridge on the way

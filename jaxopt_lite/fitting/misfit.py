@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..engine.program import Rows
-from .abscissae import abscissae, order_along, varies
+from .abscissae import abscissae, along_each_axis, order_along, varies
 from .curves import Curves, Part
+from .rounds.likelihood import scores
+from .rounds.pointwise import Pointwise
 from .starting.programs import Linearised
 from .uncertainty.statistics import Fitted
 
@@ -21,12 +23,17 @@ _LEAST_LEVEL = 1e-3  # of the largest value; noise is not taken to shrink below 
 _COPIES = 8  # of a piece of the data that are held at once
 
 
-def misfit(curves: Curves, x: np.ndarray) -> np.ndarray:
+def misfit(curves: Curves, x: np.ndarray, loss: Pointwise | None = None) -> np.ndarray:
     found = np.zeros(curves.count, bool)
     for rows in curves.in_pieces(_COPIES) if curves.count else ():
         piece = curves.take(rows).starting(x[rows])
         with np.errstate(all="ignore"):
-            found[rows] = piece.joined([_of_part(piece, part) for part in piece.parts])
+            found[rows] = piece.joined(
+                [
+                    _of_part(piece, part) if loss is None else _by_scores(piece, part, loss)
+                    for part in piece.parts
+                ]
+            )
     return found
 
 
@@ -56,6 +63,15 @@ def _of_part(curves: Curves, part: Part) -> np.ndarray:
     return np.asarray(flagged & is_inexact & (dof > 0))
 
 
+def _by_scores(curves: Curves, part: Part, loss: Pointwise) -> np.ndarray:
+    values, _, present = curves.run(part, Fitted).fields
+    errors = _without_outliers(np.where(present, scores(loss, part, values), 0), present)
+    has_room = present.sum(axis=1) > part.problem.x0.shape[0]
+    return np.asarray(
+        _is_shaped(part, errors / np.abs(errors).max(axis=1)[:, None], present) & has_room
+    )
+
+
 def _without_outliers(errors: np.ndarray, present: np.ndarray) -> np.ndarray:
     counted = present | ~present.any(axis=1, keepdims=True)
     sizes = np.where(counted, np.abs(np.nan_to_num(errors)), np.nan)
@@ -64,8 +80,9 @@ def _without_outliers(errors: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def _is_shaped(part: Part, errors: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Along any predictor."""
-    columns, is_complex = abscissae(part), part.objective.is_complex
+    """Along any predictor or, of an image, any axis."""
+    shape, is_complex = part.objective.shape, part.objective.is_complex
+    columns = abscissae(part) if shape is None else along_each_axis(shape)
     tests, found = np.maximum(sum(map(varies, columns)), 1), np.zeros(len(errors), bool)
     for x in columns or [np.arange(errors.shape[1] // (1 + is_complex))[None]]:
         ordered = _in_order(errors, present, order_along(x, is_complex))
@@ -95,7 +112,7 @@ def _is_shaped_in_any_noise(
     found = likeliest(choices)
     if not (rows := np.flatnonzero(found)).size:
         return found
-    apart = dataclasses.replace(part.objective, shared=())
+    apart = dataclasses.replace(part.objective, shared=(), priors=())
     slopes = curves.run(part, lambda _: Linearised(apart)).fields.rows[rows].astype(float)
     slopes = np.nan_to_num(slopes / np.abs(slopes).max(axis=2, keepdims=True), posinf=0, neginf=0)
     for own, weight in zip(choices[1:], weights[1:]):

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..tracing.errors import UntraceableError
 from ..tracing.outputs import CurveOutput
 from ..tracing.snapshot import snapshot
 from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
+from .binding import Binding, NamedInputs
 from .objective import point_axis
 from .predictors import Structure
 
@@ -24,27 +25,46 @@ _STACK_HINT = (
     "of predictors instead, pass them as a tuple: tuple(xdata)."
 )
 _FEW_PREDICTORS = 32
+NO_INPUTS = NamedInputs({}, {}, {})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Arrangement:
-    """Makes a model's arguments from its free parameters, the fixed ones and the predictors."""
+class Arrangement:
+    """Makes a model's arguments from its free parameters, the fixed ones, inputs and predictors."""
 
+    names: tuple[str, ...]
     is_free: tuple[bool, ...]
-    structure: Structure
+    structure: Structure | None  # None for a function of the parameters alone
     habit: Habit
     known: dict[int, Any]  # operands whose values it holds, and does not read
+    binding: Binding | None = None  # None if it takes the parameters, in their order
+    inputs: tuple[str, ...] = ()  # those that are operands
+    constants: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __call__(self, x: Any, values: Sequence[Any]) -> tuple[Any, ...]:
         if self.known:
             values = [self.known[k].copy() if k in self.known else v for k, v in enumerate(values)]
         fixed = len(self.is_free) - len(x)
-        parameters = list(x)
+        arranged: Any = list(x)
         if fixed:
-            free, held = iter(parameters), iter(values)
-            parameters = [next(free if is_free else held) for is_free in self.is_free]
-        arranged = (self.structure.xdata(values[fixed:], self.habit), *parameters)
-        return as_jax(arranged) if self.habit is Habit.JAX else arranged
+            free, held = iter(arranged), iter(values)
+            arranged = [next(free if is_free else held) for is_free in self.is_free]
+        if self.binding is not None:
+            named = dict(zip((*self.names, *self.inputs), (*arranged, *values[fixed:])))
+            arranged = self.binding.arguments({**self.constants, **named})
+        if self.structure is not None:
+            xdata = self.structure.xdata(values[fixed + len(self.inputs) :], self.habit)
+            arranged = (xdata, *arranged)
+        return as_jax(tuple(arranged)) if self.habit is Habit.JAX else tuple(arranged)
+
+
+class Further(Protocol):
+    """Further functions of the model's arguments, which are posed in its place."""
+
+    @property
+    def functions(self) -> tuple[Any, ...]: ...
+
+    def pieces(self, model: Typed) -> tuple[Typed, ...]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +75,9 @@ class Model:
     jac: Any = None
     derivatives: str = "autodiff"
     is_complex: bool = False  # its values count as their real parts, and then the imaginary ones
+    shape: tuple[int, ...] | None = None  # of its values, if they have several axes
+    binding: Binding | None = None
+    takes_x: bool = True
 
     @property
     def free_places(self) -> list[int]:
@@ -69,17 +92,21 @@ class Model:
         starts: Starts,
         precision: Precision,
         execution: Execution,
+        inputs: NamedInputs = NO_INPUTS,
+        further: Further | None = None,
     ) -> Posed:
-        """Without `y`, the model may return any shape."""
+        """Without `y`, the model may return any shape. `fixed` ends with the `inputs`."""
         gaps = _Gaps(len(fixed), y, 1 + self.is_complex)
+        others = (*structure.others.values(), *inputs.constants.values())
+        form = functools.partial(self._form, structure, predictors, fixed, y, inputs, further)
         source = Source(
-            functions=(self.function, self.jac, *structure.others.values()),
-            habits=structure.habits(predictors),
-            form=functools.partial(self._form, structure, predictors, fixed, y, precision),
+            functions=(self.function, self.jac, *others, *(further.functions if further else ())),
+            habits=structure.habits(predictors[: len(predictors) - bool(further)]),
+            form=form,
             followers=structure.followers,
             prepared=gaps.filled,
             shortened=gaps.omitted,
-            key=None if precision.traced else self._key(structure, y),
+            key=None if precision.traced or further or others else self._key(structure, y, inputs),
         )
         try:
             return pose(source, starts, self.derivatives, precision, execution)
@@ -92,10 +119,11 @@ class Model:
                 ) from error
             raise
 
-    def _key(self, structure: Structure, y: Rows | None) -> Hashable | None:
-        if structure.others or structure.given or not (seen := snapshot(self.function, self.jac)):
+    def _key(self, structure: Structure, y: Rows | None, inputs: NamedInputs) -> Hashable | None:
+        if structure.given or not (seen := snapshot(self.function, self.jac)):
             return None
-        return seen, self.names, self.free, self.is_complex, structure.tree, y and y.shape
+        own = dataclasses.replace(self, function=None, jac=None)
+        return seen, own, structure.tree, *structure.folds, y and y.shape, inputs.operand_names
 
     def _form(
         self,
@@ -103,20 +131,35 @@ class Model:
         predictors: Sequence[Any],
         fixed: Sequence[Any],
         y: Rows | None,
-        precision: Precision,
+        inputs: NamedInputs,
+        further: Further | None,
         habit: Habit,
         which: Operands,
     ) -> Form:
         operands, known = (*fixed, *predictors), {}
         if which is Operands.OWN or (which is Operands.FLOATS and habit is not Habit.JAX):
             shared = [(k, a) for k, a in enumerate(operands) if isinstance(a, np.ndarray)]
-            known = {k: _filled(a.astype(float), None)[()] for k, a in shared}
+            known = {
+                k: (a.astype(float) if k < len(fixed) else _filled(a.astype(float), None))[()]
+                for k, a in shared
+            }
         is_free = tuple(name in self.free for name in self.names)
-        arrange = _Arrangement(is_free, structure.for_habit(habit), habit, known)
+        arrange = Arrangement(
+            names=self.names,
+            is_free=is_free,
+            structure=structure.for_habit(habit) if self.takes_x else None,
+            habit=habit,
+            known=known,
+            binding=self.binding,
+            inputs=inputs.operand_names,
+            constants=inputs.constants,
+        )
         points = None if y is None else y.shape[0] // (1 + self.is_complex)
-        output = CurveOutput(points, len(self.names) == 1, self.is_complex)
+        output = CurveOutput(points, len(self.names) == 1, self.is_complex, self.shape)
+        output = output if self.takes_x else dataclasses.replace(output, name="The function")
         typed = Typed(self.function, self.jac, arrange, output, None if all(is_free) else is_free)
-        return Form((typed,), operands, (np.dtype(float),) * len(operands))
+        pieces = (typed,) if further is None else further.pieces(typed)
+        return Form(pieces, operands, (np.dtype(float),) * len(operands))
 
 
 def _filled(x: np.ndarray, points: int | None) -> np.ndarray:

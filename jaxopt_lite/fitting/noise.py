@@ -9,13 +9,11 @@ from jax import Array, lax
 
 from ..core.control import where
 from ..core.linalg import dot
-from ..core.losses import ROBUST, Terms
+from ..core.losses import REDESCENDING, ROBUST, Terms
 
 # In units of the noise that exceeds `f_scale`, times points^(-1/5) as for any kernel density.
 _BANDWIDTH = 1.5
 _LEAST_BANDWIDTH = 1e-3  # of `f_scale`: a narrower difference would be mostly rounding
-# Cauchy's cost has many minima once the noise is this many times `f_scale`.
-_CAUCHY_LIMIT = 1.5
 _DOUBT = 0.75  # few points may understate the noise: under 36 degrees of freedom it is raised
 _ROUNDS, _LEAST_SHARE = (
     5,
@@ -89,7 +87,7 @@ def expected_moments(
 
 
 def _is_regular(loss: str, noise: Any, f_scale: Array) -> Any:
-    return noise <= _CAUCHY_LIMIT * f_scale if loss == "cauchy" else True
+    return noise <= REDESCENDING[loss] * f_scale if loss in REDESCENDING else True
 
 
 def variance(xp: Any, moments: Moments, dof: Any, loss: str, *, known: bool) -> Any:

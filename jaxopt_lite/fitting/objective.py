@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..core import verdict
 from ..core.control import counter, first_status, flag, where
 from ..core.linalg import diagonal, dot, entry, factor, outer, restricted, symmetric
-from ..core.losses import ROBUST, Terms, poisson_terms
+from ..core.losses import REDESCENDING, ROBUST, Terms, poisson_terms
 from ..core.method import Evaluation, Needs, Point
 from ..core.outcome import Doubt, Fields, SharedTerms
 from ..core.problem import Problem
@@ -31,8 +31,20 @@ class Inputs(NamedTuple):
     """`Problem.operands` of a curve."""
 
     constants: tuple[Any, ...]
-    fixed: tuple[Any, ...]
+    fixed: tuple[Any, ...]  # the parameters that are, and then the user's `inputs`
     predictors: tuple[Any, ...]
+
+
+class Prior(NamedTuple):
+    """Each parameter that has one gives a further residual, after those of the points."""
+
+    mean: Any
+    sd: Any
+    scale: Any = None  # of the noise, if that is not known, by which those residuals are multiplied
+
+    @property
+    def weight(self) -> Any:
+        return (1 if self.scale is None else self.scale) / self.sd
 
 
 class Observed(NamedTuple):
@@ -43,9 +55,11 @@ class Observed(NamedTuple):
     whitening: Any = None  # the inverse of a Cholesky factor of the points' covariance
     f_scale: Any = None
     others: Any = None  # (centre, gradient, Hessian): the cost of the other curves, as a quadratic
+    prior: Any = None
+    further: Any = None  # the data of a likelihood and of constraints
 
 
-class _Information(NamedTuple):
+class Information(NamedTuple):
     """What the data say of the parameters at the end of a fit."""
 
     normal: Array  # J'J; for counts, Fisher's information
@@ -56,6 +70,7 @@ class _Information(NamedTuple):
     imprecise: Array
     sse: Array
     moments: Moments
+    from_priors: Any = 0  # how many of the parameters are determined by those
 
 
 def point_axis(predictor: Any, points: int) -> int | None:
@@ -76,6 +91,9 @@ class CurveObjective(SquaresObjective):
     cost_only: bool = False
     with_others: bool = False  # `Observed.others` is given
     is_complex: bool = False  # y has the real parts of all points, and then the imaginary ones
+    shape: tuple[int, ...] | None = None  # of the points, if they lie along several axes
+    priors: tuple[int, ...] = ()  # the parameters that have one
+    further: Any = None  # a likelihood and constraints, which only `further/solver.py` minimises
 
     has_data = True
 
@@ -97,26 +115,31 @@ class CurveObjective(SquaresObjective):
         if not is_plain or self.derivatives != "autodiff" or not can_narrow(self.function):
             return None
         function: Any = self.function
-        amplitude = amplitude_of(function.program()) if self.loss == "linear" else None
+        is_linear = self.loss == "linear" and not self.priors
+        amplitude = amplitude_of(function.program()) if is_linear else None
         return RoughFit(dataclasses.replace(self, function=Narrowed(function)), amplitude)
 
     def _points(self, problem: Problem) -> int:
         return len(problem.extra.y) // (1 + self.is_complex)
 
+    def filled(self, x: Array, problem: Problem) -> Array:
+        """A model that sums or steps along x would spread a NaN to the other points."""
+        if not self.masked or (axis := point_axis(x, self._points(problem))) is None:
+            return x
+        rows = jnp.moveaxis(x, axis, 0)
+        last = jnp.max(where(_is_whole(rows), lax.iota(np.int32, len(rows)), 0))
+        return where(jnp.isnan(x), jnp.expand_dims(entry(rows, last), axis), x)
+
     def model(self, x: Array, problem: Problem) -> Array:
         constants, fixed, predictors = problem.operands
-        if self.masked:
-            # A model that sums or steps along x would spread a NaN to the other points.
-            def filled(x: Array) -> Array:
-                if (axis := point_axis(x, self._points(problem))) is None:
-                    return x
-                rows = jnp.moveaxis(x, axis, 0)
-                last = jnp.max(where(_is_whole(rows), lax.iota(np.int32, len(rows)), 0))
-                return where(jnp.isnan(x), jnp.expand_dims(entry(rows, last), axis), x)
-
-            predictors = tuple(map(filled, predictors))
+        predictors = (self.filled(values, problem) for values in predictors)
         values: Array = self.function(x, (*constants, *fixed, *predictors))
         return values
+
+    def prior_residuals(self, x: Array, problem: Problem) -> Array:
+        prior: Prior = problem.extra.prior
+        residuals: Array = (jnp.stack([x[k] for k in self.priors]) - prior.mean) * prior.weight
+        return residuals
 
     def standardised(self, values: Array, problem: Problem) -> Array:
         """Differences from the data in units of their errors, and 0 where a point is missing."""
@@ -132,12 +155,16 @@ class CurveObjective(SquaresObjective):
     def raw_residuals(self, x: Array, problem: Problem) -> Array:
         """For counts the model itself, whose small values a difference would round away."""
         values = self.model(x, problem)
-        return self.standardised(
-            values if self.loss == "poisson" else values - problem.extra.y, problem
+        values = values if self.loss == "poisson" else values - problem.extra.y
+        values = self.standardised(values, problem)
+        return (
+            jnp.concatenate([values, self.prior_residuals(x, problem)]) if self.priors else values
         )
 
     def data(self, problem: Problem) -> Array:
         y = self.standardised(problem.extra.y, problem)
+        if self.priors:
+            y = jnp.concatenate([y, problem.extra.prior.mean * problem.extra.prior.weight])
         return y if problem.units is None else y / problem.units.residual
 
     def units(self, problem: Problem, wanted: Any) -> Units | None:
@@ -150,11 +177,18 @@ class CurveObjective(SquaresObjective):
         return units_for(x, rows, size, of_residuals=not self.knows_variance, wanted=wanted)
 
     def terms(self, residuals: Array, problem: Problem) -> Terms:
+        if not self.priors:
+            return self._terms_of_points(residuals, problem)
+        own, gaps = jnp.split(residuals, [len(problem.extra.y)])
+        squares = Terms(gaps * gaps / 2, gaps, *[jnp.ones_like(gaps)] * 2)
+        return Terms(*map(jnp.append, self._terms_of_points(own, problem), squares))
+
+    def _terms_of_points(self, residuals: Array, problem: Problem) -> Terms:
         if self.loss != "poisson":
             return self.robust(residuals, problem.extra.f_scale, problem)
         return poisson_terms(residuals, self.standardised(problem.extra.y, problem))
 
-    def _data_status(self, problem: Problem) -> Array:
+    def data_status(self, problem: Problem) -> Array:
         y, sigma, present = problem.extra.y, problem.extra.sigma, self.present(problem)
         points = jnp.sum(present, dtype=np.int32)
         cases: list[tuple[Any, Status]] = []
@@ -166,7 +200,10 @@ class CurveObjective(SquaresObjective):
             cases.append((points < len(y), Status.NONFINITE_VALUE))
         if self.loss == "poisson":
             cases.append((jnp.any(present & (y < 0)), Status.NEGATIVE_COUNTS))
-        too_few = points < jnp.maximum(jnp.sum(_varied(problem), dtype=np.int32), 1)
+        needed = jnp.sum(_varied(problem), dtype=np.int32)
+        if self.priors and self.knows_variance:
+            needed -= jnp.sum(problem.extra.prior.weight > 0, dtype=np.int32)
+        too_few = points < jnp.maximum(needed, 1)
         return first_status(*cases, (too_few, Status.TOO_FEW_POINTS))
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
@@ -182,7 +219,7 @@ class CurveObjective(SquaresObjective):
             if needs:
                 gradient, hessian = gradient + slope + change, hessian + curvature
             triangle = None
-        value = where(self._data_status(problem) < 0, value, np.nan)
+        value = where(self.data_status(problem) < 0, value, np.nan)
         return Evaluation(value, gradient, hessian, triangle), calls
 
     def moments(self, residuals: Array, problem: Problem) -> Moments:
@@ -190,12 +227,16 @@ class CurveObjective(SquaresObjective):
         points = jnp.sum(present, dtype=np.int32).astype(residuals.dtype)
         if self.loss not in ROBUST:
             return Moments(points, dot(residuals, residuals), points, points)
-        terms = functools.partial(self.terms, problem=problem)
+        terms = functools.partial(self._terms_of_points, problem=problem)
         f_scale = problem.extra.f_scale / (1 if problem.units is None else problem.units.residual)
         if self.absolute_sigma:
             return noise.expected_moments(self.loss, terms, points, f_scale)
         parameters = jnp.sum(_varied(problem), dtype=residuals.dtype)
         return noise.robust_moments(self.loss, terms, residuals, present, parameters, f_scale)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.further is not None and bool(self.further.has_likelihood)
 
     @property
     def knows_variance(self) -> bool:
@@ -208,7 +249,7 @@ class CurveObjective(SquaresObjective):
         unfit, varied = status == Status.NONFINITE_VALUE, _varied(problem)
         status, information, doubt = self._verdict(point, status, varied, problem)
         if self.masked:
-            reason = self._data_status(problem)
+            reason = self.data_status(problem)
             status = where(unfit & (reason >= 0), reason, status)
         # Until it is masked, a curve with an infinite point looks like an overflow.
         doubt = where(
@@ -221,6 +262,8 @@ class CurveObjective(SquaresObjective):
         dof = moments.points - jnp.sum(
             where(converged, information.counted, varied), dtype=point.x.dtype
         )
+        if self.priors:
+            dof += where(converged, information.from_priors, 0)
         covariance, unit = self._covariance(information, dof, problem)
         unknown_noise = converged & (dof > 0) & ~(moments.bend > 0)
         fields = Fields(
@@ -230,22 +273,38 @@ class CurveObjective(SquaresObjective):
             doubt=doubt,
             covariance=with_unknowns(jnp, covariance, information.known & converged, varied),
             covariance_unit=unit,
-            unknown_noise=unknown_noise if self.loss == "cauchy" else None,
-            dof=dof.astype(np.int32),
+            unknown_noise=unknown_noise if self.loss in REDESCENDING else None,
+            dof=self._whole(dof),
+            prior_scale=self._prior_scale(moments, dof, problem),
             at_bound=problem.region.touches(point.x) & varied if problem.region.bounded else None,
             shared=self._for_shared(point, problem, information) if self.shared else None,
         )
         return in_own_units(fields, problem.units)
 
+    def _whole(self, dof: Array) -> Array:
+        """A joint fit adds them up, so there a curve with too few points counts against it."""
+        dof = jnp.round(dof) if self.priors else dof
+        return (dof if self.shared else jnp.maximum(dof, 0)).astype(np.int32)
+
+    def _prior_scale(self, moments: Moments, dof: Array, problem: Problem) -> Array | None:
+        if not self.priors or self.knows_variance:
+            return None
+        size: Array = jnp.sqrt(self.variance(jnp, moments, dof) * moments.bend / moments.points)
+        return size if problem.units is None else size * problem.units.residual
+
+    def information_at(self, x: Array, problem: Problem) -> Information:
+        residuals, rows, _ = self.linearised(x, problem)
+        return self._information(residuals, rows[None], _varied(problem), problem)
+
     def _verdict(
         self, point: Point, status: Array, varied: Array, problem: Problem
-    ) -> tuple[Array, _Information, Array]:
+    ) -> tuple[Array, Information, Array]:
         """The status, the information, and a `Doubt`."""
         none = counter(Doubt.NONE)
         if self.kinked:
             residuals, sides, status = verdict.across_kink(self, point.x, status, problem)
             return status, self._information(residuals, sides, varied, problem), none
-        if self.careful or self.masked or self.loss != "linear":
+        if self.careful or self.masked or self.loss != "linear" or self.priors:
             residuals, rows, _ = self.linearised(point.x, problem)
             information = self._information(residuals, rows[None], varied, problem, point)
         else:  # the Gauss-Newton matrix of the last step is all that a plain fit needs
@@ -267,33 +326,43 @@ class CurveObjective(SquaresObjective):
 
     def _information(
         self, residuals: Array, sides: Array, varied: Array, problem: Problem, point: Any = None
-    ) -> _Information:
+    ) -> Information:
         """From the Jacobians to each side of the point, of which a smooth one has one."""
-        moments, blunt = self.moments(residuals, problem), self.is_too_blunt(residuals, problem)
+        points = len(problem.extra.y)
+        own = residuals[:points] if self.priors else residuals
+        moments, blunt = self.moments(own, problem), self.is_too_blunt(residuals, problem)
         if self.loss == "poisson":
             sides = sides * jnp.sqrt(self.terms(residuals, problem).weight)
-            residuals = residuals - self.data(problem)
+            own = own - self.standardised(problem.extra.y, problem)
+        elif self.priors and self.loss != "linear":  # the loss weighs a point by its mean bend
+            weight = jnp.sqrt(moments.points / jnp.maximum(moments.bend, 1))
+            sides = sides * where(lax.iota(np.int32, len(residuals)) < points, 1, weight)
         rows = jnp.concatenate(list(sides), axis=1) / len(sides) ** 0.5
-        sse = dot(residuals, residuals)
         is_at_hand = self.loss == "linear" and point is not None
         normal = symmetric(point.hessian) if is_at_hand else normal_matrix(rows)
-        if not self.careful:
-            information = _from_normal(normal, varied, sse, moments)
-            return information._replace(imprecise=information.imprecise | blunt)
-        qr = self.orthogonalised(rows, jnp.zeros_like(rows[0]), varied, problem)
-        return _Information(
-            normal=normal,
-            inverse=qr.inverse,
-            unit=qr.unit,
-            known=qr.determined,
-            counted=qr.kept,
-            imprecise=flag(),
-            sse=sse,
-            moments=moments,
-        )
+        if self.careful:
+            qr = self.orthogonalised(rows, jnp.zeros_like(rows[0]), varied, problem)
+            information = Information(
+                normal=normal,
+                inverse=qr.inverse,
+                unit=qr.unit,
+                known=qr.determined,
+                counted=qr.kept,
+                imprecise=flag(),
+                sse=dot(own, own),
+                moments=moments,
+            )
+        else:
+            information = _from_normal(normal, varied, dot(own, own), moments)
+            information = information._replace(imprecise=information.imprecise | blunt)
+        if not self.priors:
+            return information
+        pulls = sides[0, :, points:] * information.unit[:, None]
+        shares = where(information.known, dot(pulls, pulls) * diagonal(information.inverse), 0)
+        return information._replace(from_priors=jnp.sum(shares))
 
     def _covariance(
-        self, information: _Information, dof: Array, problem: Problem
+        self, information: Information, dof: Array, problem: Problem
     ) -> tuple[Array, Array]:
         """The covariance, and the units that it is in."""
         inverse, unit = information.inverse, information.unit
@@ -305,7 +374,7 @@ class CurveObjective(SquaresObjective):
         own = where(has_extreme_square(sizes), power_of_two(sizes), 1)
         return inverse * outer(sizes / own, sizes / own), own
 
-    def _for_shared(self, point: Point, problem: Problem, information: _Information) -> SharedTerms:
+    def _for_shared(self, point: Point, problem: Problem, information: Information) -> SharedTerms:
         """This curve's part of the Schur complement, for a step and for the covariance."""
         shared, hessian = np.array(self.shared), symmetric(point.hessian)
         unit = column_units(diagonal(hessian), problem.region.allows(point.x, -point.gradient))
@@ -325,9 +394,9 @@ class CurveObjective(SquaresObjective):
         )
 
 
-def _from_normal(normal: Array, varied: Array, sse: Array, moments: Moments) -> _Information:
+def _from_normal(normal: Array, varied: Array, sse: Array, moments: Moments) -> Information:
     inverse, unit, imprecise = scaled_inverse(normal, varied)
-    return _Information(
+    return Information(
         normal=normal,
         inverse=inverse,
         unit=unit,

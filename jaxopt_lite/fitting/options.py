@@ -2,12 +2,14 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 from ..batches.identity import common_settings
 from ..core.stop import Stop
+from ..intake.scipy_habits import Habits
 from ..intake.scipy_options import read_derivatives, read_options
+
+_HABITS = ("x_scale", "diff_step", "verbose", "full_output", "check_finite", "nan_policy")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,29 +20,31 @@ class FitOptions:
     stop: Stop | None
     derivatives: str
     jac: Any
-    loss: str
+    loss: Any  # a name or a function
     f_scale: Any
     absolute_sigma: bool
     starts: int
     rescues: bool  # starts="auto"
     seed: Any
+    habits: Habits
 
     @staticmethod
     def read(
         method: Any,
         stop: Stop | None,
-        loss: str,
+        loss: Any,
         f_scale: Any,
         absolute_sigma: bool,
         starts: int | str,
         seed: Any,
-        scipy: Mapping[str, Any],
+        scipy: dict[str, Any],
     ) -> "FitOptions":
         rescues = isinstance(starts, str) and starts == "auto"
         if not (rescues or (isinstance(starts, numbers.Integral) and int(starts) >= 1)):
             raise ValueError(
                 f"starts must be 'auto' or a whole number, at least 1; got {starts!r}."
             )
+        habits = Habits.take(scipy, _HABITS)
         stop = read_options(stop, scipy, "squares")
         derivatives, jac = read_derivatives("autodiff", scipy.get("jac"))
         return FitOptions(
@@ -54,13 +58,19 @@ class FitOptions:
             starts=1 if rescues else int(starts),
             rescues=rescues,
             seed=seed,
+            habits=habits,
         )
+
+    @property
+    def loss_name(self) -> str:
+        return "function" if callable(self.loss) else str(self.loss)
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint records of them."""
         return {
             **common_settings(self.method, self.stop, self.derivatives, self.jac),
-            "loss": self.loss,
+            **self.habits.settings(),
+            "loss": self.loss_name,
             "f_scale": self.f_scale,
             "absolute_sigma": self.absolute_sigma,
             "job": "curve_fit",

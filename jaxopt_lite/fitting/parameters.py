@@ -16,11 +16,11 @@ from ..intake.arrays import as_array, as_type, namespace
 from ..intake.bounds import as_box, checked_region, fits, side_array
 from ..intake.stacks import as_source, stacked
 
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _signatures: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def _declared(model: Callable[..., Any]) -> list[inspect.Parameter]:
+def declared(model: Callable[..., Any]) -> list[inspect.Parameter]:
     if type(model) is not types.FunctionType or model.__dict__ or _has_defaults(model):
         return _inspected(model)
     if (found := _signatures.get(model.__code__)) is None:
@@ -41,16 +41,24 @@ def _inspected(model: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def declared_names(model: Callable[..., Any]) -> list[str]:
-    return [p.name for p in _declared(model) if p.kind in _POSITIONAL][1:]
+    return [p.name for p in declared(model) if p.kind in POSITIONAL][1:]
 
 
 def _names(
-    model: Callable[..., Any], p0: Any, mentioned: set[str], held: Collection[str]
+    model: Callable[..., Any],
+    p0: Any,
+    mentioned: set[str],
+    held: Collection[str],
+    inputs: Collection[str],
 ) -> tuple[str, ...]:
     """As in SciPy, trailing parameters with defaults keep them unless `p0` reaches them."""
-    declared = _declared(model)
-    named = [p for p in declared if p.kind in _POSITIONAL][1:]
-    open_ended = any(p.kind is p.VAR_POSITIONAL for p in declared)
+    own = declared(model)
+    named = [p for p in [p for p in own if p.kind in POSITIONAL][1:] if p.name not in inputs]
+    open_ended = any(p.kind is p.VAR_POSITIONAL for p in own)
+    keywords = (p.name for p in own if p.kind is p.KEYWORD_ONLY and p.default is p.empty)
+    lacking = [name for name in keywords if name not in inputs]
+    if lacking and not hasattr(model, "__wrapped__"):  # a decorator may supply it
+        raise ValueError(f"The model needs the keyword {lacking[0]!r}. Give it in inputs=.")
     names, required = [p.name for p in named], sum(p.default is p.empty for p in named)
     if p0 is None:
         count = len(names)
@@ -82,7 +90,7 @@ def check_names(
         if name not in names:
             close = difflib.get_close_matches(str(name), names, 1)
             raise ValueError(
-                f"{argument} names {name!r}, but {known} are {', '.join(names)}."
+                f"{argument} names {name!r}, but {known} are {', '.join(names) or 'none'}."
                 + (f" Did you mean {close[0]!r}?" if close else "")
             )
 
@@ -94,11 +102,27 @@ def _box_by_name(bounds: Mapping[str, Any]) -> Box:
     return Box(*({name: pair[side] for name, pair in bounds.items()} for side in (0, 1)))
 
 
+def _checked_prior(prior: Any) -> dict[str, tuple[Any, ...]]:
+    if prior is not None and not isinstance(prior, Mapping):
+        raise TypeError(f"prior must be a dict of name to (mean, sd); got {prior!r}.")
+    for name, pair in (prior or {}).items():
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or any(a is None for a in pair):
+            raise ValueError(f"prior[{name!r}] must be a pair (mean, sd); got {pair!r}.")
+    return {name: tuple(pair) for name, pair in (prior or {}).items()}
+
+
 class Parameters:
     """The parameters of a model. The solver sees only those in `free`, in the same order."""
 
     def __init__(
-        self, model: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, shared: Any
+        self,
+        model: Callable[..., Any],
+        p0: Any,
+        bounds: Any,
+        fixed: Any,
+        shared: Any,
+        prior: Any = None,
+        inputs: Collection[str] = (),
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a function model(x, a, b, ...); got {model!r}.")
@@ -115,14 +139,14 @@ class Parameters:
             p0 = as_source(p0, "p0")
             p0 = p0 if p0.shape else p0.reshape(1)
         self._p0 = p0
-        mentions = {"fixed": list(self._fixed), "shared": shared}
+        self._prior = _checked_prior(prior)
+        mentions = {"fixed": list(self._fixed), "shared": shared, "prior": list(self._prior)}
         mentions["p0"] = list(p0) if isinstance(p0, Mapping) else []
         mentions["bounds"] = [
             n for side in self._box or () if isinstance(side, Mapping) for n in side
         ]
-        self.names = _names(
-            model, p0, {n for group in mentions.values() for n in group}, self._fixed
-        )
+        mentioned = {name for group in mentions.values() for name in group}
+        self.names = _names(model, p0, mentioned, self._fixed, inputs)
         for argument, given in mentions.items():
             check_names(given, self.names, argument)
         self.free = tuple(name for name in self.names if name not in self._fixed)
@@ -131,6 +155,10 @@ class Parameters:
         if both := set(shared) & set(self._fixed):
             raise ValueError(f"{both.pop()!r} is both fixed and shared; choose one.")
         self.shared = tuple(k for k, name in enumerate(self.free) if name in shared)
+        for kind, names in (("fixed", self._fixed), ("shared", shared)):
+            if both := set(names) & set(self._prior):
+                raise ValueError(f"{both.pop()!r} is {kind}, so it cannot have a prior.")
+        self.priors = tuple(k for k, name in enumerate(self.free) if name in self._prior)
 
     def given(self) -> dict[str, Any]:
         """What the user gave, by the names of the arguments."""
@@ -142,7 +170,7 @@ class Parameters:
             return side_array(side, far)
 
         bounds = {name: filled(side, far) for name, side, far in sides}
-        return {"p0": self._p0, "bounds": bounds, "fixed": self._fixed}
+        return {"p0": self._p0, "bounds": bounds, "fixed": self._fixed, "prior": self._prior}
 
     @property
     def unknown(self) -> tuple[bool, ...]:
@@ -192,6 +220,22 @@ class Parameters:
             self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf))
         )
         return checked_region(lower, upper, dtype, self.free)
+
+    def prior(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
+        """The means and the standard deviations, over the parameters that have them."""
+
+        def side(place: int) -> Any:
+            names = [self.free[k] for k in self.priors]
+            columns = [
+                _checked(self._prior[n][place], np.nan, batch, f"prior[{n!r}]") for n in names
+            ]
+            xp = namespace(*columns)
+            array = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+            if array.ndim == 1:
+                return as_type(array, dtype)
+            return Rows(xp.broadcast_to(array, (*batch, len(names))).reshape(-1, len(names)), dtype)
+
+        return (side(0), side(1)) if self.priors else ()
 
     def fixed(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
         """The values of the fixed parameters, in the model's order."""

@@ -1,8 +1,8 @@
-"""From the checked arguments of `curve_fit` to curves, and from their outcome to a `Fit`."""
+"""The curves of one call: their checks, their solve, and the `Fit` that they end in."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,188 +10,161 @@ import numpy as np
 from ..batches.checkpoint import Checkpoint
 from ..batches.execution import Execution
 from ..batches.identity import SEARCH_SEED
-from ..core.losses import ROBUST, checked_loss
 from ..core.outcome import Fields, Outcome
-from ..core.problem import Problem
-from ..core.stop import resolve_stop
-from ..engine.driver import Driver
 from ..engine.program import take_rows
 from ..intake.arrays import Precision
-from ..intake.method_names import FITTERS, find_method
 from ..intake.sampling import fixed_seed
-from ..methods.least_squares import HastenedFit
-from ..solve.check import Check, discarding
+from ..results.encoding import encode_array
+from ..solve.check import Check, check_values, discarding
 from ..solve.in_place import on_host
-from ..solve.ladder import Posed, Starts
+from ..solve.ladder import Posed
 from ..solve.reference import row_of
-from ..solve.task import check_differentiable
 from .curves import Curves, Part
-from .data import Data, Given
 from .estimator import Estimator
-from .fit import Fit, Selection, described_fit
+from .fit import Fit, described_fit
 from .fitted_curves import FittedCurves
-from .model import Model, present_points
-from .objective import CurveObjective, Inputs
+from .further.solver import FurtherValues
+from .model import present_points
 from .options import FitOptions
-from .parameters import Parameters
+from .request import Request
+from .rounds.starts import without_further
+from .setup import PosedPart, Setup
+from .sourced import Selection
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PosedFit:
-    model: Model
-    parameters: Parameters
-    given: Given
-    options: FitOptions
-    data: Data
+    setup: Setup
     curves: Curves
     estimator: Estimator
-    posed: Sequence[Posed]  # the model, for each part of the curves
+    posed: Sequence[PosedPart]
 
     @staticmethod
     def of(
-        function: Callable[..., Any],
-        parameters: Parameters,
-        given: Given,
-        options: FitOptions,
-        precision: Precision,
-        execution: Execution,
+        request: Request, options: FitOptions, precision: Precision, execution: Execution
     ) -> "PosedFit":
         """Call it within the scope of the precision."""
-        if parameters.shared:
-            if precision.traced:
-                raise ValueError("shared= cannot run under jax.jit, jax.vmap or jax.grad.")
-            execution.refuse_chunking("with shared=, which needs the whole batch at each step")
-        if options.rescues and precision.traced:
-            raise ValueError("starts='auto' cannot run under jax.jit, jax.vmap or jax.grad.")
-        model = Model(
-            function,
-            parameters.names,
-            parameters.free,
-            options.jac,
-            options.derivatives,
-            given.is_complex,
-        )
-        data = given.read(precision.dtype, parameters.start_batch)
-        parts, posed = zip(*_parts(model, parameters, data, options, precision, execution))
-        unknown = tuple(options.rescues or flag for flag in parameters.unknown)
-        seed, interpolates = fixed_seed(options.seed), posed[0].interpolates
+        setup = Setup.read(request, options, precision.dtype)
+        setup.refuse_what_cannot_run(precision, execution)
+        posed = list(setup.parts(precision, execution))
         estimator = Estimator(
-            model.names,
-            model.free,
-            options.starts,
-            seed,
-            interpolates,
-            unknown,
-            options.rescues,
+            names=setup.model.names,
+            free=setup.model.free,
+            starts=options.starts,
+            seed=fixed_seed(options.seed),
+            interpolates=posed[0].model.interpolates,
+            unknown=tuple(options.rescues or flag for flag in setup.parameters.unknown),
+            insists=options.rescues,
+            loss=setup.loss,
+            weights=setup.weights,
         )
-        curves = Curves(parts, precision, execution)
-        return PosedFit(model, parameters, given, options, data, curves, estimator, posed)
+        curves = Curves([each.part for each in posed], precision, execution)
+        return PosedFit(setup, curves, estimator, posed)
 
     def _description(self) -> dict[str, Any]:
+        setup, model = self.setup, self.setup.model
+        axis = setup.data.axis
         return {
             "kind": "Fit",
-            "names": list(self.model.names),
-            "free": list(self.model.free),
-            "batch": list(self.data.batch),
-            "axis": int(self.data.axis),
-            "loss": self.options.loss,
-            "weighted": self.given.sigma is not None,
-            "knows_variance": self.curves.objective.knows_variance,
-            **({"complex": True} if self.model.is_complex else {}),
+            "names": list(model.names),
+            "free": list(model.free),
+            "batch": list(setup.data.batch),
+            "axis": list(axis) if isinstance(axis, tuple) else axis,
+            "loss": setup.options.loss_name,
+            "weighted": setup.request.data.sigma is not None,
+            "knows_variance": setup.knows_variance,
+            **({"complex": True} if model.is_complex else {}),
+            **({"inputs": list(setup.request.inputs)} if setup.request.inputs else {}),
         }
 
+    def _checks(self, curves: Curves) -> list[tuple[Part, Check]]:
+        curves = curves if self.setup.further is None else without_further(curves)
+        pairs = zip(curves.parts, self.posed)
+        return [(part, check_of(part, each.model, curves.execution)) for part, each in pairs]
+
     def solve(self) -> Outcome:
-        pairs = zip(self.curves.parts, self.posed)
-        checks = [(part, check_of(part, posed, self.curves.execution)) for part, posed in pairs]
+        checks = self._checks(self.curves)
         for (part, check), posed in zip(checks, self.posed):
             # That check saves a batch from being solved in vain. Its answers are checked anyway.
-            if not posed.is_recalled or part.count > 1:
+            if not posed.model.is_recalled or part.count > 1:
                 check.at_starts(part.count)
         outcome = self.estimator.run(self.curves, checkpoint := self._checkpoint())
         with discarding(checkpoint):
-            for part, check in checks:
+            if self.setup.sigma is not None:
+                checks = self._checks(self._weighted(outcome.fields))
+            for (part, check), posed in zip(checks, self.posed):
                 answers = functools.partial(self._answers, outcome, part)
                 check.at_answers(part.count, answers)
+                self._check_further(posed, answers)
         return outcome
+
+    def _check_further(self, posed: PosedPart, answers: Any) -> None:
+        reference = None if posed.further is None else posed.further.reference
+        if reference is None or not posed.part.count:
+            return
+        x = answers(rows := list(reference.starts)).x
+        probed = Part(posed.part.driver, take_rows(posed.part.problem, np.array(rows)), None)
+        curves = dataclasses.replace(
+            self.curves, parts=[probed], execution=self.curves.execution.local()
+        )
+        found = curves.starting(x).compute(FurtherValues)
+        check_values(reference, dict(zip(rows, found)), dict(zip(rows, x)))
+
+    def _weighted(self, fields: Fields) -> Curves:
+        if (weights := self.estimator.weights) is None:
+            return self.curves
+        return weights.at(
+            self.curves, fields.x[:, self.setup.model.free_places], fields.prior_scale
+        )
 
     def _answers(self, outcome: Outcome, part: Part, rows: list[int]) -> Fields:
         fields = on_host(
             outcome.fields, rows if part.members is None else part.members[rows].tolist()
         )
-        return fields._replace(x=fields.x[:, self.model.free_places])
+        return fields._replace(x=fields.x[:, self.setup.model.free_places])
 
     def _checkpoint(self) -> Checkpoint | None:
         if self.curves.execution.checkpoint is None or self.curves.precision.traced:
             return None
-        arrays = self.given.arrays()
-        inputs, settings = {**arrays, **self.parameters.given()}, self.options.settings()
-        settings[SEARCH_SEED] = self.options.seed if any(self.estimator.unknown) else None
-        return self.estimator.checkpoint(
-            self.curves, self.data, settings, inputs, self._description()
-        )
+        setup, description = self.setup, self._description()
+        inputs = {**setup.request.data.arrays(), **setup.parameters.given()}
+        inputs |= {"inputs": setup.request.inputs, "mask": setup.mask}
+        inputs["constraints"] = getattr(self.curves.parts[0].problem.extra.further, "sides", None)
+        settings = setup.options.settings()
+        settings[SEARCH_SEED] = setup.options.seed if any(self.estimator.unknown) else None
+        if setup.mask is not None:
+            description["mask"] = encode_array(setup.mask.wanted)
+        if setup.request.coordinates is not None:
+            description["coordinates"] = setup.request.coordinates.encoded()
+        return self.estimator.checkpoint(self.curves, setup.data, settings, inputs, description)
 
     def fit(self, outcome: Outcome) -> Fit:
-        curves, data, source = self.curves, self.data, None
+        curves, setup, fields, source = self.curves, self.setup, outcome.fields, None
+        data, mask = setup.data, setup.mask
         if not curves.precision.traced:
-            kept = dataclasses.replace(curves, execution=curves.execution.local())
-            origins = [posed.origin for posed in self.posed]
+            kept = dataclasses.replace(self._weighted(fields), execution=curves.execution.local())
+            origins = [p.origin for each in self.posed for p in each[1:] if p is not None]
             source = FittedCurves(
-                kept, data.structure, outcome.fields, self.model.free_places, origins
+                kept, data.structure, fields, setup.model.free_places, origins, setup.loss
             )
-        fields = outcome.fields.map(
+        fields = fields._replace(prior_scale=None)
+        fields = fields if mask is None else mask.restored(fields)
+        named = fields.map(
             lambda a: curves.precision.output(a.reshape(data.batch + a.shape[1:]))
-        )
+        ).named()
+        own, shared = setup.inputs.kept(data.batch)
         place = {"backend": outcome.backend, "backend_reason": outcome.reason}
         place["refusals"] = curves.execution.watch.note()
-        selection = Selection(source, None, data.groups)
-        return described_fit(self._description() | place, fields.named(), self.model, selection)
-
-
-def _parts(
-    model: Model,
-    parameters: Parameters,
-    data: Data,
-    options: FitOptions,
-    precision: Precision,
-    execution: Execution,
-) -> Iterator[tuple[Part, Posed]]:
-    """A driver and its problem for each block of curves of one length."""
-    dtype = precision.dtype
-    f_scale = checked_loss(options.loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
-    method = find_method(options.method, FITTERS, "lm")
-    # A joint fit needs each curve's gradient at its end, and differences have their own economy.
-    if options.method is None and not parameters.shared and execution.python_reason is None:
-        method = HastenedFit()
-    steps = method.default_steps(len(parameters.free))
-    held = parameters.fixed(data.batch, dtype)
-    whole = (parameters.starts(data.batch, dtype), parameters.region(data.batch, dtype), held)
-    for members, predictors, observed, ragged in data.blocks:
-        x0, region, fixed = whole if members is None else take_rows(whole, members)
-        starts = Starts(x0, region, len(x0.array))
-        posed = model.posed(
-            data.structure, predictors, fixed, observed.y, starts, precision, execution
+        selection = Selection(
+            source=source,
+            rows=None if mask is None else mask.places,
+            groups=data.groups,
+            coordinates=setup.request.coordinates,
+            inputs=shared or None,
+            sigma=None if setup.sigma is None else setup.sigma.function,
         )
-        function, derivatives = posed.function, posed.derivatives
-        limits = resolve_stop(
-            options.stop, dtype, steps=steps, squares=True, derivatives=derivatives
-        )
-        check_differentiable(function, method, derivatives)
-        posed.weigh(method.needs, len(model.free), starts.problems * options.starts, execution)
-        objective = CurveObjective(
-            function,
-            derivatives,
-            reverse=function.prefers_reverse(False),
-            loss=options.loss,
-            masked=ragged,
-            absolute_sigma=options.absolute_sigma,
-            shared=parameters.shared,
-            is_complex=model.is_complex,
-        )
-        inputs = Inputs(tuple(posed.constants), tuple(fixed), tuple(predictors))
-        problem = Problem(
-            x0, region, posed.with_noise(limits), inputs, observed._replace(f_scale=f_scale)
-        )
-        yield Part(Driver(objective, method), problem, members), posed
+        named |= {"inputs": own} if own else {}
+        return described_fit(self._description() | place, named, setup.model, selection)
 
 
 def check_of(part: Part, posed: Posed, execution: Execution) -> Check:

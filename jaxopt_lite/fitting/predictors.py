@@ -9,6 +9,7 @@ import numpy as np
 
 from ..intake.arrays import flatten, is_array_like
 from ..intake.stacks import as_source
+from ..intake.times import refuse_times
 from ..tracing.typed import Habit
 
 
@@ -22,6 +23,8 @@ class Structure:
     given: tuple[Any] | None = None
     is_tuple: bool = False  # of arrays alone
     followers: Sequence[Any] = ()  # as in `Source`
+    # With points along several axes: those, for each predictor whose last axis stands for them.
+    folds: Sequence[tuple[int, ...] | None] = ()
 
     @property
     def is_one_array(self) -> bool:
@@ -52,6 +55,9 @@ class Structure:
         if habit is Habit.GIVEN:
             assert self.given is not None
             return self.given[0]
+        if self.folds:
+            pairs = zip(predictors, self.folds)
+            predictors = [x if s is None else x.reshape(x.shape[:-1] + s) for x, s in pairs]
         if habit is Habit.VECTOR:
             return np.stack(np.broadcast_arrays(*predictors))
         return predictors[0] if self.is_one_array else self.unflatten(predictors)
@@ -67,7 +73,11 @@ def flatten_predictors(xdata: Any) -> tuple[list[Any], Structure]:
     """A tuple or dict holds several predictors; a list is stacked into one array."""
     leaves, tree = ([xdata], jax.tree.structure(0)) if type(xdata) is list else flatten(xdata)
     predictors, others, followers = [], {}, []
+    if type(xdata) is tuple and len(set(map(type, leaves))) == 1:
+        refuse_times(xdata, "xdata")
     for place, leaf in enumerate(leaves):
+        if hasattr(leaf, "__len__"):  # a single date beside the predictors is the model's business
+            refuse_times(leaf, "xdata")
         try:
             if not (is_array_like(leaf) or (leaf is xdata and type(leaf) is list)):
                 raise TypeError

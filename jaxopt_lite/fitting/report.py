@@ -29,7 +29,7 @@ def notes(fit: Estimates) -> list[str]:
     if count := np.count_nonzero(fit._has_unknown_noise()):
         where = f" (in {count:,})" if np.ndim(fit.status) else ""
         found.append(
-            f"The noise is well above f_scale{where}, so errors are inf: loss='cauchy' then has "
+            f"The noise is well above f_scale{where}, so errors are inf: this loss then has "
             "many minima. Set f_scale to about twice the noise."
         )
     return found

@@ -62,7 +62,7 @@ class _Total:
             raise ValueError(
                 "The bounds of a shared parameter leave no value that suits all curves."
             )
-        self.starts = np.clip(curves.gathered(lambda problem: problem.x0), self.lower, self.upper)
+        self.starts = np.clip(curves.given_starts(), self.lower, self.upper)
         self.best: Joint | None = None
 
     def __call__(self, values: Any) -> tuple[Evaluation, Joint]:
@@ -142,6 +142,6 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     )
     covariance = variance * (own + np.einsum("ckn,ckm->cnm", response, inverse @ response))
     own[...] = with_unknowns(np, covariance, known, varied)
-    fields.dof[members] = dof
+    fields.dof[:] = np.where(members, max(dof, 0), 0)
     if fields.unknown_noise is not None:
         fields.unknown_noise[:] = (fields.status == 0) & (dof > 0) & np.isinf(variance)

@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 1 << 14
 def _starts(curves: Curves, total: int, seed: Any) -> Iterator[Any]:
     """Arrays (starts, curves, n). The first start is p0 itself."""
     lower, upper = curves.sides()
-    xp = namespace(lower, upper, p0 := curves.gathered(lambda problem: problem.x0))
+    xp = namespace(lower, upper, p0 := curves.given_starts())
     p0 = xp.clip(p0, lower, upper)
     draw = unit_points("sobol", 2 * p0.shape[1], seed)
     longest = max(part.problem.extra.y.shape[0] for part in curves.parts)

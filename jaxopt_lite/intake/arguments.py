@@ -12,7 +12,7 @@ import numpy as np
 from ..core.layout import Layout
 from ..engine.program import Rows
 from ..tracing.snapshot import snapshot
-from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
+from ..tracing.typed import Form, Habit, Hessian, Operands, Source, Typed, as_jax
 from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
 from .stacks import as_source, stacked
 
@@ -48,6 +48,7 @@ class Piece(NamedTuple):
     output: Callable[[Any, Any], Any]  # as in `Typed`
     jac: Any = None
     args: tuple[Any, ...] | None = None  # if it has its own, as SciPy's constraints do
+    hess: Hessian | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -171,13 +172,18 @@ class Call:
         return [self._operands.get(k, leaf) for k, leaf in enumerate(self._leaves)]
 
     def source(self, *pieces: Piece) -> Source:
-        if not self.layout.is_array and any(piece.jac is not None for piece in pieces):
+        if not self.layout.is_array and any(
+            piece.jac is not None or piece.hess for piece in pieces
+        ):
             raise TypeError(
                 "jac= needs x to be an array. For a pytree, leave jac out: autodiff gives it."
             )
         is_scalar = self.layout.is_array and self.layout.shapes == ((),)
         return Source(
-            functions=(*(f for piece in pieces for f in (piece.fun, piece.jac)), self._args),
+            functions=(
+                *(f for piece in pieces for f in (piece.fun, piece.jac, *(piece.hess or ())[:1])),
+                self._args,
+            ),
             habits=(Habit.GIVEN, Habit.ARRAYS, *[Habit.VECTOR] * is_scalar),
             form=functools.partial(self._form, pieces),
             followers=[
@@ -189,7 +195,7 @@ class Call:
         )
 
     def _key(self, pieces: Sequence[Piece]) -> Hashable | None:
-        has_args = len(self._args) or any(piece.args for piece in pieces)
+        has_args = len(self._args) or any(piece.args or piece.hess for piece in pieces)
         if has_args or self.precision.traced or not self.layout.is_array:
             return None
         seen = snapshot(*((piece.fun, piece.jac) for piece in pieces))
@@ -230,7 +236,7 @@ class Call:
         def typed(piece: Piece) -> Typed:
             own = [(None, arg) for arg in piece.args or ()]
             arrange = shared if piece.args is None else _Arrangement(self.layout, habit, own, ())
-            return Typed(piece.fun, piece.jac, arrange, piece.output)
+            return Typed(piece.fun, piece.jac, arrange, piece.output, hess=piece.hess)
 
         operands = tuple(self._operands[k] for k in chosen)
         return Form(tuple(map(typed, pieces)), operands, tuple(like))

@@ -10,6 +10,11 @@ import numpy as np
 from ..host.devices import Home
 from ..host.jax_version import is_being_traced, is_tracer
 from ..tracing.widened import loses_digits
+from .times import refuse_times
+
+
+class _ComplexError(TypeError, ValueError):
+    """Programs for SciPy expect the second."""
 
 
 def is_number_list(value: Any) -> bool:
@@ -67,6 +72,7 @@ def flatten(tree: Any) -> tuple[list[Any], Any]:
 
 def as_array(value: Any, name: str) -> Any:
     """An array of real numbers, without a copy where it is one already. Masked entries are NaN."""
+    refuse_times(value, name)
     if is_tracer(value) or (isinstance(value, jax.Array) and is_being_traced()):
         array = value
     elif is_masked(value):
@@ -87,7 +93,7 @@ def as_array(value: Any, name: str) -> Any:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind == "c":
-        raise TypeError(
+        raise _ComplexError(
             f"{name} must be real, but is {array.dtype}. Split it into real and imaginary parts."
         )
     if array.dtype.kind not in "biuf" and not is_tracer(array):

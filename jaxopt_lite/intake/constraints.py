@@ -69,7 +69,7 @@ def as_constraints(constraints: Any) -> list[Listed]:
 
 
 def make_sides(
-    constraints: Sequence[Listed], shapes: Sequence[tuple[int, ...]], dtype: Any
+    constraints: Sequence[Listed | Constraint], shapes: Sequence[tuple[int, ...]], dtype: Any
 ) -> Sides:
     """`shapes` are those that the constraints' functions return."""
 

@@ -37,6 +37,12 @@ _SCIPY_NAMES = {
     "slsqp": "sqp",
     "trust-constr": "sqp",
     "trust-exact": "trust-region",
+    "trust-ncg": "trust-region",
+    "trust-krylov": "trust-region",
+    "newton-cg": "newton",
+    "tnc": "lbfgs",
+    "cobyla": "sqp",
+    "cobyqa": "sqp",
     "trf": "lm",
     "dogbox": "dogleg",
     "bounded": "brent",
@@ -74,6 +80,8 @@ def find_minimizer(
     """`cheap` asks for a default that needs no Hessian."""
     if constrained:
         return find_method(method, CONSTRAINED, "sqp", "that takes constraints")
+    if isinstance(method, str) and method.lower() in ("cobyla", "cobyqa"):
+        return MINIMIZERS["nelder-mead"]  # without constraints, values can do as they do there
     if is_optax(method):
         return OptaxMethod(method, layout)
     if isinstance(method, CauchyPoint):

@@ -13,24 +13,24 @@ _LIMITS = {
     "maxfun": "max_evals",
     "max_nfev": "max_evals",
 }
+_ABSOLUTE = {"xatol": "xatol", "fatol": "fatol", "final_tr_radius": "xatol"}
+_SCIPYS_ABSOLUTE = 1e-4  # of the two that is not given
 # Values that ask for what we do anyway.
 _AS_WE_DO: dict[str, tuple[Any, ...]] = {
     "disp": (False,), "verbose": (0,), "full_output": (False,), "check_finite": (False,),
-    "nan_policy": ("omit",), "x_scale": ("jac",), "adaptive": (True,),
+    "nan_policy": ("omit",), "x_scale": ("jac",), "adaptive": (True,), "tr_solver": ("exact",),
 }  # fmt: skip
 _INSTEAD = {
-    "hess": "Leave it out: autodiff gives the Hessian.",
-    "hessp": "Leave it out: autodiff gives the Hessian.",
-    "callback": "Use history=True.",
+    "callback": "Only a single call of minimize, maximize or least_squares takes one.",
     "return_all": "Use history=True.",
-    "disp": "Print the result.",
-    "verbose": "Print the result.",
-    "full_output": "The result holds it all.",
-    "x_scale": "Leave it out: variables are always scaled by the Jacobian.",
-    "xatol": "Use xtol, which is relative.",
-    "fatol": "Use ftol, which is relative.",
-    "kwargs": "Use functools.partial.",
+    "iprint": "Use disp=True, or history=True.",
+    "xatol": "It belongs to methods that read values only. Use xtol, which is relative.",
+    "fatol": "It belongs to methods that read values only. Use ftol, which is relative.",
     "initial_simplex": "Use method=jl.NelderMead(simplex=...).",
+    "tr_solver": "Each step is solved exactly, with a dense Jacobian.",
+    "tr_options": "Each step is solved exactly, with a dense Jacobian.",
+    "jac_sparsity": "The Jacobian is dense.",
+    "workers": "Use a batch call, with threads= or executor=.",
 }
 _DIFFERENCES = {"2-point": "forward", "3-point": "central"}
 _DEFAULT_XTOL = 1e-10
@@ -63,6 +63,11 @@ def read_options(stop: Stop | None, given: Mapping[str, Any], kind: str) -> Stop
     given = {name: value for name, value in given.items() if value is not None}
     # In scipy.optimize.minimize the gradient test is absolute.
     names = {**_LIMITS, "xtol": "xtol", "ftol": "ftol", "gtol": "gtol" if squares else "gatol"}
+    if kind in ("values", "scalar"):
+        names |= _ABSOLUTE if kind == "values" else {"xatol": "xatol"}
+        if kind == "values" and given.keys() & {"xatol", "fatol"}:
+            given = dict.fromkeys(("xatol", "fatol"), given.get("tol", _SCIPYS_ABSOLUTE)) | given
+    names |= {"catol": "ctol"} if kind == "constraints" else {}
     if kind == "constraints" and "ftol" in given:  # SLSQP's is absolute, and overrides its tol
         given["tol"] = given.pop("ftol")
     fields = _tolerances(given.pop("tol"), kind) if "tol" in given else {}
@@ -90,12 +95,14 @@ def read_derivatives(derivatives: Any, jac: Any) -> tuple[str, Any]:
         raise ValueError(
             f"derivatives must be 'autodiff', 'forward' or 'central'; got {derivatives!r}."
         )
-    if jac is None or jac is False:
+    if jac is None or jac is False or (isinstance(jac, str) and jac == "cs"):  # both are exact
         return derivatives, None
     if derivatives != "autodiff":
         raise ValueError("Give either jac or derivatives, not both.")
     if isinstance(jac, str) and jac in _DIFFERENCES:
         return _DIFFERENCES[jac], None
     if not (jac is True or callable(jac)):
-        raise ValueError(f"jac must be a function, True, '2-point' or '3-point'; got {jac!r}.")
+        raise ValueError(
+            f"jac must be a function, True, '2-point', '3-point' or 'cs'; got {jac!r}."
+        )
     return derivatives, jac

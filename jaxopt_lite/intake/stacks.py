@@ -12,12 +12,14 @@ import numpy as np
 from ..host.devices import few_bytes
 from ..host.jax_version import is_being_traced, is_tracer
 from .arrays import as_array, is_masked, is_read_in_slices
+from .times import refuse_times
 
 _BLOCK_BYTES, _FEW = 1 << 22, 16
 
 
 def as_source(value: Any, name: str) -> Any:
     """As `as_array`, but what is on disk stays there."""
+    refuse_times(value, name)
     is_held = isinstance(value, jax.Array) and not is_tracer(value) and not is_being_traced()
     if is_held and value.ndim and isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
         return OnDevice(value)
@@ -113,6 +115,41 @@ class Stack:
             return values.reshape(math.prod(values.shape[: len(self._batch)]), *self.shape[1:])
 
         return self._joined([read(box) for box in _boxes(self._batch, int(first), int(stop))])
+
+
+class LazyRows:
+    """Rows that are made when they are read. A subclass gives `_rows`."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, *, is_in_memory: bool = False) -> None:
+        self.shape, self.ndim, self.dtype = shape, len(shape), np.dtype(dtype)
+        self.is_in_memory = is_in_memory
+
+    def _rows(self, rows: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        rows = np.arange(*which.indices(len(self))) if isinstance(which, slice) else which
+        if not np.size(rows):
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        return self._rows(np.ravel(rows)).reshape(np.shape(rows) + self.shape[1:])
+
+
+class Picked(LazyRows):
+    """Some rows of a stack."""
+
+    def __init__(self, stack: Any, rows: np.ndarray) -> None:
+        is_near = isinstance(stack, np.ndarray) or getattr(stack, "is_in_memory", False)
+        super().__init__((len(rows), *stack.shape[1:]), stack.dtype, is_in_memory=is_near)
+        self._stack, self._picks = stack, rows
+
+    def _rows(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._stack[self._picks[rows]])
 
 
 class OnDevice:

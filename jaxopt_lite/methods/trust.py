@@ -172,6 +172,8 @@ class TrustMethod(abc.ABC):
     def _scale(self, point: Point, remembered: Array, context: Context) -> Array:
         if not self._shape[1]:
             return jnp.ones_like(point.x)
+        if context.limits.x_scale is not None:
+            return where(diagonal(point.hessian) > 0, 1 / context.limits.x_scale, 0)
         if context.squares:
             squares = squared_scale(point, context.x0, context.trust_in_start)
         else:

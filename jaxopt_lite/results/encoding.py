@@ -1,8 +1,10 @@
 """Pytrees and labels as JSON, and back."""
 
+import base64
 import collections
 import datetime
 import decimal
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -88,3 +90,18 @@ def decode_tree(encoded: Any, decode_leaf: Callable[[Any], Any]) -> Any:
         return children if kind == "list" else tuple(children)
     mapping = dict if kind == "dict" else collections.OrderedDict
     return mapping(zip(map(decode_label, content[0]), children))
+
+
+def encode_array(array: np.ndarray) -> dict[str, Any]:
+    """Compressed, since a mask or a coordinate may have an entry for each pixel."""
+    if array.dtype.kind in "OT":
+        return {"shape": list(array.shape), "labels": encode_labels(array.ravel())}
+    content = base64.b64encode(zlib.compress(array.tobytes())).decode()
+    return {"shape": list(array.shape), "dtype": array.dtype.str, "zlib": content}
+
+
+def decode_array(encoded: dict[str, Any]) -> np.ndarray:
+    flat: Any = decode_labels(encoded.get("labels"))
+    if flat is None:
+        flat = np.frombuffer(zlib.decompress(base64.b64decode(encoded["zlib"])), encoded["dtype"])
+    return np.array(flat).reshape(encoded["shape"])

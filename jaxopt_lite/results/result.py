@@ -1,6 +1,8 @@
 """The result of a solve."""
 
+import functools
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,9 +13,56 @@ from ..core.status import describe
 from .solution import Solution, where_it_ran
 from .tables import variable_columns
 
+_KEYS = """
+    message success status fun x nit nfev njev jac grad cost sse optimality active_mask hess_inv
+    violation multipliers bound_multipliers history
+""".split()
+
 
 class Result(Solution):
-    """The outcome of one problem or of a batch; a pytree."""
+    """The outcome of one problem or of a batch; a pytree. `result["x"]` is `result.x`."""
+
+    # Neither belongs to the pytree, whose structure must be the same for all like results.
+    _hessian: Callable[[], np.ndarray] | None = None
+    _may_have_bounds = False  # a file does not say on which of them it ended
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_hessian"}
+
+    def keys(self) -> list[str]:
+        """The names by which it can be indexed, but for those that take a computation."""
+        held = {*self._fields, "success", "message", "njev", "jac"}
+        held |= {"optimality", "active_mask"} if not self._may_have_bounds else set()
+        costly = ("jac",) * ("cost" in self._fields and "jac" not in self._fields)
+        names = (name for name in _KEYS if name in held and name not in costly)
+        return [name for name in names if getattr(self, name) is not None]
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError("A Result is indexed by names. For one problem use result.at(i).")
+        try:
+            if name in _KEYS:
+                return getattr(self, name)
+        except AttributeError as error:
+            raise KeyError(str(error)) from None
+        raise KeyError(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """`result[name]`, if it has that."""
+        try:
+            return self[name]
+        except KeyError:
+            return default
+
+    def items(self) -> list[tuple[str, Any]]:
+        """Each of `keys()` with its value."""
+        return [(name, self[name]) for name in self]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self.keys() or (name == "hess_inv" and self._hessian is not None)
 
     def _residual_field(self, name: str) -> Any:
         compute = self._static.get("residuals")
@@ -28,6 +77,8 @@ class Result(Solution):
         description, fields = super()._stored()
         if self._static.get("residuals") is not None:
             fields |= self._if_readable(("fun", "jac"), self._residual_field)
+        if "active_mask" not in fields and not self._may_have_bounds:
+            description["bounded"] = False
         return description, fields
 
     def _special(self, name: str, owner: str) -> Any:
@@ -49,6 +100,48 @@ class Result(Solution):
     def jac(self) -> Any:
         """As in SciPy: `grad`, but from least squares the Jacobian of the residuals."""
         return self._residual_field("jac") if "cost" in self._fields else self.grad
+
+    @property
+    def njev(self) -> Any:
+        """The number of iterates whose derivatives were used: the start and each accepted step."""
+        return (self.nit + 1) * (self.grad is not None)
+
+    @property
+    def active_mask(self) -> Any:
+        """Shaped like `x`: -1 on a lower bound, 1 on an upper one, and 0 between them."""
+        if "active_mask" in self._fields:
+            return self._fields["active_mask"]
+        if self._may_have_bounds:
+            raise AttributeError(
+                "This loaded result holds no 'active_mask'. Compare x with the bounds."
+            )
+        return jax.tree.map(lambda x: np.zeros(np.shape(x), np.int8)[()], self.x)
+
+    @property
+    def optimality(self) -> Any:
+        """The gradient's largest entry off the bounds; None from a values-only method.
+
+        With constraints it is that of the Lagrangian.
+        """
+        if "violation" in self._fields or self.grad is None:
+            return self._fields.get("optimality")
+
+        def largest(slopes: Any, side: Any) -> Any:
+            own = tuple(range(np.ndim(self.status), slopes.ndim))
+            return (abs(slopes) * (side == 0)).max(own, initial=0)
+
+        found = jax.tree.leaves(jax.tree.map(largest, self.grad, self.active_mask))
+        return functools.reduce(found[0].__array_namespace__().maximum, found)
+
+    @property
+    def hess_inv(self) -> np.ndarray:
+        """The inverse of the Hessian at `x`, or of J'J, computed when it is asked for."""
+        if self._hessian is None:
+            raise AttributeError(
+                "Only the result of one problem without constraints has 'hess_inv', and only as it "
+                "comes from the solver."
+            )
+        return np.linalg.inv(self._hessian())
 
     @property
     def cost(self) -> Any:
@@ -88,7 +181,9 @@ class Result(Solution):
             static["residuals"] = static["residuals"].at(index)
         if "history" in fields and self._is_concrete():
             fields["history"] = fields["history"].trimmed(fields["nit"])
-        return Result(fields, **static)
+        picked = Result(fields, **static)
+        picked._may_have_bounds = self._may_have_bounds
+        return picked
 
     def _estimates(self) -> list[tuple[str, Any]]:
         names = ["cost", "sse"] if "cost" in self._fields else ["fun"]
@@ -120,7 +215,9 @@ class Result(Solution):
 def restored_result(description: dict[str, Any], fields: dict[str, Any]) -> Result:
     if "history" in fields:
         fields = {**fields, "history": History(*fields["history"])}
-    return Result(fields, **where_it_ran(description))
+    result = Result(fields, **where_it_ran(description))
+    result._may_have_bounds = description.get("bounded", True)
+    return result
 
 
 # A pickle names the module of its class, and those of the first release name this one.

@@ -161,11 +161,18 @@ def discarding(checkpoint: Checkpoint | None) -> Iterator[None]:
         raise
 
 
-def check_values(reference: Reference | None, found: Any) -> None:
-    """For a plain evaluation, with a row for each problem: it must be Python's at those probed."""
+def check_values(reference: Reference | None, found: Any, points: Any = None) -> None:
+    """For a plain evaluation, with a row for each problem: it must be Python's at those probed.
+
+    `points` are where it was made, if not at the starts.
+    """
     if reference is None or not len(found):
         return
     for row, (x, expected) in reference.starts.items():
+        if points is not None:
+            if not np.isfinite(x := points[row]).all():
+                continue
+            expected = reference.values(row, x)
         seen, rough, blur = np.ravel(found[row]), reference.is_rough, reference.blur
         size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(initial=0)
         allowed = (_PLAIN_TOLERANCE[4 if rough else seen.dtype.itemsize] + blur) * size

@@ -69,7 +69,8 @@ def _checkpoint(task: Task, call: Call, job: Job, execution: Execution) -> Check
         identify(task, call, rows, probe_points(starts), execution),
         problems=job.problems,
         chunk_size=portable_size(job.problems, job.row_bytes),
-        result=describe_fields(call.layout, task.constraint_shapes),
+        result=describe_fields(call.layout, task.constraint_shapes)
+        | {"bounded": task.problem.region.bounded},
     )
 
 

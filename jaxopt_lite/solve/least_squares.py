@@ -19,16 +19,18 @@ from ..core.problem import Problem
 from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.program import Once, Rows, take_rows
-from ..engine.python.caller import Caller
 from ..host.files import PathLike
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.method_names import FITTERS, find_method
+from ..intake.scipy_habits import Habits, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..results.result import Result
 from ..tracing.outputs import vector_output
 from .dispatch import solve
-from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call, to_result
+from .habits import listener_for, with_habits, with_steps
+from .later import kept, result_of
+from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,27 +84,27 @@ class _LateResiduals:
         return call.precision.output(values.reshape(batch + values.shape[1:]))
 
 
-def _snapshot(leaf: Any) -> Any:
-    """The user may reuse an array after the call; one on a disk is too large to copy."""
-    if not isinstance(leaf, Rows):
-        return leaf if isinstance(leaf, Caller) else np.array(leaf)
-    in_memory = type(leaf.array) is np.ndarray and not isinstance(leaf.array.base, np.memmap)
-    return Rows(leaf.array.copy(), leaf.dtype) if in_memory else leaf
-
-
 def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **options: Any) -> Result:
     if not callable(residual):
         raise TypeError(f"residual must be a function; got {residual!r}.")
-    attempt = functools.partial(_solved, residual, **options)
+    allowed = ("x_scale", "diff_step", "verbose", "kwargs", *["callback"] * (call.count is None))
+    habits = Habits.take(options, allowed)
+    options["history"] = options["history"] or (habits.verbose == 2 and call.count is None)
+    options["jac"] = habits.with_keywords(options.get("jac"))
+    attempt = functools.partial(_solved, habits.with_keywords(residual), habits=habits, **options)
     outcome, call, execution, task = on_first_true_rung(call, execution, attempt)
-    if call.count is None or call.precision.traced:
-        return to_result(outcome, call, execution)
-    objective: Any = task.driver.objective
-    kept = jax.tree.map(_snapshot, task.problem._replace(x0=None))
-    later = Execution(execution.backend, progress=False, rung=execution.rung)
-    origin = task.posed and task.posed.origin  # so that the result can be pickled
-    late = _LateResiduals(objective.patched(), kept, call, later, np.arange(call.count), origin)
-    return to_result(outcome, call, execution, residuals=late)
+    static = {}
+    if call.count is not None and not call.precision.traced:
+        objective: Any = task.driver.objective
+        problem = jax.tree.map(kept, task.problem._replace(x0=None))
+        later = Execution(execution.backend, progress=False, rung=execution.rung)
+        origin = task.posed and task.posed.origin  # so that the result can be pickled
+        rows = np.arange(call.count)
+        static["residuals"] = _LateResiduals(
+            objective.patched(), problem, call, later, rows, origin
+        )
+    result: Result = habits.report(result_of(outcome, call, execution, task, **static))
+    return result
 
 
 def _solved(
@@ -117,6 +119,7 @@ def _solved(
     stop: Stop | None,
     derivatives: str,
     history: bool,
+    habits: Habits,
     starts: int = 1,
     seed: Any = 0,
     **scipy: Any,
@@ -125,7 +128,8 @@ def _solved(
     stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     derivatives, jac = read_derivatives(derivatives, jac)
     settings = common_settings(method, stop, derivatives, jac, history)
-    settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale}
+    settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale} | habits.settings()
+    listener = listener_for(habits, execution, call.layout, "cost")
     scale = checked_loss(loss, f_scale, ("linear", *ROBUST), dtype)
     method = find_method(method, FITTERS, "lm")
     region = make_region(as_box(bounds, pairs=False), call.layout, call.count, dtype)
@@ -138,13 +142,20 @@ def _solved(
     objective = SquaresObjective(
         function, derivatives, function.prefers_reverse(False), loss=loss, with_residuals=not late
     )
-    problem = Problem(call.x0, region, posed.with_noise(limits), posed.all_operands, scale)
+    limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)
+    operands = with_steps(posed, limits).all_operands
+    problem = Problem(call.x0, region, limits._replace(listener=listener), operands, scale)
     task = Task(
         make_driver(objective, method, limits, call, history), problem, settings, posed=posed
     ).with_starts(starts, seed, call)
     return solve(task, call, execution), call, execution, task
 
 
+@in_scipys_order(
+    "jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver tr_options "
+    "jac_sparsity max_nfev verbose args kwargs callback workers",
+    fun="residual",
+)
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
@@ -166,9 +177,10 @@ def least_squares(
         residual: returns an array, or a pytree of arrays.
         method: "lm" by default; "dogleg" or "gauss-newton".
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or the pair `(lower, upper)`.
-        loss: "linear" or, against outliers, "huber", "soft_l1" or "cauchy", as SciPy defines them.
+        loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
         f_scale: the residual at which a robust loss sets in.
-        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol` and `max_nfev`.
+        **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `max_nfev`, `x_scale`, `diff_step`,
+            `verbose`, `kwargs` and `callback`.
     """
     return _fit(
         residual,

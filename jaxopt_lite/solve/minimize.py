@@ -22,14 +22,19 @@ from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.constraints import as_constraints, make_sides
 from ..intake.method_names import find_minimizer
+from ..intake.scipy_habits import NO_HABITS, Habits, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.trust_region import TrustRegion
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
+from .habits import listener_for, with_habits, with_steps
 from .ladder import Starts, pose
+from .later import result_of
 from .second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
-from .task import Task, check_differentiable, make_driver, on_first_true_rung, to_result
+from .task import Task, check_differentiable, make_driver, on_first_true_rung
+
+_FURTHER = "method jac hess hessp bounds constraints tol callback options"
 
 
 def prepare(
@@ -47,6 +52,7 @@ def prepare(
     cheap: bool = False,
     probes: Callable[[Region], np.ndarray] | None = None,
     problems: int = 1,
+    habits: Habits = NO_HABITS,
     **scipy: Any,
 ) -> Task:
     """Check a call and build its problem, inside the scope of its precision.
@@ -58,8 +64,11 @@ def prepare(
     dtype, listed = call.precision.dtype, as_constraints(constraints)
     derivatives, jac = read_derivatives(derivatives, scipy.get("jac"))
     asked = method, derivatives
+    listener = listener_for(habits, execution, call.layout, "fun", sign)
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
-    source = call.source(Piece(fun, scalar_output, jac), *(c.piece for c in listed))
+    source = call.source(
+        Piece(fun, scalar_output, jac, hess=habits.hessian), *(c.piece for c in listed)
+    )
     starts = Starts(call.x0, region, 1 if call.count is None else call.count)
     if probes is not None:
         starts = Starts(Rows(probes(region), dtype), region, PROBES, shared=True)
@@ -71,19 +80,20 @@ def prepare(
         call.layout,
         function,
         constrained=bool(listed),
-        cheap=cheap or derivatives != "autodiff",
+        cheap=(cheap or derivatives != "autodiff") and habits.hessian is None,
     )
     if hasattr(method, "weigh") and not listed:
         method = find_minimizer(
             getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
         )
     check_differentiable(function, method, derivatives)
+    habits.warn_unless_used(method.needs == Needs.HESSIAN)
     posed.weigh(
         method.needs, call.layout.size, starts.problems if probes is None else problems, execution
     )
     kind = "constraints" if listed else "gradient"
     stop = read_options(stop, scipy, kind if method.needs else "values")
-    settings = common_settings(asked[0], stop, asked[1], jac, history)
+    settings = common_settings(asked[0], stop, asked[1], jac, history) | habits.settings()
     settings["job"] = "minimize" if sign > 0 else "maximize"
     limits = resolve_stop(
         stop, dtype, steps=method.default_steps(call.layout.size), derivatives=derivatives
@@ -99,7 +109,13 @@ def prepare(
         sides = make_sides(listed, shapes, dtype)
         _check_barrier(method, sides)
         objective = ConstrainedObjective(*modes, sign=sign, count=len(sides.lower))
-    problem = Problem(call.x0, region, posed.with_noise(limits), posed.all_operands, sides=sides)
+    if limits.absolute is not None and method.needs:
+        raise ValueError(
+            "xatol and fatol belong to methods that read values only, such as 'nelder-mead'."
+        )
+    limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)
+    operands = with_steps(posed, limits).all_operands
+    problem = Problem(call.x0, region, limits._replace(listener=listener), operands, sides=sides)
     driver = make_driver(objective, method, limits, call, history)
     return Task(driver, problem, settings, shapes, posed=posed)
 
@@ -130,15 +146,29 @@ def _optimize(
     seed: Any = 0,
     **options: Any,
 ) -> Result:
-    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Any]:
-        task = prepare(fun, call, sign, execution, **options).with_starts(starts, seed, call)
+    allowed = (
+        "hess",
+        "hessp",
+        "diff_step",
+        "disp",
+        "verbose",
+        *["callback"] * (call.count is None),
+    )
+    habits = Habits.take(options, allowed)
+    options["history"] = options["history"] or (habits.verbose == 2 and call.count is None)
+
+    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
+        task = prepare(fun, call, sign, execution, habits=habits, **options)
+        task = task.with_starts(starts, seed, call)
         if options["method"] is None and _may_try_again(task):
             task = task._replace(passes=(*task.passes, ANOTHER_METHOD, ONWARD))
-        return solve(task, call, execution), call, execution, task.constraint_shapes
+        return solve(task, call, execution), call, execution, task
 
-    return to_result(*on_first_true_rung(call, execution, attempt))
+    result: Result = habits.report(result_of(*on_first_true_rung(call, execution, attempt)))
+    return result
 
 
+@in_scipys_order(_FURTHER)
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -168,7 +198,7 @@ def minimize(
         derivatives: "autodiff", or finite differences: "forward" or "central".
         history: keep the accepted points in `Result.history`.
         backend: "auto", "native", "xla" or "python".
-        **scipy: SciPy's `jac`, `tol` and `options`.
+        **scipy: SciPy's `jac`, `hess`, `hessp`, `tol`, `callback` and `options`.
     """
     return _optimize(
         fun,
@@ -185,6 +215,7 @@ def minimize(
     )
 
 
+@in_scipys_order(_FURTHER)
 def maximize(
     fun: Callable[..., Any],
     x0: Any,

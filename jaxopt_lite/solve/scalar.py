@@ -18,12 +18,14 @@ from ..intake.arguments import SINGLE, Call, Piece
 from ..intake.arrays import as_array, as_type, flatten, namespace
 from ..intake.bounds import as_box, make_region, side_array
 from ..intake.method_names import find_method
+from ..intake.scipy_habits import Habits, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.scalar import SCALAR_METHODS
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
-from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call, to_result
+from .later import result_of
+from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
 
 
 def _start(x0: Any, bracket: Any, lower: Any, upper: Any, share: float) -> tuple[Any, list[Any]]:
@@ -79,6 +81,7 @@ def _minimize(
         raise TypeError(f"fun must be a function; got {fun!r}.")
     args, box = args if type(args) is tuple else (args,), as_box(bounds, pairs=False)
     chosen: Any = find_method(method, SCALAR_METHODS, "brent")
+    habits = Habits.take(scipy, ("disp",))
     stop = read_options(stop, scipy, "scalar")
     if scipy.get("jac") is not None:
         raise TypeError("The option 'jac' is not available in minimize_scalar. Use derivatives=.")
@@ -105,7 +108,7 @@ def _minimize(
     stacked = xp.stack(hints, axis=-1)
     settings = common_settings(method, stop, derivatives, history=history) | {"job": "scalar"}
 
-    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution]:
+    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
         dtype = call.precision.dtype
         region = make_region(box, call.layout, call.count, dtype)
         posed = pose_call(call, [Piece(fun, scalar_output)], region, derivatives, execution)
@@ -119,11 +122,16 @@ def _minimize(
             call.x0, region, posed.with_noise(limits), posed.all_operands, hints=given
         )
         driver = make_driver(objective, chosen, limits, call, history)
-        return solve(Task(driver, problem, settings, posed=posed), call, execution), call, execution
+        if stop is not None and stop.fatol is not None:
+            raise ValueError("A bracket has no use for fatol. Give xatol alone.")
+        task = Task(driver, problem, settings, posed=posed)
+        return solve(task, call, execution), call, execution, task
 
-    return to_result(*on_first_true_rung(call, execution, attempt))
+    result: Result = habits.report(result_of(*on_first_true_rung(call, execution, attempt)))
+    return result
 
 
+@in_scipys_order("method tol options")
 def minimize_scalar(
     fun: Callable[..., Any],
     bracket: Any = None,

@@ -10,6 +10,7 @@ from jax import Array
 from .given_derivatives import with_slopes
 from .traced import Traced, trace
 from .typed import Form, Typed
+from .typed import call as typed_call
 
 # (one function, how its arguments are arranged, x, the operands, what they are like) -> its result
 Tracer = Callable[[Any, Any, Array, Sequence[Array], Sequence[Any]], Any]
@@ -25,7 +26,7 @@ class TracedForm(NamedTuple):
 
 
 def as_it_is(function: Any, arrange: Any, x: Array, values: Sequence[Array], like: Any) -> Any:
-    return function(*arrange(x, values))
+    return typed_call(function, arrange(x, values))
 
 
 def _piece(typed: Typed, call: Tracer, like: Sequence[Any]) -> Callable[[Array, Any], Array]:
@@ -43,7 +44,19 @@ def _piece(typed: Typed, call: Tracer, like: Sequence[Any]) -> Callable[[Array, 
         )
         return slopes
 
-    return value_of if typed.jac is None else with_slopes(value_of, slopes_of)
+    def curvatures_of(x: Array, values: Sequence[Array]) -> Array:
+        found: Array = typed.curvatures(lambda f, own: call(f, own, x, values, like), len(x), jnp)
+        return found.astype(x.dtype)
+
+    def gradient_of(x: Array, values: Sequence[Array]) -> Array:
+        if typed.jac is None:
+            return jnp.ravel(jax.jacfwd(value_of)(x, values))
+        return slopes_of(x, values, 1)[0].astype(x.dtype)
+
+    if typed.hess is None:
+        return value_of if typed.jac is None else with_slopes(value_of, slopes_of)
+    gradient = with_slopes(gradient_of, lambda x, values, _: curvatures_of(x, values))
+    return with_slopes(value_of, lambda x, values, _: gradient(x, values)[None])
 
 
 def trace_form(form: Form, call: Tracer, x: jax.ShapeDtypeStruct) -> TracedForm:

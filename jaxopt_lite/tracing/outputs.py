@@ -64,10 +64,12 @@ class CurveOutput:
     # With more parameters, one number for a whole curve is far more often a slip than a constant.
     may_be_level: bool = False
     is_complex: bool = False  # the parts lie end to end or, without `points`, on a last axis
+    shape: tuple[int, ...] | None = None  # of the points, if they have several axes
+    name: str = "The model"
 
     def __call__(self, value: Any, xp: Any) -> Any:
         if not self.is_complex:
-            return self._shaped(real_output(value, "The model", "an array", xp), xp)
+            return self._shaped(real_output(value, self.name, "an array", xp), xp)
         array = self._shaped(_numbers(value, "The model", "an array", xp), xp)
         if xp is not jax.numpy and array.dtype.kind != "c":
             warnings.warn(
@@ -82,10 +84,12 @@ class CurveOutput:
     def _shaped(self, array: Any, xp: Any) -> Any:
         if self.points is not None and not array.shape and self.may_be_level:
             return xp.broadcast_to(array, (self.points,))
-        if self.points is not None and array.shape != (self.points,):
+        if self.points is None:
+            return array
+        if array.shape != (expected := self.shape or (self.points,)):
             raise ValueError(
-                f"The model must return shape {(self.points,)}, a value for each point of one "
+                f"{self.name} must return shape {expected}, a value for each point of one "
                 f"curve of ydata, but returned shape {array.shape}. Check the shape of xdata, and "
                 "axis=."
             )
-        return array
+        return array if self.shape is None else array.reshape(-1)

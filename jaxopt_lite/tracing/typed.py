@@ -27,6 +27,35 @@ class Operands(enum.Enum):
     PYTHON = enum.auto()  # those that the Python back end hands over
 
 
+class Keywords(NamedTuple):
+    """It may be the last of some arguments."""
+
+    named: dict[str, Any]
+
+
+def call(
+    function: Callable[..., Any], arguments: Sequence[Any], each: Any = lambda value: value
+) -> Any:
+    if not arguments or type(arguments[-1]) is not Keywords:
+        return function(*map(each, arguments))
+    named = {name: each(value) for name, value in arguments[-1].named.items()}
+    return function(*map(each, arguments[:-1]), **named)
+
+
+def _dense(matrix: Any) -> Any:
+    """Of a sparse matrix or a `LinearOperator` too."""
+    if hasattr(matrix, "matmat"):
+        return matrix.matmat(np.eye(matrix.shape[1]))
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+class Hessian(NamedTuple):
+    """SciPy's `hess`, or its `hessp`, which gives the product with a vector."""
+
+    function: Callable[..., Any]
+    is_product: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Typed:
     """One function, of flat variables and the values of the operands; a `Callee`."""
@@ -36,12 +65,39 @@ class Typed:
     arrange: Callable[[Any, Sequence[Any]], tuple[Any, ...]]  # gives the arguments of both
     output: Callable[[Any, Any], Any]  # checks what `fun` returned, in a namespace
     columns: tuple[bool, ...] | None = None  # of `jac`: which belong to the variables, if not all
+    hess: Hessian | None = None
 
     def raw(self, x: Any, values: Sequence[Any]) -> Any:
-        return self.fun(*self.arrange(x, values))
+        return call(self.fun, self.arrange(x, values))
 
     def raw_slopes(self, x: Any, values: Sequence[Any]) -> Any:
-        return self.jac(*self.arrange(x, values))
+        return call(self.jac, self.arrange(x, values))
+
+    def curvatures(self, evaluate: Callable[[Any, Any], Any], size: int, xp: Any) -> Any:
+        """By `hess`. `evaluate(function, arrange)` calls one of the user's functions."""
+        assert self.hess is not None
+        function, is_product = self.hess
+
+        def along(unit: np.ndarray) -> Any:
+            def arrange(x: Any, values: Sequence[Any]) -> tuple[Any, ...]:
+                first, *others = self.arrange(x, values)
+                return first, unit.reshape(first.shape), *others
+
+            return xp.ravel(xp.asarray(evaluate(function, arrange)))
+
+        found = (
+            xp.stack(list(map(along, np.eye(size))))
+            if is_product
+            else evaluate(function, self.arrange)
+        )
+        found = xp.asarray(_dense(found))
+        if found.size != size * size:
+            name, shape = ("hessp", (size,)) if is_product else ("hess", (size, size))
+            raise TypeError(f"{name} must return shape {shape}; got {found.shape[is_product:]}.")
+        return found.reshape(size, size)
+
+    def raw_curvatures(self, x: Any, values: Sequence[Any]) -> Any:
+        return self.curvatures(lambda f, arrange: call(f, arrange(x, values)), len(x), np)
 
     @property
     def _is_complex(self) -> bool:
@@ -65,7 +121,7 @@ class Typed:
 
     def slopes(self, returned: Any, size: int, variables: int, xp: Any) -> Any:
         """What `jac` returned, with a row for each output."""
-        slopes = xp.asarray(returned.toarray() if hasattr(returned, "toarray") else returned)
+        slopes = xp.asarray(_dense(returned))
         slopes = xp.stack([slopes.real, slopes.imag]) if self._is_complex else slopes
         columns = variables if self.columns is None else len(self.columns)
         if slopes.size != size * columns:

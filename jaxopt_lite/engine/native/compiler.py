@@ -26,6 +26,7 @@ _MOST_OPERATIONS, _MOST_INSTRUCTIONS, _MOST_UNROLLED = 60_000, 60_000, 300_000
 # With an axis this long, a vector of problems no longer fits in the cache, and one problem
 # has enough entries to fill the vectors by itself.
 _LONG_ENOUGH_ALONE = 4096
+_MOST_IN_LANES = 256  # variables of a fit
 _BRIEF_MEMORY, _MAX_WORKING_MEMORY = 1 << 19, 1 << 32
 
 
@@ -40,8 +41,12 @@ def _write(
     """One solver. Its number of lanes, which is returned, depends on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
     width = processor.vector_bytes // max(floats, default=8)
-    lanes = 1 if longest_axis(split_constants(stages.step)[0]) >= _LONG_ENOUGH_ALONE else width
     step = split_constants(stages.step)[0]
+    # A diagonal is taken from a flat matrix, and no work runs along that.
+    flat = stages.variables**2 * (
+        has_marked(step, "products") and stages.variables <= _MOST_IN_LANES
+    )
+    lanes = 1 if longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
     most = LOOPED if has_marked(step, "products") and lanes > 1 else _SHORT_VARIABLES
     unrolled = max(stages.variables + 1 if stages.variables <= most else 0, _SHORT_AXIS)
 

@@ -52,10 +52,10 @@ def operations(jaxpr: Jaxpr, unroll: int, limit: int) -> int:
     return total
 
 
-def longest_axis(jaxpr: Jaxpr) -> int:
+def longest_axis(jaxpr: Jaxpr, ignored: int) -> int:
     variables = [*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
-    own = max((n for v in variables for n in _shape(v)), default=1)
-    inner = (longest_axis(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
+    own = max((n for v in variables for n in _shape(v) if n != ignored), default=1)
+    inner = (longest_axis(j, ignored) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
     return int(max([own, *inner]))
 
 

@@ -87,6 +87,9 @@ class Answers:
             return np.asarray(found)
         if order == 1 and jac is not None:
             return np.asarray(caller.slopes(np.clip(x, lower, upper), everyone, values, self._log))
+        if order == 2 and caller.callee.hess is not None:
+            inside = np.clip(x, lower, upper)
+            return np.asarray(caller.curvatures(inside, everyone, values, self._log))
 
         known = self.answer(rows, operands, int(jac is not None), scheme).reshape(len(rows), -1)
         sizes = np.abs(np.where(np.isfinite(known), known, 0)).max(axis=1, keepdims=True)

@@ -34,6 +34,12 @@ class Callee(Protocol):
     def jac(self) -> Any:
         """None, a function, or True if the function returns its slopes too."""
 
+    @property
+    def hess(self) -> Any:
+        """None, unless the user gave the second derivatives of a scalar."""
+
+    def raw_curvatures(self, x: Any, values: Sequence[Any]) -> Any: ...
+
     def raw(self, x: Any, values: Sequence[Any]) -> Any:
         """What it returns. It gets these very arrays. Further axes of x are those of a block."""
 
@@ -120,6 +126,15 @@ class Caller:
         found = np.full((len(points), variables, self.size), np.nan)
         for place, returned in _each(callee.raw_slopes, points, owners, values, log):
             found[place] = callee.flat_slopes(returned, self.size, variables)
+        return found
+
+    def curvatures(
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+    ) -> np.ndarray:
+        """By the user's `hess`."""
+        found = np.full((*points.shape, points.shape[1], 1), np.nan)
+        for place, matrix in _each(self.callee.raw_curvatures, points, owners, values, log):
+            found[place, ..., 0] = matrix
         return found
 
     def values_and_slopes(

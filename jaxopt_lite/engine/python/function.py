@@ -19,7 +19,9 @@ CALL = Primitive("python_call")
 CALLS_MADE = Primitive("python_calls_made")
 # Gives x back. Where its flag is set, the latest slopes may serve for x too, if x is close by.
 KEEP_SLOPES = Primitive("python_keep_slopes")
-PRIMITIVES = (CALL, CALLS_MADE, KEEP_SLOPES)
+# Gives a `Listener` x, f and the number of a step, and says whether to stop.
+TELL = Primitive("python_tell")
+PRIMITIVES = (CALL, CALLS_MADE, KEEP_SLOPES, TELL)
 
 
 class Guide(NamedTuple):
@@ -67,6 +69,11 @@ def calls_made(x: Array) -> Array:
     return count
 
 
+def tell(listener: Any, x: Array, value: Array, steps: Array) -> Array:
+    stops: Array = TELL.bind(listener, x, value, steps)
+    return stops
+
+
 def with_old_slopes(x: Array, flag: Array) -> Array:
     same: Array = KEEP_SLOPES.bind(x, flag)
     return same
@@ -85,5 +92,6 @@ def _with_change(primals: Any, tangents: Any, *, order: int, **params: Any) -> t
 
 CALL.def_abstract_eval(_shape)
 CALLS_MADE.def_abstract_eval(lambda x: jax.core.ShapedArray((), np.int32))
+TELL.def_abstract_eval(lambda *_: jax.core.ShapedArray((), bool))
 KEEP_SLOPES.def_abstract_eval(lambda x, flag: x)
 ad.primitive_jvps[CALL] = _with_change

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from ...host.jax_version import Closed, scan_counts, split_constants
 from .answers import Answers, spread
 from .caller import Value
-from .function import CALL, CALLS_MADE, KEEP_SLOPES, PRIMITIVES
+from .function import CALL, CALLS_MADE, KEEP_SLOPES, PRIMITIVES, TELL
 from .segments import Compiler, Segment
 
 
@@ -109,6 +109,8 @@ def _step_of(eqn: JaxprEqn, compiler: Compiler) -> Step:
         return lambda _, among: [Value(among.answers.calls_made(among.rows), True)]
     if eqn.primitive is KEEP_SLOPES:
         return lambda inputs, among: [among.answers.keep_slopes(among.rows, *inputs)]
+    if eqn.primitive is TELL:
+        return _tell
     if name == "while":
         test, body = (Plan(params[part], compiler) for part in ("cond_jaxpr", "body_jaxpr"))
         return functools.partial(_while, test, body, params["cond_nconsts"], params["body_nconsts"])
@@ -117,6 +119,11 @@ def _step_of(eqn: JaxprEqn, compiler: Compiler) -> Step:
     if name == "cond":
         return functools.partial(_cond, [Plan(b, compiler) for b in params["branches"]], eqn)
     return Plan(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], compiler)
+
+
+def _tell(inputs: Sequence[Value], among: Among) -> list[Value]:
+    states = zip(*(spread(value, len(among.rows)) for value in inputs[1:]))
+    return [Value(np.array([inputs[0].array.stops(*state) for state in states]), True)]
 
 
 def _take(values: Sequence[Value], which: np.ndarray) -> list[Value]:

@@ -94,6 +94,8 @@ def _budget(curves: Curves) -> Budget:
 
 
 def _has_order(sample: Curves) -> bool:
+    if sample.objective.shape is not None:
+        return False
     return all(sum(varies(x).any() for x in abscissae(part)) == 1 for part in sample.parts)
 
 

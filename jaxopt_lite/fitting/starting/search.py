@@ -37,7 +37,7 @@ class Search:
 
     def with_given(self, curves: Curves, points: np.ndarray) -> np.ndarray:
         """`points` have an axis for the curves, or broadcast against it."""
-        given = curves.gathered(lambda problem: problem.x0)
+        given = curves.given_starts()
         return np.where(self.unknown, points, given[:, None])
 
     def run(self, curves: Curves, first: Ends | None = None) -> Ends:

@@ -76,6 +76,13 @@ def _swaps(drawn: list[int], size: int) -> Iterator[Move]:
                 yield _move("swap", drawn[i], size, swaps=[(drawn[a], drawn[b]) for a, b in places])
 
 
+def exchanges(size: int, linear: Sequence[int]) -> Iterator[Move]:
+    """Swaps and changes of sign, of the parameters that are not solved for."""
+    others = [k for k in range(size) if k not in linear]
+    yield from (_move("flip", k, size, flips=[k]) for k in others)
+    yield from _swaps(others, size)
+
+
 def _candidates(drawn: list[int], size: int, start: float, step: float) -> Iterator[Move]:
     for k, period in itertools.product(drawn, _PERIODS):
         yield _move("wrap", k, size, shifts={k: period})

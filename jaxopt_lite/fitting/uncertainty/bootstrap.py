@@ -1,6 +1,6 @@
 """Bootstrap intervals: each simulated curve is one more problem of a batch."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from ..curves import Curves, Part
 from ..shared import fit_jointly
 from .statistics import Fitted
 
+# (fits of some curves, their rows) -> quantities and their errors, with a row for each
+Measure = Callable[[Fields, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 
 def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generator) -> Curves:
     """New data around each curve's start: by the known distribution, or by its own residuals."""
@@ -18,6 +21,10 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
     def simulate(part: Part) -> Part:
         fitted, observed = curves.run(part, Fitted).fields, part.problem.extra
         values, present = fitted.values, fitted.present
+        if part.objective.priors:
+            part = _with_drawn_priors(part, random)
+        if part.objective.has_likelihood:
+            return _with_resampled_points(part, present, random)
         if part.objective.loss == "poisson":
             y = random.poisson(np.clip(np.nan_to_num(values), 0, 1e18))
         else:
@@ -33,23 +40,29 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
             if observed.sigma is not None:
                 noise = noise * getattr(observed.sigma, "array", observed.sigma)
             y = values + noise
-        rows = Rows(np.where(present, y, np.nan), observed.y.dtype)
-        return dataclasses.replace(
-            part, problem=part.problem._replace(extra=observed._replace(y=rows))
-        )
+        return part.observing(y=Rows(np.where(present, y, np.nan), observed.y.dtype))
 
     return curves.changed(simulate)
 
 
-def standard_errors(fields: Fields) -> np.ndarray:
-    variances = np.diagonal(fields.covariance, axis1=1, axis2=2)
-    return np.asarray(np.sqrt(variances) * fields.covariance_unit)
+def _with_drawn_priors(part: Part, random: np.random.Generator) -> Part:
+    """A prior counts as one more measurement of its parameter."""
+    prior, x = part.problem.extra.prior, part.problem.x0.read(slice(None))[:, part.objective.priors]
+    sd = prior.sd.read(slice(None)) if isinstance(prior.sd, Rows) else prior.sd
+    mean = x + np.where(sd < np.inf, sd, 0) * random.standard_normal(x.shape)
+    return part.observing(prior=prior._replace(mean=Rows(mean, x.dtype)))
 
 
-def _pivots(fields: Fields, truth: np.ndarray, stderr: np.ndarray, counts: bool) -> Any:
-    """Studentised errors or, for counts, what gives percentiles, which cover better there."""
-    errors = standard_errors(fields)
-    pivots = (fields.x - truth) / (-stderr if counts else errors)
+def _with_resampled_points(part: Part, present: np.ndarray, random: np.random.Generator) -> Part:
+    """A likelihood alone gives no new data, so each point counts as often as it is drawn."""
+    shares = (present + 1e-300) / np.sum(present + 1e-300, axis=1, keepdims=True)
+    counts = random.multinomial(present.sum(axis=1), shares)
+    return part.observing(sigma=Rows(counts**-0.5, part.problem.extra.y.dtype))
+
+
+def _pivots(found: Any, errors: Any, truth: np.ndarray, stderr: np.ndarray, plain: bool) -> Any:
+    """Studentised errors or what gives percentiles, which cover better for counts."""
+    pivots = (found - truth) / (-stderr if plain else errors)
     return np.where(np.isfinite(errors), pivots, np.nan)
 
 
@@ -68,40 +81,44 @@ def _quantiles(pivots: np.ndarray, level: float) -> np.ndarray:
 
 
 def bootstrap_intervals(
-    curves: Curves,
-    x: np.ndarray,
-    stderr: np.ndarray,
+    fitted: Curves,
+    measure: Measure,
+    estimates: tuple[np.ndarray, np.ndarray],
     inflation: np.ndarray,
     chosen: np.ndarray,
     level: float,
     resamples: int,
     seed: Any,
 ) -> np.ndarray:
-    """Shape (2, chosen curves, free parameters). `inflation` undoes the residuals' shrinkage."""
+    """Shape (2, chosen curves, quantities), about their `estimates` with errors.
+
+    The curves start at their answers. `inflation` undoes the residuals' shrinkage.
+    """
     if not isinstance(resamples, int | np.integer) or (resamples + 1) * (1 - level) < 2 - 1e-9:
         least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
         raise ValueError(
             f"resamples must be a whole number, at least {least} at this level; got {resamples!r}."
         )
-    random, fitted = np.random.default_rng(seed), curves.quiet().starting(x)
-    counts = curves.objective.loss == "poisson"
+    random, objective, (values, stderr) = np.random.default_rng(seed), fitted.objective, estimates
+    # On a constraint an error may be 0, and a pivot then has no meaning.
+    plain = objective.loss == "poisson" or objective.further is not None
+
+    def quantiles(refits: Fields, piece: Any) -> np.ndarray:
+        measured = measure(refits, np.tile(chosen[piece], resamples))
+        found, errors = (a.reshape(resamples, *values[piece].shape) for a in measured)
+        return _quantiles(_pivots(found, errors, values[piece], unit[piece], plain), level)
+
+    unit = np.where(np.isfinite(stderr), 1, stderr) if plain else stderr
     with np.errstate(all="ignore"):
-        if curves.objective.shared:
-            refits = (fit_jointly(_simulated(fitted, inflation, random)) for _ in range(resamples))
-            quantiles = _quantiles(
-                np.stack([_pivots(r.outcome.fields, x, stderr, counts)[chosen] for r in refits]),
-                level,
-            )
+        if objective.shared:
+            joint = (fit_jointly(_simulated(fitted, inflation, random)) for _ in range(resamples))
+            first, *others = (j.outcome.fields._replace(shared=None).take(chosen) for j in joint)
+            pieces = [quantiles(first.map(lambda *a: np.concatenate(a), *others), slice(None))]
         else:
             pieces = []
             for piece in fitted.take(chosen).in_pieces(resamples):
                 rows = np.tile(chosen[piece], resamples)
                 refit = _simulated(fitted.take(rows), inflation[rows], random).solve()
-                pivots = _pivots(refit.fields, x[rows], stderr[rows], counts).reshape(
-                    resamples, len(piece), x.shape[1]
-                )
-                pieces.append(_quantiles(pivots, level))
-            quantiles = np.concatenate(pieces, axis=1)
-        ends = np.where(stderr[chosen] == 0, x[chosen], x[chosen] - quantiles * stderr[chosen])
-    ends = np.where(np.isfinite(ends), ends, np.array([-np.inf, np.inf])[:, None, None])
-    return np.asarray(np.clip(ends, *(side[chosen] for side in curves.sides())))
+                pieces.append(quantiles(refit.fields, piece))
+        ends = np.where(unit == 0, values, values - np.concatenate(pieces, axis=1) * unit)
+    return np.where(np.isfinite(ends), ends, np.array([-np.inf, np.inf])[:, None, None])

@@ -22,10 +22,12 @@ from ...core.units import power_of_two
 from ...engine.program import Once, Rows
 from ...host.jax_version import is_being_traced
 from ...intake.arrays import Precision, as_array, as_type, namespace
+from ...intake.stacks import stacked
 from ...solve.check import check_values
 from ...solve.ladder import Posed, Starts, by_first_true_way
+from ..axes import Axis, Frame, point_axes
+from ..binding import NamedInputs
 from ..complex_data import as_complex
-from ..data import as_rows
 from ..model import Model
 from ..predictors import flatten_predictors
 
@@ -68,14 +70,22 @@ class Fitted(NamedTuple):
 
     in_python: bool
     sides: Callable[[], tuple[Any, Any] | None]  # its bounds, (fits, n), if they are still known
+    inputs: NamedInputs
+    axis: Axis
 
     def region(self, dtype: Any) -> Region:
         sides = self.sides() if self.in_python else None
         return Region(None, None) if sides is None else Region(*(Rows(s, dtype) for s in sides))
 
 
+def axes_of_points(rank: int, batch_rank: int, axis: Axis) -> tuple[int, ...]:
+    """In a prediction of this rank: where `ydata` had them, if they are as many."""
+    axes = point_axes(axis, max(rank, 1))
+    return axes if batch_rank and rank == batch_rank + len(axes) else tuple(range(batch_rank, rank))
+
+
 def predict(
-    model: Model, parameters: Any, covariance: Any, xdata: Any, axis: int, fitted: Fitted
+    model: Model, parameters: Any, covariance: Any, xdata: Any, fitted: Fitted
 ) -> Predicted:
     """The model at `xdata` for parameters (..., n); given (covariance, its units), its error."""
     batch = parameters.shape[:-1]
@@ -87,7 +97,7 @@ def predict(
                 parameters.reshape(math.prod(batch), parameters.shape[-1]), precision.dtype
             )
             starts = Starts(points, fitted.region(precision.dtype), len(points.array))
-            posed = _posed(model, starts, xdata, batch, axis, precision, execution)
+            posed = _posed(model, starts, xdata, batch, fitted, precision, execution)
             return _evaluated(posed, starts, covariance, execution), posed.shapes[0], precision
 
     execution = Execution("python" if fitted.in_python else "auto", progress=False)
@@ -96,8 +106,8 @@ def predict(
     def shaped(values: Any) -> Any:
         values = values.reshape(batch + shape)
         values = as_complex(values[..., 0], values[..., 1]) if model.is_complex else values
-        moves = values.ndim == len(batch) + 1 and bool(batch)
-        return precision.output(namespace(values).moveaxis(values, -1, axis) if moves else values)
+        axes = axes_of_points(values.ndim, len(batch), fitted.axis)
+        return precision.output(namespace(values).moveaxis(values, range(-len(axes), 0), axes))
 
     return Predicted(*jax.tree.map(shaped, fields))
 
@@ -107,28 +117,39 @@ def _posed(
     starts: Starts,
     xdata: Any,
     batch: tuple[int, ...],
-    axis: int,
+    fitted: Fitted,
     precision: Precision,
     execution: Execution,
 ) -> Posed:
     sources, structure = flatten_predictors(xdata)
     leaves, dtype = [as_array(x, "xdata") for x in sources], precision.dtype
-    whole, place = dataclasses.replace(model, free=model.names), axis % (len(batch) + 1)
+    whole = dataclasses.replace(model, free=model.names, shape=None)
+    count = len(point_axes(fitted.axis, 1))
+    axes, inputs = point_axes(fitted.axis, len(batch) + count), fitted.inputs
 
-    def is_own(x: Any) -> bool:
-        return x.ndim > len(batch) > 0 and x.shape[:place] + x.shape[place + 1 :] == batch
+    def batch_axes(x: Any) -> list[int] | None:
+        """None if all fits share it."""
+        is_short = count > 1 and x.ndim == len(batch) + count - 1 and axes[0] == len(batch)
+        if not batch or (x.ndim < len(batch) + count and not is_short):
+            return None
+        own = list(range(len(batch))) if is_short else Frame(x.shape, axes).batch_axes
+        return own if tuple(x.shape[a] for a in own) == batch else None
 
     def posed(own: bool) -> Posed:
+        places = [batch_axes(x) if own else None for x in leaves]
         predictors = [
-            as_rows(x, axis, dtype) if own and is_own(x) else as_type(x, dtype) for x in leaves
+            Rows(stacked(x, a), dtype) if a else as_type(x, dtype) for x, a in zip(leaves, places)
         ]
-        return whole.posed(structure, predictors, (), None, starts, precision, execution)
+        operands = inputs.operands(batch, dtype)
+        return whole.posed(
+            structure, predictors, operands, None, starts, precision, execution, inputs
+        )
 
     found = posed(True)
     # A model that gives one number for a row of xdata took it for a stack of predictors.
     return (
         posed(False)
-        if len(found.shapes[0]) == model.is_complex and any(map(is_own, leaves))
+        if len(found.shapes[0]) == model.is_complex and any(map(batch_axes, leaves))
         else found
     )
 

@@ -11,10 +11,12 @@ import numpy as np
 from ...core.control import where
 from ...core.linalg import diagonal, dot
 from ...core.losses import ROBUST
+from ...core.outcome import Fields
 from ...core.problem import Problem
 from ...core.units import is_extreme
 from ...engine.program import Once
 from ..curves import Curves
+from ..further.solver import Scored
 from ..noise import Moments
 from ..objective import CurveObjective
 
@@ -111,6 +113,11 @@ def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
     objective = curves.objective
     sums = curves.starting(x).compute(_Sums)
     own_cost, own_sse = sums.cost, sums.sse
+    if objective.priors or objective.has_likelihood:
+        score = curves.starting(x).compute(Scored, with_priors=True)
+        own_cost = score.of_points + score.of_priors
+        if objective.has_likelihood:
+            sums = sums._replace(cost=score.of_points, constant=np.zeros_like(sums.constant))
     if objective.shared:
         members = np.isfinite(own_cost) & (sums.moments[:, 0] > 0)
         pooled = (np.broadcast_to(a[members].sum(axis=0), a.shape) for a in sums)
@@ -148,6 +155,11 @@ def _noise(xp: Any, variance: Any, mean_square: Any, objective: CurveObjective) 
         plain = 1 if objective.knows_variance else mean_square
         variance = xp.where(variance < np.inf, xp.minimum(variance, plain), variance)
     return variance**0.5
+
+
+def standard_errors(fields: Fields) -> np.ndarray:
+    variances = np.diagonal(fields.covariance, axis1=1, axis2=2)
+    return np.asarray(np.sqrt(variances) * fields.covariance_unit)
 
 
 def critical_value(level: float, dof: Any, known_variance: bool) -> Any:

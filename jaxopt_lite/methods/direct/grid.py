@@ -95,7 +95,7 @@ class Grid(DirectSearch):
         highest = jnp.maximum(pattern.highest, tried.value)
         ended = pattern.place + 1 == self._count(len(tried.x))
         moved = best.value < pattern.centre.value
-        small = jnp.all(pattern.sizes <= tolerances.x) | (highest - best.value <= tolerances.value)
+        small = tolerances.are_met(jnp.all(pattern.sizes <= tolerances.x), highest - best.value)
         continued = pattern._replace(place=pattern.place + 1, highest=highest)
         pattern = choose(ended, self._recentred(pattern, best, moved), continued)
         trial = pattern.centre.x + pattern.sizes * self._offset(pattern.place, pattern.sizes)

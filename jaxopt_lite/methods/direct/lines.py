@@ -118,7 +118,7 @@ class LineSweeps(DirectSearch):
         sweep = choose(done, following, continued)
 
         small = jnp.all(jnp.abs(best.x - pattern.start.x) <= tolerances.x)
-        small |= pattern.start.value - best.value <= tolerances.value
+        small = tolerances.are_met(small, pattern.start.value - best.value)
         return Progress(
             pattern=sweep,
             trial=_trial(sweep, context),

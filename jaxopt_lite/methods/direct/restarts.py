@@ -38,6 +38,13 @@ class Tolerances(NamedTuple):
     x: Array
     value: Array  # negative where the test on f is switched off
     noise: Array
+    needs_both: bool = False
+
+    def are_met(self, in_x: Array, gap: Array) -> Array:
+        """`gap` is a difference in f."""
+        if self.needs_both:
+            return in_x & (gap <= jnp.maximum(self.value, self.noise))
+        return in_x | (gap <= self.value)
 
 
 class Progress(NamedTuple):
@@ -123,6 +130,12 @@ class DirectSearch(abc.ABC):
 
 def _tolerances(point: Point, restart_point: Point, context: Context) -> Tolerances:
     share = where(restart_point.value < np.inf, _RESTART_XTOL_SHARE, jnp.ones_like(point.value))
+    if context.limits.absolute is not None:
+        xatol, fatol = context.limits.absolute
+        close = jnp.maximum(
+            xatol * share, convergence.resolution(point.x, 2 * epsilon(point.x), context)
+        )
+        return Tolerances(close, fatol, convergence.noise(point, context.limits), needs_both=True)
     xtol = jnp.maximum(context.limits.xtol * share, 2 * epsilon(point.x))
     return Tolerances(
         x=convergence.resolution(point.x, xtol, context),
@@ -141,6 +154,11 @@ def _restart_gained_nothing(before: Point, point: Point, reach: Array, context: 
     # Toward a minimum of zero every gain is large beside f, and only x shows that it is over.
     vanishing = gain > jnp.minimum(least_move, _LARGEST_MOVE) ** 0.5 * size
     no_gain = (gain <= _REAL_GAIN * least_gain) | stayed & (vanishing | (gain <= xtol * size))
+    if context.limits.absolute is not None:
+        xatol, fatol = context.limits.absolute
+        no_gain |= jnp.all(jnp.abs(point.x - before.x) <= _REAL_GAIN * xatol) & (
+            gain <= _REAL_GAIN * fatol
+        )
     return jnp.logical_or(no_gain & (gain < np.inf), xtol >= _ROUGH_XTOL)
 
 

@@ -86,7 +86,7 @@ def _resized(simplex: Simplex, factor: Array | float, context: Context) -> Simpl
 
 def _has_settled(simplex: Simplex, tolerances: Tolerances) -> Array:
     small = jnp.all(jnp.ptp(simplex.vertices, axis=0) <= tolerances.x)
-    return (simplex.phase == _REFLECT) & (small | (jnp.ptp(simplex.values) <= tolerances.value))
+    return (simplex.phase == _REFLECT) & tolerances.are_met(small, jnp.ptp(simplex.values))
 
 
 def _after_vertex(simplex: Simplex) -> Array:

@@ -112,6 +112,7 @@ class ScalarMethod(abc.ABC):
         interval = self._updated(state.interval, Point(state.trial, evaluation), context)
         best = self.answer(interval)
         close = convergence.resolution(best.length[None], context.limits.xtol, context)[0]
+        close = close if context.limits.absolute is None else context.limits.absolute[0] / 3
         interval, length, done = self.propose(interval, _tolerance(best, close, context))
         if self.needs > Needs.VALUE:
             done |= _is_stationary(best, context)
@@ -148,9 +149,10 @@ class ScalarMethod(abc.ABC):
 
 
 def _tolerance(best: Sample, close: Array, context: Context) -> Tolerance:
+    is_relative = (context.limits.ftol > 0) & (context.limits.absolute is None)
     return Tolerance(
         length=close + epsilon(close) * jnp.abs(best.length),
-        value=where(context.limits.ftol > 0, convergence.gain_tolerance(best.value, context), -1),
+        value=where(is_relative, convergence.gain_tolerance(best.value, context), -1),
     )
 
 

@@ -102,6 +102,7 @@ def rolled(program: Closed, *inputs: Any) -> list[Any]:
             if is_known
             else Node(INPUT, (), aval.shape, aval.dtype, value)
         )
+    nodes[jaxpr.invars[0]].moves = True
     with recording(tape):
         for eqn in jaxpr.eqns:
             nodes.update(

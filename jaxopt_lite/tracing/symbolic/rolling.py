@@ -18,6 +18,7 @@ _LEAST_TURNS, _LEAST_ROLLED = 8, 48
 _LEAST_COSTLY_TURNS = 2  # of a loop around an integrator or the like
 _PERIODS = 24  # that are tried at each place
 _NESTING = 3
+_MOST_IN_TERMS, _LEAST_POINTS = 1500, 16  # operations, and the entries of each
 
 
 class _Source(NamedTuple):
@@ -184,10 +185,24 @@ class _Loop:
                 node = self.node(turn, step)
                 node.op, node.args, node.value = PICK, (whole,), np.asarray(own)
 
+    @property
+    def _is_a_sum_of_terms(self) -> bool:
+        """As of peaks, each with its own parameters. Rolled, its Jacobian would be dense."""
+        if self.turns * self.period > _MOST_IN_TERMS:
+            return False
+        one, other = ([self.node(turn, k) for k in range(self.period)] for turn in (0, 1))
+        pairs = (map(origin, args) for a, b in zip(one, other) for args in zip(a.args, b.args))
+        has_own = any(
+            source.op is INPUT and source.moves and positions_key(here) != positions_key(there)
+            for (source, here), (_, there) in pairs
+        )
+        return has_own and any(node.size >= _LEAST_POINTS for node in one)
+
     def can_roll(self, used: dict[Node, int]) -> bool:
         end = self.start + self.turns * self.period
         several = (n for n in self._order[self.start : end] if n.dtype is None)
         is_long = self.turns >= _LEAST_TURNS and self.turns * self.period >= _LEAST_ROLLED
+        is_long = is_long and not self._is_a_sum_of_terms
         is_costly = self.turns >= self._least and any(
             n.is_loop for n in self._order[self.start : end]
         )

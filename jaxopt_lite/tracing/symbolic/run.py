@@ -9,6 +9,7 @@ from jax import Array as JaxArray
 
 from ...host.jax_version import flatten_tree
 from ..errors import TooFewDigitsError, UntraceableError
+from ..typed import call
 from . import attributes, indexing  # noqa: F401  (they tell the symbols what to do)
 from .nodes import INPUT, Node
 from .replay import replayed
@@ -72,7 +73,7 @@ def _run(
         copier = Copier()
         tape.outside.clear()
         tape.containers.clear()
-        return _gathered(copier(function)(*map(copier, arrange(x, values))))
+        return _gathered(call(copier(function), arrange(x, values), copier))
 
     returned = explore(way, is_whole=True)
     if tape.catches and tape.may_raise and not tape.loose:

@@ -1,0 +1,77 @@
+"""SciPy's own tests, with our solvers in place of its own: `python -m benchmarks.scipy_tests`.
+
+They run from the installed SciPy, and need pytest. Only the tests that call one of the three
+solvers count. `--failures` lists the others, each with the first line of its error.
+"""
+
+import argparse
+import collections
+import contextlib
+import importlib.util
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+import jaxopt_lite as jl
+
+SUITES = ("test_minpack.py::TestCurveFit", "test_least_squares.py", "test_slsqp.py")
+SOLVERS = ("curve_fit", "least_squares", "minimize")
+
+
+class Substitution:
+    """A plugin of pytest's."""
+
+    def __init__(self) -> None:
+        self.errors: dict[str, str | None] = {}  # of each test that called us
+        self._test = ""
+
+    def _noted(self, solver: Callable[..., Any]) -> Callable[..., Any]:
+        def called(*args: Any, **named: Any) -> Any:
+            self.errors.setdefault(self._test, None)
+            return solver(*args, **named)
+
+        return called
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self, item: Any) -> Iterator[None]:
+        self._test = item.nodeid.rpartition("/")[2]
+        with pytest.MonkeyPatch.context() as patch:
+            for name in SOLVERS:
+                patch.setattr(item.module, name, self._noted(getattr(jl, name)), raising=False)
+            try:
+                return (yield)
+            except BaseException as error:
+                if self._test in self.errors:
+                    first = " ".join(str(error).split())[:150]
+                    self.errors[self._test] = f"{type(error).__name__}: {first}"
+                raise
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--failures", action="store_true")
+    parser.add_argument("-k", default="", help="only the tests whose names match, as in pytest")
+    options, plugin = parser.parse_args(), Substitution()
+    folder = Path(importlib.util.find_spec("scipy.optimize.tests").origin).parent
+    with tempfile.TemporaryDirectory() as empty, contextlib.redirect_stdout(io.StringIO()):
+        settings = Path(empty, "pytest.ini")  # ours would turn warnings into errors
+        settings.touch()
+        flags = ["-c", str(settings), "-p", "no:cacheprovider", "--tb=no", "-k", options.k]
+        pytest.main([*flags, *(str(folder / suite) for suite in SUITES)], [plugin])
+    tried, passed = collections.Counter(), collections.Counter()
+    for test, error in plugin.errors.items():
+        for key in (test.partition(":")[0], "all"):
+            tried[key] += 1
+            passed[key] += error is None
+        if error and options.failures:
+            print(f"{test}: {error}")
+    for key in sorted(tried, key="all".__eq__):
+        print(f"{key}: {passed[key]} of {tried[key]} pass")
+
+
+if __name__ == "__main__":
+    main()

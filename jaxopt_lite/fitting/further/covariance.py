@@ -1,0 +1,91 @@
+"""The covariance of a fit within its active constraints: Z (Z' H Z)^-1 Z', where they allow Z."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.losses import REDESCENDING
+from ...core.outcome import Fields
+from ...core.status import Status
+from ..objective import CurveObjective, with_unknowns
+
+# The least eigenvalue of H at a unit diagonal that counts: as computed, and by second differences.
+_RESOLVED, _RESOLVED_BY_DIFFERENCES = 1e-12, 1e-6
+_INVOLVED = 1e-8  # a parameter's squared share of a direction that is not resolved
+_SILENT = 1e-8  # of the noise's variance: what a change of a parameter by its own size makes
+_PINNED = 1e-12
+
+
+class Local(NamedTuple):
+    """What is known at the end of each fit."""
+
+    matrix: Any  # the information, but for the variance
+    jacobian: Any  # of the constraints
+    pulls: Any  # the part of its diagonal that is the priors'
+    sse: Any
+    moments: Any
+    data_status: Any
+    varied: Any
+    at_bound: Any
+
+
+def _projector(rows: np.ndarray, varied: np.ndarray) -> np.ndarray:
+    """Onto the directions that these rows of constraints leave free."""
+    projector = varied[:, None] * np.eye(varied.shape[1])
+    if rows.shape[1]:
+        rows = np.nan_to_num(rows / np.abs(rows).max(axis=2, keepdims=True))
+        projector = projector - np.linalg.pinv(rows, 1e-8) @ rows
+    moves = np.diagonal(projector, axis1=1, axis2=2) > _PINNED
+    return np.asarray(projector * (moves[:, None] & moves[:, :, None]))
+
+
+def _inverse(local: Local, active: np.ndarray, least: float) -> tuple[Any, ...]:
+    """With the parameters that it determines, and its rank."""
+    matrix = np.nan_to_num(local.matrix, nan=0, posinf=0, neginf=0)
+    squares = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
+    unit = np.where(squares > np.finfo(float).tiny, squares**-0.5, 1) * local.varied
+    rows = np.where(active[..., None], np.nan_to_num(local.jacobian), 0) * unit[:, None]
+    free = _projector(rows, local.varied)
+    scaled = free @ np.nan_to_num(matrix * unit[:, None] * unit[:, :, None]) @ free
+    values, vectors = np.linalg.eigh(np.nan_to_num(scaled) + np.eye(unit.shape[1]) - free)
+    is_null = values < least
+    inverse = (vectors / np.where(is_null, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
+    known = np.sum(vectors**2 * is_null[:, None], axis=2) <= _INVOLVED
+    known &= np.isfinite(local.matrix).all(axis=(1, 2))[:, None]
+    rank = np.trace(free, axis1=1, axis2=2).round() - is_null.sum(axis=1)
+    return free @ inverse @ free * unit[:, None] * unit[:, :, None], known, rank
+
+
+def with_covariance(
+    fields: Fields, local: Local, active: np.ndarray, curve: CurveObjective
+) -> Fields:
+    is_rough = curve.has_likelihood and curve.further.derivatives != "autodiff"
+    moments, status = (
+        local.moments,
+        np.where(local.data_status < 0, fields.status, local.data_status),
+    )
+    with np.errstate(all="ignore"):
+        inverse, known, rank = _inverse(
+            local, active, _RESOLVED_BY_DIFFERENCES if is_rough else _RESOLVED
+        )
+        dof = moments.points - rank + np.einsum("ck,ckk->c", local.pulls * known, inverse)
+        variance = curve.variance(np, moments, dof)
+        effects = np.einsum("ckk->ck", np.abs(local.matrix)) * np.maximum(fields.x**2, 1)
+        is_silent = np.any(local.varied & (effects <= _SILENT * variance[:, None]), axis=1)
+        # A bound or a constraint may have switched a term off, and that is an answer.
+        is_held = active.any(axis=1) | np.any(local.at_bound & local.varied, axis=1)
+        status[(status == 0) & is_silent & ~is_held & (variance < np.inf)] = Status.FLAT
+        converged = status == 0
+        covariance = inverse * variance[:, None, None]
+        scale = np.sqrt(variance * moments.bend / moments.points)
+    unknown_noise = converged & (dof > 0) & ~(moments.bend > 0)
+    return fields._replace(
+        status=status,
+        sse=np.where(np.isfinite(fields.cost) | (status == Status.INFEASIBLE), local.sse, np.nan),
+        covariance=with_unknowns(np, covariance, known & converged[:, None], local.varied),
+        covariance_unit=np.ones_like(fields.x),
+        unknown_noise=unknown_noise if curve.loss in REDESCENDING else None,
+        dof=np.nan_to_num(dof).round().clip(0).astype(np.int32),
+        at_bound=local.at_bound & local.varied,
+        prior_scale=scale if curve.priors and not curve.knows_variance else None,
+    )

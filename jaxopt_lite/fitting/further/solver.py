@@ -1,0 +1,218 @@
+"""A fit with a likelihood or constraints, from one start, by the methods of `minimize`.
+
+A likelihood has its exact Hessian. A sum of squares keeps that of Gauss and Newton.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...batches.execution import Execution
+from ...batches.portions import run_batch
+from ...core.constraints import ConstrainedObjective
+from ...core.control import where
+from ...core.linalg import dot
+from ...core.method import Evaluation, Needs
+from ...core.outcome import Fields, Outcome
+from ...core.problem import Problem, ScalarObjective
+from ...core.status import Status
+from ...engine.driver import Driver
+from ...engine.program import Once, Rows
+from ...methods.constrained.sqp import SQP
+from ...methods.trust_region import TrustRegion
+from ...solve.second_passes import (
+    ANOTHER_METHOD,
+    DIFFERENCES,
+    ONWARD,
+    has_default_limits,
+    solve_rows,
+)
+from ..objective import CurveObjective
+from .covariance import Local, with_covariance
+
+
+@dataclasses.dataclass(frozen=True)
+class PosedFurther:
+    """`function` gives the negative log-likelihood of each point, and then the constraints."""
+
+    function: Any
+    derivatives: str
+    has_likelihood: bool
+    constraints: int
+
+    @property
+    def method(self) -> Any:
+        return SQP() if self.constraints else TrustRegion()
+
+
+class FurtherData(NamedTuple):
+    constants: tuple[Any, ...]
+    sides: Any
+    limits: Any
+
+
+def _values(curve: CurveObjective, function: Any, x: Array, problem: Problem) -> Array:
+    _, fixed, predictors = problem.operands
+    filled = (curve.filled(a, problem) for a in (*predictors, problem.extra.y))
+    return jnp.ravel(function(x, (*problem.extra.further.constants, *fixed, *filled)))
+
+
+def _of_points(curve: CurveObjective, values: Array, problem: Problem) -> Array:
+    """A bootstrap gives weights, as sigma."""
+    present, sigma = curve.present(problem), problem.extra.sigma
+    costs = where(present, values[: len(present)], 0)
+    return jnp.sum(costs if sigma is None else costs / sigma**2)
+
+
+def _of_priors(curve: CurveObjective, x: Array, problem: Problem) -> Array:
+    gaps = curve.prior_residuals(x, problem) if curve.priors else jnp.zeros(1, x.dtype)
+    return dot(gaps, gaps) / 2
+
+
+def _cost(curve: CurveObjective, values: Array, x: Array, problem: Problem) -> Array:
+    cost = _of_points(curve, values, problem) + _of_priors(curve, x, problem)
+    return where(curve.data_status(problem) < 0, cost, np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Likelihood(ScalarObjective):
+    curve: Any = None
+
+    def value(self, x: Array, problem: Problem) -> Array:
+        return _cost(self.curve, _values(self.curve, self.function, x, problem), x, problem)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constrained(ConstrainedObjective):
+    curve: Any = None
+
+    def values(self, x: Array, problem: Problem) -> Array:
+        """A sum of squares is added by `evaluate`."""
+        values = _values(self.curve, self.function, x, problem)
+        cost = _cost(self.curve, values, x, problem) if self.curve.has_likelihood else 0 * x[0]
+        return jnp.append(cost, values[-self.count :])
+
+    def value(self, x: Array, problem: Problem) -> Array:
+        return self.evaluate(x, problem, Needs.VALUE)[0].value
+
+    def evaluate(
+        self,
+        x: Array,
+        problem: Problem,
+        needs: Needs,
+        weigh: Callable[[Array], Array] | None = None,
+    ) -> tuple[Evaluation, Array]:
+        found, calls = super().evaluate(x, problem, needs, weigh)
+        if self.curve.has_likelihood:
+            return found, calls
+        squares, calls = self.curve.evaluate(x, problem, needs)
+        pairs = zip(("value", "gradient", "hessian")[: needs + 1], found, squares)
+        return found._replace(**{name: own + more for name, own, more in pairs}), calls
+
+
+def _objective(curve: CurveObjective) -> Any:
+    further: PosedFurther = curve.further
+    modes = further.function, further.derivatives, further.function.prefers_reverse(False)
+    forward = "custom_vjp_call" not in further.function.primitives
+    curve = dataclasses.replace(curve, masked=True, cost_only=False)
+    if not further.constraints:
+        return _Likelihood(*modes, forward, curve=curve)
+    return _Constrained(*modes, forward, count=further.constraints, curve=curve.patched())
+
+
+class Score(NamedTuple):
+    of_points: Any
+    of_priors: Any
+    is_feasible: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Scored(Once[Score]):
+    """The cost at each start."""
+
+    curve: CurveObjective
+
+    def compute(self, problem: Problem) -> Score:
+        curve, x, is_feasible = self.curve, problem.x0, jnp.ones((), bool)
+        if curve.further is not None:
+            values = _values(curve, curve.further.function, x, problem)
+            if count := curve.further.constraints:
+                is_feasible = jnp.all(problem.extra.further.sides.excess(values[-count:]) == 0)
+        if curve.has_likelihood:
+            cost = _of_points(curve, values, problem)
+        else:
+            plain = dataclasses.replace(curve, priors=())
+            cost = plain.cost(plain.residuals(x, problem), problem)
+        is_feasible &= jnp.all(problem.region.clip(x) == x)
+        return Score(cost, _of_priors(curve, x, problem), is_feasible)
+
+
+@dataclasses.dataclass(frozen=True)
+class FurtherValues(Once[Array]):
+    curve: CurveObjective
+
+    def compute(self, problem: Problem) -> Array:
+        x = problem.region.clip(problem.x0)
+        return _values(self.curve, self.curve.further.function, x, problem)
+
+
+@dataclasses.dataclass(frozen=True)
+class _AtTheEnd(Once[Local]):
+    objective: Any
+
+    def compute(self, problem: Problem) -> Local:
+        objective, x = self.objective, problem.x0
+        curve: CurveObjective = objective.curve
+        information = curve.information_at(x, problem)
+        matrix, jacobian = information.normal, jnp.zeros((0, len(x)), x.dtype)
+        if curve.has_likelihood:
+            fields = (objective.function, objective.derivatives, objective.reverse)
+            matrix = (
+                _Likelihood(*fields, curve=curve).evaluate(x, problem, Needs.HESSIAN)[0].hessian
+            )
+        if curve.further.constraints:
+            jacobian = objective.evaluate(x, problem, Needs.GRADIENT)[0].jacobian
+        pulls = jnp.zeros_like(x)
+        if curve.priors:
+            pulls = pulls.at[np.array(curve.priors)].set(problem.extra.prior.weight**2)
+        return Local(
+            matrix=matrix,
+            jacobian=jacobian,
+            pulls=pulls,
+            sse=information.sse,
+            moments=information.moments,
+            data_status=curve.data_status(problem),
+            varied=problem.region.allows(x, jnp.zeros_like(x)),
+            at_bound=problem.region.touches(x) & jnp.ones(x.shape, bool),
+        )
+
+
+def solve_further(
+    curve: CurveObjective, problem: Problem, count: int, execution: Execution
+) -> Outcome:
+    """The fields are those of least squares, with the cost."""
+    data: FurtherData = problem.extra.further
+    problem = problem._replace(limits=data.limits, sides=data.sides)
+    driver = Driver(_objective(curve), curve.further.method)
+    tries_again = not curve.further.constraints and has_default_limits(driver, problem)
+    passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD) * tries_again)
+    outcome = solve_rows(driver, passes, problem, count, execution)
+    found = outcome.fields
+    cost = np.where(found.status == Status.INFEASIBLE, np.nan, found.fun)
+    fields = Fields(x=found.x, status=found.status, nit=found.nit, nfev=found.nfev, cost=cost)
+    if curve.cost_only:
+        return outcome._replace(fields=fields)
+    ended = problem._replace(x0=Rows(found.x, found.x.dtype))
+    program = _AtTheEnd(_objective(curve).patched())
+    local = run_batch(program, ended, count, execution.quiet()).fields
+    active = np.zeros((count, 0), bool)
+    if curve.further.constraints:
+        active = (found.multipliers != 0) | (data.sides.lower == data.sides.upper)
+    fields = with_covariance(fields, local, active, curve)
+    return outcome._replace(
+        fields=fields if problem.region.bounded else fields._replace(at_bound=None)
+    )

@@ -1,0 +1,61 @@
+"""The `Result` of a task, with what SciPy's results have besides."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..batches.execution import Execution
+from ..batches.portions import run_batch
+from ..core.outcome import Outcome
+from ..engine.program import Rows
+from ..host.devices import few_bytes
+from ..intake.arguments import Call
+from ..results.result import Result
+from .classify import Curvature
+from .task import Task, to_result
+
+
+def kept(leaf: Any) -> Any:
+    """The user may reuse an array after the call; one on a disk is too large to copy."""
+    if not isinstance(leaf, Rows):
+        return np.array(leaf) if hasattr(leaf, "__array__") else leaf
+    in_memory = type(leaf.array) is np.ndarray and not isinstance(leaf.array.base, np.memmap)
+    return Rows(leaf.array.copy(), leaf.dtype) if in_memory else leaf
+
+
+class _Hessian:
+    """At the answer of one problem, computed when it is asked for."""
+
+    def __init__(self, task: Task, x: np.ndarray, call: Call, execution: Execution) -> None:
+        problem = task.problem._replace(x0=Rows(x[None], x.dtype))
+        self._problem, self._objective = jax.tree.map(kept, problem), task.driver.objective
+        self._scope = call.precision.scope
+        self._execution = Execution(execution.backend, progress=False, rung=execution.rung)
+
+    def __call__(self) -> np.ndarray:
+        objective: Any = self._objective
+        with self._scope():
+            found = run_batch(Curvature(objective.patched()), self._problem, 1, self._execution)
+        return np.asarray(getattr(objective, "sign", 1) * found.fields.hessian[0])
+
+
+def _sides_reached(x: Any, task: Task) -> Any:
+    xp = x.__array_namespace__()
+    lower, upper = (a.array if isinstance(a, Rows) else a for a in task.problem.region)
+    with few_bytes():
+        return xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0)).astype(np.int8)
+
+
+def result_of(
+    outcome: Outcome, call: Call, execution: Execution, task: Task, **static: Any
+) -> Result:
+    x = outcome.fields.x
+    if task.problem.region.bounded:
+        with call.precision.scope():
+            fields = outcome.fields._replace(active_mask=_sides_reached(x, task))
+        outcome = outcome._replace(fields=fields)
+    result = to_result(outcome, call, execution, task.constraint_shapes, **static)
+    if call.count is None and not call.precision.traced and task.problem.sides is None:
+        result._hessian = _Hessian(task, np.asarray(x), call, execution)
+    return result
