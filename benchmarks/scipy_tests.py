@@ -9,6 +9,7 @@ import collections
 import contextlib
 import importlib.util
 import io
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -38,7 +39,7 @@ class Substitution:
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_call(self, item: Any) -> Iterator[None]:
-        self._test = item.nodeid.rpartition("/")[2]
+        self._test = item.path.name + "::" + item.nodeid.partition("::")[2]
         with pytest.MonkeyPatch.context() as patch:
             for name in SOLVERS:
                 patch.setattr(item.module, name, self._noted(getattr(jl, name)), raising=False)
@@ -61,7 +62,10 @@ def main() -> None:
         settings = Path(empty, "pytest.ini")  # ours would turn warnings into errors
         settings.touch()
         flags = ["-c", str(settings), "-p", "no:cacheprovider", "--tb=no", "-k", options.k]
-        pytest.main([*flags, *(str(folder / suite) for suite in SUITES)], [plugin])
+        # Within SciPy's own package, their functions would be taken for part of its library.
+        for suite in SUITES:
+            shutil.copy(folder / suite.partition(":")[0], empty)
+        pytest.main([*flags, *(f"{empty}/{suite}" for suite in SUITES)], [plugin])
     tried, passed = collections.Counter(), collections.Counter()
     for test, error in plugin.errors.items():
         for key in (test.partition(":")[0], "all"):

@@ -23,4 +23,5 @@ def test_an_example_shows_the_picture_that_it_saves(example):
 
 
 def test_every_picture_is_shown_once():
-    assert sorted(path.name for path in DOCS.glob("gallery/*.png")) == sorted(shown(PAGE))
+    readme = (DOCS.parent / "README.md").read_text("utf-8").replace("(docs/", "(")
+    assert sorted(path.name for path in DOCS.glob("gallery/*.png")) == sorted(shown(PAGE + readme))

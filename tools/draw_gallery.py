@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/gallery.md by running its code: `python tools/draw_gallery.py`."""
+"""Draw the pictures of the gallery and the README: `python tools/draw_gallery.py`."""
 
 import contextlib
 import re
@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGE = ROOT / "docs" / "gallery.md"
+PAGES = (ROOT / "README.md", ROOT / "docs" / "gallery.md")
 TARGET = ROOT / "docs" / "gallery"
 
 
@@ -27,7 +27,8 @@ def draw() -> None:
     TARGET.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(ROOT / "examples", "examples")
-        for block in re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):
+        text = "".join(page.read_text("utf-8") for page in PAGES)
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(block, {})  # no names are shared, so each example has to stand alone
             plt.close("all")
         for picture in Path(folder).glob("*.png"):

@@ -8,9 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..host.compile_clock import COMPILING
 from .execution import POLL_SECONDS, Tally
 
 _QUIET_SECONDS = 1.0
+_ENOUGH_TO_TELL = 0.5  # seconds of solving, after which a rate means something
 
 
 def _in_notebook() -> bool:
@@ -24,8 +26,9 @@ def _on_terminal() -> bool:
 class Progress:
     """Shown at once if `wanted`; if that is None, only to a person and only after a while."""
 
-    def __init__(self, total: int, wanted: bool | None) -> None:
-        self._total, self._began = total, time.monotonic()
+    def __init__(self, total: int, wanted: bool | None, *, is_cap: bool = False) -> None:
+        self._total, self._began, self._compiled = total, time.monotonic(), COMPILING.seconds
+        self._is_cap = is_cap  # the work may end sooner
         shown = wanted or (wanted is None and total > 1 and (_in_notebook() or _on_terminal()))
         self._due = self._began + (0 if wanted else _QUIET_SECONDS) if shown else float("inf")
         self._finished, self._earlier = Tally(), 0
@@ -72,11 +75,17 @@ class Progress:
 
     def _line(self, tally: Tally) -> str:
         remaining = self._total - tally.done
-        rate = (tally.done - self._earlier) / max(time.monotonic() - self._began, 1e-9)
+        spent = time.monotonic() - self._began - (COMPILING.seconds - self._compiled)
+        done, failed = f"{tally.done:,}/{self._total:,}", f"{tally.failed:,} failed"
+        if remaining and (COMPILING.is_running or spent < _ENOUGH_TO_TELL):
+            return f"{done}, {'compiling' if COMPILING.is_running else 'starting'}, {failed}"
+        rate = (tally.done - self._earlier) / max(spent, 1e-9)
         seconds = remaining / rate if rate else None if remaining else 0
         left = "?" if seconds is None else datetime.timedelta(seconds=round(seconds))
         speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
-        return f"{tally.done:,}/{self._total:,}, {speed}/s, {left} left, {tally.failed:,} failed"
+        return (
+            f"{done}, {speed}/s, {'at most ' * bool(self._is_cap and seconds)}{left} left, {failed}"
+        )
 
     def _draw(self, tally: Tally, *, last: bool = False) -> None:
         line = self._line(tally)

@@ -11,7 +11,7 @@ import polars as pl
 
 from .. import plot as pictures
 from ..core.losses import ROBUST
-from ..core.status import count_statuses, describe_counts
+from ..core.status import Status, count_statuses, describe_counts
 from ..fitting import report
 from ..fitting.curve_fit import curve_fit
 from ..fitting.fit import Fit
@@ -21,6 +21,7 @@ from ..results.tables import named
 from ..search.multistart import multistart
 from . import SOME_FAILED
 from .dataset import Dataset, Request, read_dataset
+from .derived import as_functions, derived_columns, parse_derived
 from .equations import System, parse_system
 from .files import Dialect
 from .formula import CONSTANTS, Expression, parse_expression, parse_relation
@@ -39,6 +40,7 @@ _IN_OPTIONS = {
     "Replace it with NaN": "Replace it with NA",
     "or NaN to mark": "or NA to mark",
 }
+_NOT_FINITE = (Status.NONFINITE_VALUE, Status.NONFINITE_DERIVATIVE)
 
 
 def _count_or_auto(text: str) -> int | str:
@@ -88,6 +90,12 @@ def command() -> None:
     metavar="N|auto",
     help="Starts to try on each curve; 'auto' looks for better ones than --start.",
 )
+@click.option(
+    "--derive",
+    multiple=True,
+    metavar='"half=log(2)/k"',
+    help="A formula of the parameters, with its error.",
+)
 @_seed
 @_output
 @_plot
@@ -112,11 +120,13 @@ def fit(
     request = _request(
         formula, given, {"start": start, "fixed": fixed, "bounds": bounds, "shared": shared}
     )
+    formulas = parse_derived(given["derive"])
     told = {name: given[name] for name in ("encoding", "delimiter", "decimal", "sheet", "missing")}
     with click.open_file(data, "rb") as file:
         dataset = read_dataset(
             file.read(), request, Dialect(**told, skip=line_ranges(given["skip"])), note
         )
+    derived = as_functions(formulas, dataset.parameters)
     if unstarted := [name for name in dataset.parameters if name not in {*start, *fixed}]:
         note(f"Parameters with no --start, which is found from the data: {', '.join(unstarted)}.")
     sigma = dataset.sigma
@@ -136,7 +146,8 @@ def fit(
         **{name: given[name] for name in ("absolute_sigma", "loss", "f_scale", "starts", "seed")},
     )
     columns = found.to_polars().get_columns()[dataset.by is not None :]
-    write_table(pl.DataFrame(named([*dataset.labels, *((c.name, c) for c in columns)])), output)
+    table = [*dataset.labels, *((c.name, c) for c in columns), *derived_columns(found, derived)]
+    write_table(pl.DataFrame(named(table)), output)
     _report(found, dataset)
     if plot is not None:
         write_picture(_picture(found, dataset), plot)
@@ -191,6 +202,10 @@ def _report(found: Fit, dataset: Dataset) -> None:
         for ours, theirs in _IN_OPTIONS.items():
             message = message.replace(ours, theirs)
         first = int(np.argmax(found.status == status))
+        if status in _NOT_FINITE and (name := dataset.infinite_predictor(first)):
+            message = (
+                f"The predictor {name!r} holds inf. Replace it with NA to leave the point out."
+            )
         label = ", ".join(repr(texts[first]) for _, texts in dataset.labels)
         which = f" ({label}{' and others' * (counts[status] > 1)})" if label else ""
         note(f"{status.name.lower()}{which}: {message}")

@@ -1,8 +1,10 @@
 """From a table and a formula to the arguments of `curve_fit`."""
 
+import collections
 import dataclasses
 import functools
 import inspect
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +20,8 @@ from .numerals import Numerals
 from .options import listed
 from .roles import Roles
 from .table import Cells, Table, mention, open_table
+
+_MOST_NAMED = 20
 
 
 class Request(NamedTuple):
@@ -38,6 +42,14 @@ class Dataset(NamedTuple):
     by: np.ndarray | None
     labels: list[tuple[str, pl.Series]]  # with an entry for each fit
     response: str
+
+    def infinite_predictor(self, curve: int) -> str | None:
+        """The name of one that is inf on this curve."""
+        rows: Any = slice(None)
+        if self.by is not None:
+            label = list(dict.fromkeys(self.by))[curve]
+            rows = [own == label for own in self.by]
+        return next((n for n, x in self.predictors.items() if np.isinf(x[rows]).any()), None)
 
 
 def _function(model: Expression | System, parameters: Sequence[str]) -> Callable[..., Any]:
@@ -112,7 +124,7 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
         y = np.asarray(response(values), float)
         errors = None if sigma is None else np.asarray(sigma(values), float)
     x = {name: values[name] for name in predictors}
-    _note_gaps([y, *x.values(), 0.0 if errors is None else errors], table, cells, note)
+    _note_gaps([y, 0.0 if errors is None else errors], x, table, cells, note)
     if isinstance(model, System):
         order = in_order(model, x, groups)
         x, y, errors, groups = jax.tree.map(
@@ -140,12 +152,32 @@ def _for_file(
     return response, found
 
 
-def _note_gaps(arrays: Sequence[Any], table: Table, cells: Cells, note: Note) -> None:
-    for test, fate in ((np.isnan, "missing, and are not fitted"), (np.isinf, "infinite")):
-        gaps = functools.reduce(np.logical_or, map(test, arrays))
+def _note_gaps(
+    arrays: Sequence[Any], predictors: dict[str, Any], table: Table, cells: Cells, note: Note
+) -> None:
+    checks: list[Any] = [
+        (np.isnan, [*arrays, *predictors.values()], "are missing, and are not fitted")
+    ]
+    checks.append((np.isinf, list(arrays), "are infinite"))
+    checks += [(np.isinf, [x], f"have inf in the predictor {n!r}") for n, x in predictors.items()]
+    for test, own, fate in checks:
+        gaps = functools.reduce(np.logical_or, map(test, own))
         if count := np.count_nonzero(gaps):
             lines = cells.lines[gaps.reshape(-1, len(cells.lines)).any(axis=0)]
-            note(f"{count:,} of {gaps.size:,} points are {fate}: {mention(table.unit, lines)}.")
+            note(f"{count:,} of {gaps.size:,} points {fate}: {mention(table.unit, lines)}.")
+
+
+def _note_like_labels(labels: pl.Series, column: str, note: Note) -> None:
+    spellings = collections.defaultdict(list)
+    for label in labels.unique(maintain_order=True):
+        spellings[unicodedata.normalize("NFKC", label).casefold()].append(label)
+    alike = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
+    if alike:
+        more = f"; and {len(alike) - _MOST_NAMED:,} more" * (len(alike) > _MOST_NAMED)
+        note(
+            f"Warning: labels in {column!r} that differ only in letter case or width are fitted "
+            f"apart: {'; '.join(alike[:_MOST_NAMED])}{more}."
+        )
 
 
 def _groups(
@@ -166,10 +198,8 @@ def _groups(
     )
     distinct = frame.unique(maintain_order=True)
     numbered = frame.join(distinct.with_row_index(), frame.columns, "left", maintain_order="left")
-    lowered = distinct.select(pl.all().str.to_lowercase())
-    if len(alike := distinct.filter(lowered.is_duplicated())):
-        example = ", ".join(alike.row(0))
-        note(f"Labels that differ in letter case alone, as {example!r} does, are fitted apart.")
+    for place, own in zip(places, distinct.get_columns()):
+        _note_like_labels(own, table.column_name(place), note)
     keys = distinct.rows() if len(places) > 1 else distinct.to_series()
     labels = np.fromiter(keys, object, len(distinct))[numbered["index"].to_numpy()]
     return labels, [(table.column_name(p), own) for p, own in zip(places, distinct.get_columns())]

@@ -42,7 +42,9 @@ class Numerals:
             if cells.dtype == pl.String
         }
         fits = {m: {p: t.str.contains(_written_with(m)) for p, t in texts.items()} for m in _OTHER}
-        if found := self._first(texts, {p: ~fits["."][p] & ~fits[","][p] for p in texts}):
+        is_text = {p: ~fits["."][p] & ~fits[","][p] for p in texts}
+        self._refuse_units(texts, is_text)
+        if found := self._first(texts, is_text):
             raise ValueError(
                 f"At {found[0]}, {found[1]!r} is not a number. Correct it, count it as a missing "
                 f"point with --missing {found[1]!r}, or leave it out with --skip."
@@ -52,6 +54,20 @@ class Numerals:
             bare = cells.str.replace_all(f"[{_OTHER[mark]}{_SPACES}]", "")
             texts[place] = bare.str.replace(",", ".", literal=True)
         return {p: texts.get(p, cells).cast(pl.Float64).to_numpy() for p, cells in columns.items()}
+
+    def _refuse_units(
+        self, texts: Mapping[int, pl.Series], is_text: Mapping[int, pl.Series]
+    ) -> None:
+        """Text across the first row, above numbers. A unit may also be a dash, or 1."""
+        firsts = {place: cells[0] for place, cells in texts.items()}
+        units = [text for place, text in firsts.items() if is_text[place][0]]
+        is_across = all(text in (None, "1", *units) for text in firsts.values())
+        if units and is_across and not any(flags[1:].all() for flags in is_text.values()):
+            line = self._lines[0]
+            raise ValueError(
+                f"{self._table.unit.capitalize()} {line} looks like a row of units under the "
+                f"header ({', '.join(map(repr, units[:5]))}). Leave it out with --skip {line}."
+            )
 
     def _first(
         self, texts: Mapping[int, pl.Series], flags: Mapping[int, pl.Series]

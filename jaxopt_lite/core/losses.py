@@ -51,8 +51,10 @@ ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
 REDESCENDING = {"cauchy": 1.5, "arctan": 0.8}
 
 
-def robust_terms(loss: str, residuals: Array, scale: Array, least_weight: float) -> Terms:
-    rho, share, curvature = ROBUST[loss]((residuals / scale) ** 2)
+def robust_terms(
+    loss: Callable[[Array], Any], residuals: Array, scale: Array, least_weight: float
+) -> Terms:
+    rho, share, curvature = loss((residuals / scale) ** 2)
     # Far from the answer every point is an outlier, and the true curvature is zero or negative.
     weight = jnp.maximum(curvature, least_weight * share)
     return Terms(scale**2 * rho / 2, share * residuals, curvature, weight)

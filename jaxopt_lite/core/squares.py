@@ -22,13 +22,17 @@ _MOST_ERROR = 1e-4  # of a Jacobian, as far as its rank is concerned
 
 @dataclasses.dataclass(frozen=True)
 class SquaresObjective(Differentiable):
-    """Half the loss of a vector function. `Problem.extra` is the scale of a robust loss."""
+    """Half the loss of a vector function. `Problem.extra` is the scale of a robust loss.
+
+    With the user's own `rho`, it is that scale and the operands of `rho`.
+    """
 
     loss: str = "linear"
     least_weight: float = 0.1  # of a robust loss: the share of its slope that a step takes as bend
     careful: bool = False  # in safe units, with steps by QR, and with its end point examined
     kinked: bool = False  # the end should be a kink, and is judged from both sides
     with_residuals: bool = False  # the result holds them and their Jacobian
+    rho: Any = None
 
     squares = True
 
@@ -46,12 +50,20 @@ class SquaresObjective(Differentiable):
         """What the residuals are differences from, in their units, if that is known."""
         return None
 
-    def robust(self, residuals: Array, scale: Array, problem: Problem) -> Terms:
+    def robust(self, residuals: Array, scale: Array, problem: Problem, rho: Any = None) -> Terms:
         scale = scale if problem.units is None else scale / problem.units.residual
-        return robust_terms(self.loss, residuals, scale, self.least_weight)
+        return robust_terms(rho or ROBUST[self.loss], residuals, scale, self.least_weight)
 
     def terms(self, residuals: Array, problem: Problem) -> Terms:
-        return self.robust(residuals, problem.extra, problem)
+        if self.rho is None:
+            return self.robust(residuals, problem.extra, problem)
+        scale, operands = problem.extra
+
+        def rho(z: Array) -> tuple[Array, Array, Array]:
+            value, slope, bend = self.rho(z, operands)
+            return value, slope, slope + 2 * z * bend
+
+        return self.robust(residuals, scale, problem, rho)
 
     def cost(self, residuals: Array, problem: Problem) -> Array:
         if self.loss == "linear":

@@ -68,7 +68,7 @@ _MESSAGES = {
     Status.INFEASIBLE_START: "A barrier needs a strictly feasible start, and this start is "
     "infeasible or on the boundary. Start inside, or use method='sqp'.",
     Status.MASKED: "Left out by the mask.",
-    Status.STOPPED: "The callback ended the solve, by raising StopIteration.",
+    Status.STOPPED: "`callback` raised `StopIteration`, which ended the solve.",
 }
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from ..host.collector import collector_paused
+from ..host.compile_clock import COMPILING
 from ..host.devices import default_devices
 from .program import Backend, Prelude, Results, Signature, Stages
 from .python.backend import PythonBackend
@@ -25,7 +26,7 @@ ASKED_FOR_XLA, NATIVE_BY_DEFAULT = "backend='xla' was asked for", "the default o
 @functools.lru_cache(8)
 def _traced(signature: Signature) -> Stages:
     """`jax.vmap` changes which leaves have rows, and that needs no new trace."""
-    with jax.enable_x64(signature.x64), collector_paused():
+    with jax.enable_x64(signature.x64), collector_paused(), COMPILING.running():
         return Stages.trace(signature)
 
 
@@ -70,7 +71,7 @@ class Compiled:
         with self._lock:
             for level in (1, patience):
                 if level not in self._native:
-                    with collector_paused():
+                    with collector_paused(), COMPILING.running():
                         self._native[level] = self._recalled_or_compiled(level)
                 if not isinstance(self._native[level], str):
                     break

@@ -18,7 +18,9 @@ _MINPACK_CODES = {Status.CONVERGED: 1, Status.MAX_EVALS: 5, Status.MAX_STEPS: 5}
 def check_gaps(habits: Habits, data: Data) -> None:
     policy = habits.nan_policy
     if policy == "propagate":
-        raise ValueError("`nan_policy='propagate'` is not supported here: NaN is a missing point.")
+        raise ValueError(
+            "`nan_policy='propagate'` is not supported by this function: NaN is a gap."
+        )
     if policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be one of {{'raise', 'omit', None}}; got {policy!r}.")
     if not habits.check_finite and policy != "raise":

@@ -143,12 +143,8 @@ class Estimator:
             return outcome._replace(fields=in_float32(outcome.fields))
         if self.weights is None or not curves.count:
             return self._over_all_parameters(self._at_fixed_weights(curves), curves)
-        again = (
-            (lambda own: fit_jointly(own).outcome)
-            if curves.objective.shared
-            else Curves.solve_whole
-        )
-        outcome = self.weights.fit(curves, self._at_fixed_weights, again)
+        from_there = dataclasses.replace(self, plan=None, starts=1, interpolates=False)
+        outcome = self.weights.fit(curves, self._at_fixed_weights, from_there._at_fixed_weights)
         return self._over_all_parameters(outcome, curves)
 
     def _at_fixed_weights(self, curves: Curves) -> Outcome:

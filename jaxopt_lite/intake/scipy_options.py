@@ -18,16 +18,17 @@ _SCIPYS_ABSOLUTE = 1e-4  # of the two that is not given
 # Values that ask for what we do anyway.
 _AS_WE_DO: dict[str, tuple[Any, ...]] = {
     "disp": (False,), "verbose": (0,), "full_output": (False,), "check_finite": (False,),
-    "nan_policy": ("omit",), "x_scale": ("jac",), "adaptive": (True,), "tr_solver": ("exact",),
+    "nan_policy": ("omit",), "x_scale": ("jac",), "adaptive": (True,),
+    "tr_solver": ("exact", "lsmr"),  # as with a method's name, our nearest stands in
 }  # fmt: skip
 _INSTEAD = {
     "callback": "Only a single call of minimize, maximize or least_squares takes one.",
+    "args": "In curve_fit, give further arguments by name, in inputs=.",
     "return_all": "Use history=True.",
     "iprint": "Use disp=True, or history=True.",
     "xatol": "It belongs to methods that read values only. Use xtol, which is relative.",
     "fatol": "It belongs to methods that read values only. Use ftol, which is relative.",
     "initial_simplex": "Use method=jl.NelderMead(simplex=...).",
-    "tr_solver": "Each step is solved exactly, with a dense Jacobian.",
     "tr_options": "Each step is solved exactly, with a dense Jacobian.",
     "jac_sparsity": "The Jacobian is dense.",
     "workers": "Use a batch call, with threads= or executor=.",
@@ -71,6 +72,8 @@ def read_options(stop: Stop | None, given: Mapping[str, Any], kind: str) -> Stop
     if kind == "constraints" and "ftol" in given:  # SLSQP's is absolute, and overrides its tol
         given["tol"] = given.pop("ftol")
     fields = _tolerances(given.pop("tol"), kind) if "tol" in given else {}
+    if given.get("tr_solver", "exact") not in _AS_WE_DO["tr_solver"]:
+        raise ValueError(f"tr_solver must be 'exact' or 'lsmr'; got {given['tr_solver']!r}.")
     for name, value in given.items():
         if name in names:
             fields[names[name]] = value

@@ -105,7 +105,8 @@ class TrustMethod(abc.ABC):
 
     def init(self, start: Point, context: Context) -> TrustState:
         zero, scale = jnp.zeros_like(start.value), jnp.zeros_like(start.x)
-        untried = jnp.full(scale.shape, context.squares and self._shape == (None, True))
+        is_ours = self._shape == (None, True) and context.limits.x_scale is None
+        untried = jnp.full(scale.shape, context.squares and is_ours)
         return TrustState(
             trial=start.x,
             point=start,

@@ -45,29 +45,58 @@ def _draw(fit: Fit, points: Points, ax: Any, level: float) -> np.ndarray:
     x, colour = points.abscissa, "tab:blue" if fit.success else FAILURE
     places = np.arange(len(points.y)) if x is None else x
     style = {"color": "black", "markersize": 4, "elinewidth": 0.6, "label": "data"}
+    if points.outputs is not None:
+        return _draw_outputs(points, ax)
     ax.errorbar(places, points.y, points.sigma, fmt="o", **style)
     ax.set_ylim(ax.get_ylim())  # a wild curve must not squash the data
     if x is not None and len(x) and np.isfinite(x).all():
         is_geometric = x.min() > 0 and x.max() > 100 * x.min() and np.median(x) < x.max() / 6
         ax.set_xscale("log" if is_geometric else "linear")
         dense = (np.geomspace if is_geometric else np.linspace)(x.min(), x.max(), _CURVE_POINTS)
-        try:
-            xdata = points.xdata_at(dense)
-            ax.plot(dense, fit.predict(xdata), color=colour, label="fit")
-        except (TypeError, ValueError):  # a model that is tied to the number of its points
-            pass
-        else:
-            band = {
-                "color": colour,
-                "alpha": 0.25,
-                "linewidth": 0,
-                "label": f"{100 * level:g}% band",
-            }
-            ax.fill_between(dense, *fit.band(xdata, level), **band)
-            return places
+        dense = np.union1d(dense, x)
+        for grid, own in ((dense, np.searchsorted(dense, x)), (x, slice(None))):
+            if (curve := _curve_through(fit, points, grid, own)) is not None:
+                order, sides = np.argsort(grid), np.array(fit.band(points.xdata_at(grid), level))
+                band = {"alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% band"}
+                ax.plot(grid[order], curve[order], color=colour, label="fit")
+                ax.fill_between(grid[order], *sides[:, order], color=colour, **band)
+                _widen(ax, np.append(sides, curve))
+                return places
     order = np.argsort(places)
     ax.plot(places[order], points.values[order], color=colour, label="fit")
+    _widen(ax, points.values)
     return places
+
+
+def _curve_through(fit: Fit, points: Points, grid: np.ndarray, own: Any) -> np.ndarray | None:
+    """None for a model that is tied to its own points, as a convolution is."""
+    try:
+        curve = np.asarray(fit.predict(points.xdata_at(grid)))
+    except (TypeError, ValueError, IndexError):
+        return None
+    size = np.abs(points.values).max()
+    is_same = curve.shape == grid.shape and np.allclose(curve[own], points.values, 0, 1e-3 * size)
+    return curve if is_same else None
+
+
+def _widen(ax: Any, values: np.ndarray) -> None:
+    """To show them, as far as the data keep a fifth of the height."""
+    (low, high), values = ax.get_ylim(), values[np.isfinite(values)]
+    margin, most = 0.03 * (high - low), 2 * (high - low)
+    lowest, highest = values.min(initial=np.inf) - margin, values.max(initial=-np.inf) + margin
+    ax.set_ylim(np.clip(lowest, low - most, low), np.clip(highest, high, high + most))
+
+
+def _draw_outputs(points: Points, ax: Any) -> np.ndarray:
+    (x,) = points.predictors
+    for output in np.unique(np.asarray(points.outputs)):
+        own = np.flatnonzero(points.outputs == output)
+        own = own[np.argsort(x[own])]
+        (line,) = ax.plot(x[own], points.values[own], label=f"output {output}")
+        sigma = None if points.sigma is None else points.sigma[own]
+        style = {"color": line.get_color(), "markersize": 4, "elinewidth": 0.6}
+        ax.errorbar(x[own], points.y[own], sigma, fmt="o", **style)
+    return x
 
 
 def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np.ndarray:
@@ -84,7 +113,9 @@ def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np
     if labels is not None and labels.shape != shape:
         raise ValueError(f"labels must have the batch's shape {shape}, but has {labels.shape}.")
     variance, misfit = np.ravel(fit.sse / np.maximum(fit.dof, 1)), np.ravel(fit.misfit)
-    order = np.lexsort([-variance, ~misfit, np.ravel(fit.success)])[:count]
+    order = np.lexsort([-variance, ~misfit, np.ravel(fit.success)])
+    if not len(order := order[np.ravel(fit.status)[order] != Status.MASKED][:count]):
+        raise ValueError("Every curve is masked, so there is no fit to draw.")
     axes = several_axes(ax, len(order))
     for own, row in zip(axes, order):
         index = tuple(map(int, np.unravel_index(row, shape)))
@@ -99,7 +130,7 @@ def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np
 
 
 def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-    """An image of each parameter over a batch with two axes. Failed fits are red.
+    """An image of each parameter over a batch with two axes. Failures are red, masked ones blank.
 
     The colours span the 1st to the 99th percentile, so that a few wild pixels do not decide them.
     """
@@ -116,6 +147,8 @@ def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.nda
         low, high = np.percentile(values.compressed(), [1, 99]) if values.count() else (0, 1)
         image = own.imshow(values, vmin=low, vmax=high, interpolation="nearest")
         image.set_cmap(image.get_cmap().with_extremes(bad=FAILURE))
+        if (masked := np.asarray(fit.status) == Status.MASKED).any():
+            own.imshow(np.ones(4) * masked[..., None], interpolation="nearest")
         own.figure.colorbar(image, ax=own, extend="both")
         own.set_title(name)
     return axes

@@ -39,7 +39,8 @@ def _call(x: Any, args: Any) -> Call:
     return Call(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[1:]), x), args)
 
 
-def _contours(ax: Any, fun: Callable[..., Any], call: Call, lower: Any, upper: Any) -> None:
+def _contours(ax: Any, fun: Callable[..., Any], call: Call, lower: Any, upper: Any) -> np.ndarray:
+    """Returns the finite heights."""
     grid = np.meshgrid(*np.linspace(lower, upper, _GRID).T)
     points = np.stack(grid, axis=-1).reshape(-1, 2)
 
@@ -64,6 +65,14 @@ def _contours(ax: Any, fun: Callable[..., Any], call: Call, lower: Any, upper: A
         filled = ax.contourf(*grid, heights, levels, colors=greys)
         ax.contour(*grid, heights, levels, colors="0.45", linewidths=0.4, linestyles="solid")
         ax.figure.colorbar(filled, ax=ax, label="f", format="%.3g")
+    return np.asarray(heights.compressed())
+
+
+def _are_best(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Those that equal the first, as far as a search can tell."""
+    gaps = np.abs(values - values[:1])
+    usual = np.quantile(np.abs(heights - values[0]), 0.1) if len(values) and len(heights) else 0
+    return np.asarray(gaps <= np.finfo(values.dtype).eps ** 0.6 * (np.abs(values[:1]) + usual))
 
 
 def minima(
@@ -76,9 +85,9 @@ def minima(
     if lower is None or not np.isfinite([lower, upper]).all():
         raise ValueError("bounds must be finite: they are the edges of the picture.")
     ax = one_axes(ax)
-    _contours(ax, fun, call, lower, upper)
+    best = _are_best(np.asarray(minima.fun), _contours(ax, fun, call, lower, upper))
     ax.plot(*points, "o", color="tab:blue", label="optima", clip_on=False)
-    ax.plot(*points[:, :1], "*", color="tab:orange", markersize=14, label="best", clip_on=False)
+    ax.plot(*points[:, best], "*", color="tab:orange", markersize=14, label="best", clip_on=False)
     if len(minima.saddle_fun):
         ax.plot(*_plane(minima.saddles, "")[1], "x", color=FAILURE, label="saddles")
     ax.set(xlabel=names[0], ylabel=names[1])

@@ -140,7 +140,7 @@ def multistart(
             )
         own = checked_seed(seed)
         draw = _drawing(given, sampler, space, own)
-        with Progress(cap, progress) as bar:
+        with Progress(cap, progress, is_cap=n_starts is None) as bar:
             search = Search(landscape, cap, saved, bar)
             stopped = search.run(draw, first, own if hopping else None, adaptive=n_starts is None)
         with discarding(saved):

@@ -18,6 +18,7 @@ from ..tracing.widened import Widened, widened_data
 def in_float64(driver: Driver) -> Driver:
     objective: Any = driver.objective
     wide = dataclasses.replace(objective, function=Widened(objective.function))
+    wide = wide if wide.rho is None else dataclasses.replace(wide, rho=Widened(wide.rho))
     return dataclasses.replace(driver, objective=wide)
 
 

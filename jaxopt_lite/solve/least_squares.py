@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -30,6 +31,7 @@ from ..tracing.outputs import vector_output
 from .dispatch import solve
 from .habits import listener_for, with_habits, with_steps
 from .later import kept, result_of
+from .own_loss import pose_loss
 from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
 
 
@@ -114,7 +116,7 @@ def _solved(
     *,
     method: Any,
     bounds: Any,
-    loss: str,
+    loss: Any,
     f_scale: float,
     stop: Stop | None,
     derivatives: str,
@@ -130,7 +132,7 @@ def _solved(
     settings = common_settings(method, stop, derivatives, jac, history)
     settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale} | habits.settings()
     listener = listener_for(habits, execution, call.layout, "cost")
-    scale = checked_loss(loss, f_scale, ("linear", *ROBUST), dtype)
+    scale = checked_loss("huber" if callable(loss) else loss, f_scale, ("linear", *ROBUST), dtype)
     method = find_method(method, FITTERS, "lm")
     region = make_region(as_box(bounds, pairs=False), call.layout, call.count, dtype)
     posed = pose_call(call, [Piece(residual, vector_output, jac)], region, derivatives, execution)
@@ -140,8 +142,16 @@ def _solved(
     check_differentiable(function, method, derivatives)
     posed.weigh(method.needs, call.layout.size, call.count or 1, execution)
     objective = SquaresObjective(
-        function, derivatives, function.prefers_reverse(False), loss=loss, with_residuals=not late
+        function, derivatives, function.prefers_reverse(False), with_residuals=not late
     )
+    if callable(loss):
+        rho, constants, settings["loss"] = pose_loss(loss, math.prod(posed.shapes[0]), dtype)
+        objective, scale = (
+            dataclasses.replace(objective, loss="function", rho=rho),
+            (scale, constants),
+        )
+    else:
+        objective = dataclasses.replace(objective, loss=loss)
     limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)
     operands = with_steps(posed, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, scale)
@@ -163,7 +173,7 @@ def least_squares(
     args: Any = (),
     method: Any = None,
     bounds: Any = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     stop: Stop | None = None,
     derivatives: str = "autodiff",
@@ -177,7 +187,8 @@ def least_squares(
         residual: returns an array, or a pytree of arrays.
         method: "lm" by default; "dogleg" or "gauss-newton".
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or the pair `(lower, upper)`.
-        loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
+        loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", or a function
+            that gives rho(z) and its two derivatives, all as in SciPy.
         f_scale: the residual at which a robust loss sets in.
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `max_nfev`, `x_scale`, `diff_step`,
             `verbose`, `kwargs` and `callback`.
@@ -205,7 +216,7 @@ def least_squares_batch(
     in_axes: Any = 0,
     method: Any = None,
     bounds: Any = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     stop: Stop | None = None,
     derivatives: str = "autodiff",

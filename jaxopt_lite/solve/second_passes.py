@@ -179,7 +179,9 @@ def _carefully(driver: Driver) -> Driver:
 
 
 def _is_robust(driver: Driver, problem: Problem) -> bool:
-    return getattr(driver.objective, "loss", None) in ROBUST and may_go_on(driver, problem)
+    return getattr(driver.objective, "loss", None) in (*ROBUST, "function") and may_go_on(
+        driver, problem
+    )
 
 
 def _with_true_curvature(driver: Driver) -> Driver:

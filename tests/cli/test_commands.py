@@ -180,3 +180,26 @@ def test_without_its_extra_it_says_what_to_install(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "click", None)
     refused = run("--help")
     assert refused.code == 2 and 'pip install ".[cli]"' in refused.err
+
+
+DECAY = "t,y\n" + "".join(f"{t},{3 * 0.5**t + 0.01 * (-1) ** t}\n" for t in range(6))
+
+
+def test_derived_columns(run):
+    formulas = ("--derive", "half=log(2)/k", "--derive", "twice = 2*half")
+    found = run("fit", "data", "y ~ a*exp(-k*t)", *formulas, data=DECAY)
+    (k,), (error,) = found.column("k"), found.column("k_stderr")
+    assert found.column("twice") == pytest.approx([2 * np.log(2) / k])
+    assert found.column("half_stderr") == pytest.approx([np.log(2) * error / k**2])
+    wrong = run("fit", "data", "y ~ a*exp(-k*t)", "--derive", "half=log(2)/kk")
+    assert wrong.code == 2 and "Did you mean 'k'" in wrong.err
+
+
+def test_messages_that_name_their_causes(run):
+    units = run("fit", "data", "y ~ a*t", data=DECAY.replace("y\n", "y\ns,mV\n"))
+    assert units.code == 2 and "row of units" in units.err and "--skip 2" in units.err
+    rows = ["control,1,1", "control,inf,2", "CONTROL,1,NA", "\uff43ontrol,1,1", "\uff43ontrol,2,2"]
+    found = run("fit", "data", "y ~ a*t", "--by", "g", data="\n".join(["g,t,y", *rows]))
+    assert "'control' and 'CONTROL' and '\uff43ontrol'" in found.err
+    assert "('control'): The predictor 't' holds inf" in found.err
+    assert found.column("dof")[1] == 0

@@ -118,6 +118,13 @@ def test_proportional_errors(tmp_path):
     assert fit.misfit.mean() < 0.02
 
 
+def test_weights_are_read_by_every_thread_at_once():
+    fit = jl.curve_fit(
+        numpy_decay, TIMES, decays(2000), [1, 1], lambda model: 0 * model + 2, threads=1
+    )
+    assert_allclose(4 * fit.sse, np.sum((fit.predict(TIMES) - decays(2000)) ** 2, axis=1))
+
+
 def rician(model, y, noise):
     z = model * y / noise**2
     return (model**2 + y**2) / (2 * noise**2) - np.abs(z) - np.log(special.i0e(z))

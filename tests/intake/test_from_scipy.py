@@ -105,10 +105,9 @@ def test_models_written_with_numpy(model):
 @pytest.mark.parametrize(
     "options",
     [
-        {"callback": print},
-        {"hess": rosen},
+        {"options": {"return_all": True}},
         {"options": {"xatol": 1e-8}},
-        {"options": {"disp": True}},
+        {"hess": scipy.optimize.BFGS()},
     ],
 )
 def test_options_that_we_lack_are_refused_by_name(options):
@@ -167,3 +166,86 @@ def test_constraints_in_any_collection_and_on_a_scalar():
         for module in (jl, scipy.optimize)
     )
     assert_allclose(ours.x, theirs.x[0], rtol=1e-6)
+
+
+def test_positions_and_names():
+    y, sigma = decays(1)[0], 1 + TIMES
+    ours, theirs = (
+        m.curve_fit(
+            numpy_decay, TIMES, y, [1, 1], sigma, True, True, (0, [9, 1.5]), full_output=True
+        )
+        for m in (jl, scipy.optimize)
+    )
+    assert_allclose(ours[0], theirs[0], rtol=1e-6)
+    assert_allclose(ours[1], theirs[1], rtol=1e-5)
+    assert_allclose(ours[2]["fvec"], theirs[2]["fvec"], atol=1e-6)
+    assert_allclose(jl.curve_fit(f=numpy_decay, xdata=TIMES, ydata=y, p0=[1, 1]).x, [3, 2], 0.05)
+    with pytest.raises(ValueError, match="nan in ydata"):
+        jl.curve_fit(numpy_decay, TIMES, y * np.r_[np.nan, np.ones(19)], nan_policy="raise")
+
+
+@pytest.mark.parametrize(
+    "loss", ["arctan", lambda z: np.array([np.log1p(z), 1 / (1 + z), -((1 + z) ** -2)])]
+)
+def test_losses_and_fields_of_least_squares(loss, capsys):
+    def misses(p, *, y):
+        return numpy_decay(TIMES, *p) - y
+
+    options = {"kwargs": {"y": decays(1)[0]}, "f_scale": 0.1, "loss": loss, "ftol": 1e-14}
+    ours = jl.least_squares(fun=misses, x0=[3, 1.8], bounds=(0, [9, 1.9]), verbose=2, **options)
+    theirs = scipy.optimize.least_squares(misses, [3, 1.8], "3-point", (0, [9, 1.9]), **options)
+    for name in ("x", "cost", "active_mask"):
+        assert_allclose(ours[name], theirs[name], rtol=1e-6)
+    assert ours.optimality < 1e-6 < abs(ours.grad[1]) and dict(ours)["njev"] > 1
+    assert "Converged" in capsys.readouterr().out
+
+
+def test_x_scale_and_diff_step_have_their_effects():
+    def one_step(**options):
+        found = jl.least_squares(lambda x: x - 100, [1.0, 1], stop=jl.Stop(max_steps=1), **options)
+        return found.x - 1
+
+    first, second = one_step(x_scale=[1, 10])
+    assert second > 10 * first and np.ptp(one_step()) == 0
+    for backend in ("native", "python"):
+        options = {"diff_step": 0.01, "max_nfev": 1, "backend": backend}
+        assert_allclose(jl.least_squares(lambda x: x * x, [2.0], **options).grad, 4 * 4.02)
+
+
+@pytest.mark.parametrize("backend", ["native", "python"])
+def test_a_given_hessian_is_used(backend):
+    options = {"method": jl.Newton(search=jl.FixedStep()), "options": {"maxiter": 1}}
+    for given in ({"hess": lambda x: 8 * np.eye(2)}, {"hessp": lambda x, p: 8 * p}):
+        found = jl.minimize(lambda x: x @ x, [4.0, 8], backend=backend, **given, **options)
+        assert_allclose(found.x, [3, 6], rtol=1e-6)
+
+
+def test_the_inverse_hessian():
+    found = jl.minimize(rosen, [0, 0], (), "Newton-CG")
+    assert_allclose(found["hess_inv"], np.linalg.inv(scipy.optimize.rosen_hess([1, 1])), rtol=1e-6)
+
+
+def test_a_callback_hears_of_each_step_and_may_stop():
+    points = []
+    whole = jl.minimize(rosen, [-1, 0], callback=points.append)
+    assert len(points) == whole.nit and np.array_equal(points[-1], whole.x)
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    early = jl.minimize(rosen, [-1, 0], callback=stop)
+    assert early.status == jl.Status.STOPPED
+    assert_allclose(early.x, next(x for x in points if rosen(x) < 1))
+
+
+def test_absolute_tolerances():
+    def solve(xatol, fatol):
+        options = {"xatol": xatol, "fatol": fatol}
+        return jl.minimize(
+            lambda x: rosen(x - 1e4), [1e4, 1e4], method="Nelder-Mead", options=options
+        )
+
+    loose, in_x, in_f = solve(1e-2, 1), solve(1e-9, 1), solve(1, 1e-16)
+    assert loose.nfev < min(in_x.nfev, in_f.nfev) and in_f.fun < 1e-14
+    assert_allclose(in_x.x, 10_001, rtol=0, atol=1e-8)

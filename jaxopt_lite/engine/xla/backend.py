@@ -1,5 +1,6 @@
 """XLA's compiled loops as a back end."""
 
+import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ...host.compile_clock import COMPILING
 from ...host.jax_version import split_constants
 from ..program import Stages
 from .loops import row_mesh, run_lanes, run_loop, run_on_devices
@@ -24,13 +26,19 @@ _CPU_OPTIONS = {
 # An accelerator gets launches of three sizes. Padding costs little but its transfer, since no lane
 # takes it up.
 _TURNS_OF_A_LANE, _SIZE_STEP, _MOST_PADDING = 4, 16, 4
+_LARGE_MATRIX = 64  # rows
 
 
-def _has_callback(jaxpr: Jaxpr) -> bool:
+def _has(test: Callable[[Any], bool], jaxpr: Jaxpr) -> bool:
     return any(
-        "callback" in eqn.primitive.name or any(map(_has_callback, jaxprs_in_params(eqn.params)))
+        test(eqn) or any(_has(test, inner) for inner in jaxprs_in_params(eqn.params))
         for eqn in jaxpr.eqns
     )
+
+
+def _is_a_large_factorisation(eqn: Any) -> bool:
+    is_lapacks = eqn.primitive.name in ("cholesky", "lu", "triangular_solve")
+    return is_lapacks and eqn.invars[0].aval.shape[-1] > _LARGE_MATRIX
 
 
 class XlaBackend:
@@ -39,7 +47,9 @@ class XlaBackend:
     def __init__(self, stages: Stages, devices: Sequence[Any]) -> None:
         self._stages, self._devices = stages, devices
         self.is_remote = bool(devices[0].platform != "cpu")
-        self.calls_back = _calls_back(stages)
+        # jaxlib splits a batch of these over its threads and waits, so two at once can deadlock.
+        is_large = any(_has(_is_a_large_factorisation, split_constants(s)[0]) for s in stages[:3])
+        self._runs_singly = _calls_back(stages) or (is_large and not self.is_remote)
         self._style = Style.of(stages, self.is_remote)
         options = None if self.is_remote else _CPU_OPTIONS
         self._loop = jax.jit(functools.partial(run_loop, stages))
@@ -47,10 +57,11 @@ class XlaBackend:
         if len(devices) > 1:
             lanes = functools.partial(run_on_devices, stages, self._style, row_mesh(devices))
         self._lanes = jax.jit(lanes, compiler_options=options)
+        self._portions: set[int] = set()  # that have been compiled
 
     def portion_size(self, count: int, threads: int) -> int:
         """One of a few sizes, since each is compiled."""
-        if count == 1 or self.calls_back:
+        if count == 1 or self._runs_singly:
             return 1
         devices, lanes = len(self._devices), self._style.lanes
         if self.is_remote:
@@ -74,7 +85,7 @@ class XlaBackend:
         return list(self._lanes(sent, sent_counts))
 
     def serves_in_place(self, count: int) -> bool:
-        return not self.calls_back and count > 1 and count % len(self._devices) == 0
+        return not self._runs_singly and count > 1 and count % len(self._devices) == 0
 
     def in_place(self, inputs: Sequence[Any], count: int) -> list[Any]:
         """All rows in one launch, with results that stay on the devices."""
@@ -87,6 +98,13 @@ class XlaBackend:
         outputs: Sequence[np.ndarray],
         portion: int,
         cancel: ctypes.c_int32,
+    ) -> None:
+        with contextlib.nullcontext() if portion in self._portions else COMPILING.running():
+            self._solve(inputs, outputs, portion)
+        self._portions.add(portion)
+
+    def _solve(
+        self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], portion: int
     ) -> None:
         count, batched = len(outputs[0]), self._stages.batched
 
@@ -111,7 +129,7 @@ class XlaBackend:
 
 def _calls_back(stages: Stages) -> bool:
     """A callback may not be batched, and must not be called for idle lanes."""
-    return _has_callback(split_constants(stages.step)[0])
+    return _has(lambda eqn: "callback" in eqn.primitive.name, split_constants(stages.step)[0])
 
 
 def inline(

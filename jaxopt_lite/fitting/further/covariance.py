@@ -14,13 +14,16 @@ _RESOLVED, _RESOLVED_BY_DIFFERENCES = 1e-12, 1e-6
 _INVOLVED = 1e-8  # a parameter's squared share of a direction that is not resolved
 _SILENT = 1e-8  # of the noise's variance: what a change of a parameter by its own size makes
 _PINNED = 1e-12
+_AT_REST = 1e-3  # standard errors. An integrator's noise may stall a search this near its end
 
 
 class Local(NamedTuple):
     """What is known at the end of each fit."""
 
     matrix: Any  # the information, but for the variance
+    gradient: Any  # of the Lagrangian, where no bound holds
     jacobian: Any  # of the constraints
+    is_settled: Any  # the active ones are at their sides, and the others hold
     pulls: Any  # the part of its diagonal that is the priors'
     sse: Any
     moments: Any
@@ -70,6 +73,11 @@ def with_covariance(
         )
         dof = moments.points - rank + np.einsum("ck,ckk->c", local.pulls * known, inverse)
         variance = curve.variance(np, moments, dof)
+        way = np.einsum("cj,cjk,ck->c", local.gradient, inverse, local.gradient) / variance
+        is_at_rest = (
+            (way <= _AT_REST**2) & (variance < np.inf) & known.all(axis=1) & local.is_settled
+        )
+        status[(status == Status.STALLED) & is_at_rest] = Status.CONVERGED
         effects = np.einsum("ckk->ck", np.abs(local.matrix)) * np.maximum(fields.x**2, 1)
         is_silent = np.any(local.varied & (effects <= _SILENT * variance[:, None]), axis=1)
         # A bound or a constraint may have switched a term off, and that is an answer.

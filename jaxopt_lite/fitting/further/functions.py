@@ -11,8 +11,13 @@ from ..binding import Binding
 from ..model import Arrangement
 
 
-def _of_model(loss: Any, model: Any, y: Any, own: Any, further: Any) -> Any:
-    return loss(model(*own[0], **own[1]), y, *further[0], **further[1])
+class _OfModel:
+    """The tracer would take a function of ours for one in JAX, and leaves this object as it is."""
+
+    __slots__ = ()
+
+    def __call__(self, loss: Any, model: Any, y: Any, own: Any, further: Any) -> Any:
+        return loss(model(*own[0], **own[1]), y, *further[0], **further[1])
 
 
 def _split(arguments: Sequence[Any]) -> tuple[Any, Any]:
@@ -22,7 +27,7 @@ def _split(arguments: Sequence[Any]) -> tuple[Any, Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ForLoss:
-    """The arguments of `_of_model`. The last operand is y."""
+    """The arguments of `_OfModel`. The last operand is y."""
 
     loss: Any
     model: Any
@@ -86,4 +91,4 @@ class FurtherFunctions:
             return tuple(found)
         arrange = _ForLoss(self.loss[0], model.fun, own, by_name(self.loss[1]), output.shape)
         output = dataclasses.replace(output, may_be_level=False, name="loss(model, y)")
-        return Typed(_of_model, None, arrange, output), *found
+        return Typed(_OfModel(), None, arrange, output), *found

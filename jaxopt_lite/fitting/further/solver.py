@@ -13,7 +13,7 @@ from jax import Array
 
 from ...batches.execution import Execution
 from ...batches.portions import run_batch
-from ...core.constraints import ConstrainedObjective
+from ...core.constraints import ConstrainedObjective, lagrangian_gradient
 from ...core.control import where
 from ...core.linalg import dot
 from ...core.method import Evaluation, Needs
@@ -162,6 +162,8 @@ class FurtherValues(Once[Array]):
 
 @dataclasses.dataclass(frozen=True)
 class _AtTheEnd(Once[Local]):
+    """`Problem.hints` are the multipliers."""
+
     objective: Any
 
     def compute(self, problem: Problem) -> Local:
@@ -174,14 +176,23 @@ class _AtTheEnd(Once[Local]):
             matrix = (
                 _Likelihood(*fields, curve=curve).evaluate(x, problem, Needs.HESSIAN)[0].hessian
             )
+        found = objective.evaluate(x, problem, Needs.GRADIENT)[0]
+        gradient, is_settled = found.gradient, jnp.ones((), bool)
         if curve.further.constraints:
-            jacobian = objective.evaluate(x, problem, Needs.GRADIENT)[0].jacobian
+            jacobian, multipliers, (lower, upper) = found.jacobian, problem.hints, problem.sides
+            gradient, values = lagrangian_gradient(found, multipliers), found.constraints
+            side = where(multipliers > 0, upper, where(multipliers < 0, lower, values))
+            gaps = jnp.abs(values - side) + jnp.abs(problem.sides.excess(values))
+            sizes = dot(jnp.abs(jacobian), jnp.abs(x)) + jnp.abs(values)
+            is_settled = jnp.all(gaps <= problem.limits.ctol * sizes)
         pulls = jnp.zeros_like(x)
         if curve.priors:
             pulls = pulls.at[np.array(curve.priors)].set(problem.extra.prior.weight**2)
         return Local(
             matrix=matrix,
+            gradient=where(problem.region.allows(x, -gradient), gradient, 0),
             jacobian=jacobian,
+            is_settled=is_settled,
             pulls=pulls,
             sse=information.sse,
             moments=information.moments,
@@ -206,7 +217,8 @@ def solve_further(
     fields = Fields(x=found.x, status=found.status, nit=found.nit, nfev=found.nfev, cost=cost)
     if curve.cost_only:
         return outcome._replace(fields=fields)
-    ended = problem._replace(x0=Rows(found.x, found.x.dtype))
+    multipliers = None if found.multipliers is None else Rows(found.multipliers, found.x.dtype)
+    ended = problem._replace(x0=Rows(found.x, found.x.dtype), hints=multipliers)
     program = _AtTheEnd(_objective(curve).patched())
     local = run_batch(program, ended, count, execution.quiet()).fields
     active = np.zeros((count, 0), bool)

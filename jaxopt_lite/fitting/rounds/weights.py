@@ -76,7 +76,9 @@ class Weights:
     def at(self, curves: Curves, x: np.ndarray, scale: np.ndarray | None = None) -> Curves:
         """With the weights of these answers, which are computed when they are read."""
         if self.sigma is not None:
-            runner = dataclasses.replace(curves, parts=(), execution=curves.execution.local())
+            # The thread that reads holds one of its crew's seats, and would wait for another.
+            apart = dataclasses.replace(curves.execution.quiet(), crew=None, threads=1)
+            runner = dataclasses.replace(curves, parts=(), execution=apart)
             compute = functools.partial(_sigma_of_model, self.sigma, runner)
             answered = iter(curves.starting(x).observing(lambda part: {"sigma": None}).parts)
             curves = curves.observing(lambda part: {"sigma": lazily(next(answered), compute)})
