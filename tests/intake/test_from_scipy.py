@@ -206,7 +206,7 @@ def test_x_scale_and_diff_step_have_their_effects():
         return found.x - 1
 
     first, second = one_step(x_scale=[1, 10])
-    assert second > 10 * first and np.ptp(one_step()) == 0
+    assert second > 10 * first and np.ptp(one_step(x_scale=1)) == 0
     for backend in ("native", "python"):
         options = {"diff_step": 0.01, "max_nfev": 1, "backend": backend}
         assert_allclose(jl.least_squares(lambda x: x * x, [2.0], **options).grad, 4 * 4.02)
