@@ -87,7 +87,7 @@ def checked_inputs(inputs: Any) -> dict[str, Any]:
         isinstance(inputs, Mapping) and all(isinstance(name, str) for name in inputs)
     ):
         raise TypeError(f"inputs must be a dict of name to value; got {type(inputs).__name__}.")
-    return inputs if type(inputs) is dict else dict(inputs or {})
+    return dict(inputs or {})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from ..intake.arrays import Precision, flatten
 from ..intake.scipy_habits import in_scipys_order
 from ..solve.ladder import by_first_true_way
 from .as_in_scipy import check_gaps, full_output
+from .binding import checked_inputs
 from .data import Given
 from .fit import Fit
 from .options import FitOptions
@@ -103,7 +104,7 @@ def curve_fit(
         shared=shared,
         prior=prior,
         constraints=constraints,
-        inputs=inputs,
+        inputs=checked_inputs(inputs),
         mask=mask,
     ).in_order()
     request.data.check(loss)

@@ -173,6 +173,8 @@ class Curves:
     def together(self, run: Callable[[Part], Computed[T]]) -> Computed[T]:
         with self.precision.scope():
             outcomes = [run(part) for part in self.parts]
+        if self.parts[0].members is None:
+            return outcomes[0]
         fields = jax.tree.map(lambda *pieces: self.joined(pieces), *(o.fields for o in outcomes))
         return max(outcomes, key=lambda o: o.backend == "xla")._replace(fields=fields)
 

@@ -122,7 +122,7 @@ class Model:
     def _key(self, structure: Structure, y: Rows | None, inputs: NamedInputs) -> Hashable | None:
         if structure.given or not (seen := snapshot(self.function, self.jac)):
             return None
-        own = dataclasses.replace(self, function=None, jac=None)
+        own = self.names, self.free, self.is_complex, self.shape, self.binding, self.takes_x
         return seen, own, structure.tree, *structure.folds, y and y.shape, inputs.operand_names
 
     def _form(

@@ -118,9 +118,8 @@ class PosedFit:
         )
 
     def _answers(self, outcome: Outcome, part: Part, rows: list[int]) -> Fields:
-        fields = on_host(
-            outcome.fields, rows if part.members is None else part.members[rows].tolist()
-        )
+        own, seen = rows if part.members is None else part.members[rows].tolist(), outcome.fields
+        fields = on_host(Fields(x=seen.x, status=seen.status, sse=seen.sse), own)
         return fields._replace(x=fields.x[:, self.setup.model.free_places])
 
     def _checkpoint(self) -> Checkpoint | None:

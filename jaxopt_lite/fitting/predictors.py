@@ -48,6 +48,8 @@ class Structure:
 
     def for_habit(self, habit: Habit) -> "Structure":
         """Without what that habit does not need, since it may be sent to a worker."""
+        if self.given is None and not self.followers:
+            return self
         given = self.given if habit is Habit.GIVEN else None
         return dataclasses.replace(self, given=given, followers=())
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .binding import checked_inputs
 from .coordinates import Coordinates
 from .cubes import Cube, is_cube
 from .data import Given
@@ -20,16 +19,16 @@ class Request:
     shared: Any
     prior: Any
     constraints: Any
-    inputs: Any
+    inputs: dict[str, Any]
     mask: Any
     coordinates: Coordinates | None = None
 
     def in_order(self) -> "Request":
-        data, inputs = self.data, checked_inputs(self.inputs)
+        data, inputs = self.data, self.inputs
         if data.ydata is None:
             raise TypeError("curve_fit needs ydata, as in curve_fit(model, xdata, ydata).")
         if not is_cube(data.ydata) or data.by is not None:
-            return self if inputs is self.inputs else dataclasses.replace(self, inputs=inputs)
+            return self
         cube = Cube(data.xdata, data.ydata, data.axis)
         names = ("mask", "prior", *("p0", "bounds", "fixed") * cube.is_named)
         changes = {name: cube.of_batch(getattr(self, name), name) for name in names}

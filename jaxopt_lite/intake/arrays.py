@@ -72,6 +72,8 @@ def flatten(tree: Any) -> tuple[list[Any], Any]:
 
 def as_array(value: Any, name: str) -> Any:
     """An array of real numbers, without a copy where it is one already. Masked entries are NaN."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     refuse_times(value, name)
     if is_tracer(value) or (isinstance(value, jax.Array) and is_being_traced()):
         array = value

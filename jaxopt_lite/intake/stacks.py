@@ -19,6 +19,8 @@ _BLOCK_BYTES, _FEW = 1 << 22, 16
 
 def as_source(value: Any, name: str) -> Any:
     """As `as_array`, but what is on disk stays there."""
+    if type(value) is np.ndarray:
+        return as_array(value, name)
     refuse_times(value, name)
     is_held = isinstance(value, jax.Array) and not is_tracer(value) and not is_being_traced()
     if is_held and value.ndim and isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
@@ -31,6 +33,8 @@ def as_source(value: Any, name: str) -> Any:
 
 def stacked(source: Any, batch_axes: Sequence[int], row: tuple[int, ...] | None = None) -> Any:
     """The batch axes as one, in front of the others, which take the shape `row` if it is given."""
+    if type(source) is np.ndarray and not batch_axes:
+        return source.reshape(1, *(source.shape if row is None else row))
     source = source if batch_axes or isinstance(source, jax.Array) else as_array(source, "An input")
     if isinstance(source, DeviceRows):
         source = OnDevice(source.on_device())

@@ -31,8 +31,8 @@ from ..tracing.errors import (
     user_stack_level,
 )
 from ..tracing.forms import TracedForm, Tracer, as_it_is, trace_form
-from ..tracing.mentions import Mentions, mentions
-from ..tracing.remembered import trace_or_recall
+from ..tracing.mentions import Mentions
+from ..tracing.remembered import mentions_or_recall, trace_or_recall
 from ..tracing.size import PATIENCE, native_seconds, python_seconds
 from ..tracing.traced import Traced
 from ..tracing.typed import Habit, Operands, Source
@@ -131,7 +131,7 @@ def pose(
     source: Source, starts: Starts, derivatives: str, precision: Precision, execution: Execution
 ) -> Posed:
     """Call it within the scope of the precision."""
-    said = mentions(source.functions)
+    said = mentions_or_recall(source.key, source.functions)
     posed = _pose(source, said, starts, derivatives, precision, execution)
     return posed._replace(interpolates=said.interpolates)
 

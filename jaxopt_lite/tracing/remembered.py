@@ -2,16 +2,27 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import jax
 
 from .forms import TracedForm, Tracer, trace_form
+from .mentions import Mentions, mentions
 from .typed import Form
 
 _REMEMBERED = 16
 _traces: OrderedDict[Hashable, tuple[TracedForm, list[float]]] = OrderedDict()
 _lock = threading.Lock()
+_latest: list[tuple[Hashable, Mentions]] = []
+
+
+def mentions_or_recall(key: Hashable | None, functions: Iterable[Any]) -> Mentions:
+    for known, found in _latest[:] if key is not None else ():
+        if known == key:
+            return found
+    _latest[:] = [(key, found := mentions(functions))]
+    return found
 
 
 def trace_or_recall(
