@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from ..engine.program import Rows
 from ..host.jax_version import is_tracer
-from ..intake.arrays import as_array, as_type, is_array_like
+from ..intake.arrays import as_array, as_type, is_array_like, is_read_in_slices
 from ..intake.stacks import as_source, stacked
 from ..tracing.typed import Keywords
 from .parameters import POSITIONAL, check_names, declared
+
+_READ_AT_ONCE = 1 << 24  # entries of an input on a disk. A `Fit` keeps only what is in memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,17 +100,24 @@ class NamedInputs:
     own: dict[str, Any]  # with the batch's axes in front
     shared: dict[str, Any]  # floats
     constants: dict[str, Any]  # what may be a length, an index, a switch or a function
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)  # of a table, with `by`
 
     @staticmethod
-    def read(inputs: Mapping[str, Any], batch: tuple[int, ...]) -> "NamedInputs":
+    def read(
+        inputs: Mapping[str, Any], batch: tuple[int, ...], rows: int | None = None
+    ) -> "NamedInputs":
         found = NamedInputs({}, {}, {})
         for name, value in inputs.items():
             if not _holds_numbers(value):
                 found.constants[name] = value
                 continue
             array = as_source(value, label := f"inputs[{name!r}]")
+            if math.prod(array.shape) <= _READ_AT_ONCE and is_read_in_slices(array):
+                array = as_array(array, label)
             if batch and tuple(array.shape[: len(batch)]) == batch:
                 found.own[name] = array
+            elif tuple(array.shape) == (rows,):
+                found.columns[name] = as_array(array, label)
             elif array.dtype.kind == "f" or is_tracer(array):
                 found.shared[name] = as_array(array, label)
             else:
@@ -116,7 +126,7 @@ class NamedInputs:
 
     @property
     def operand_names(self) -> tuple[str, ...]:
-        return (*self.own, *self.shared)
+        return (*self.own, *self.shared, *self.columns)
 
     @property
     def values(self) -> dict[str, Any]:

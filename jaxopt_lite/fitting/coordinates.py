@@ -50,6 +50,16 @@ class Coordinates:
 
         return Coordinates(left(self.dims), {name: picked(c) for name, c in self.named.items()})
 
+    def in_front(self, value: Any, batch: tuple[int, ...], name: str) -> Any:
+        """The values of a `DataArray`, with the batch's axes in front if it has any of them."""
+        for dim in set(value.dims) & self.named.keys() & value.coords.keys():
+            if not np.array_equal(value[dim], self.named[dim].values):
+                raise ValueError(f"{name} and the fit differ in their coordinate {dim!r}.")
+        if set(value.dims).isdisjoint(self.dims):
+            return value.values
+        sizes = {**dict(zip(self.dims, batch)), **value.sizes}
+        return value.variable.set_dims(sizes).transpose(*self.dims, ...).values
+
     def encoded(self) -> dict[str, Any]:
         def one(c: _Coordinate) -> list[Any]:
             attrs = {str(key): encode_label(value) for key, value in c.attrs.items()}

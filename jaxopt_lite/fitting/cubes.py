@@ -20,7 +20,7 @@ def _names_of(axis: Any) -> tuple[str, ...]:
 
 
 class Cube:
-    """`ydata` with its names. Where the call names no axis, SciPy's arguments go by position."""
+    """`ydata` with its names. Unless `axis` or `xdata` names one, axes go by position."""
 
     def __init__(self, xdata: Any, ydata: Any, axis: Any) -> None:
         if not hasattr(ydata, "dtype"):
@@ -30,6 +30,13 @@ class Cube:
         names = _names_of(axis)
         if isinstance(xdata, str) and not names and axis == -1:
             names = tuple(self._coordinate(ydata, xdata).dims)
+        self._is_strict = bool(names)
+        if not names and is_cube(xdata) and xdata.ndim == 1 and xdata.dims[0] in ydata.dims:
+            is_meant = axis == -1 or axis in (
+                place := ydata.dims.index(xdata.dims[0]),
+                place - ydata.ndim,
+            )
+            names = tuple(xdata.dims) * is_meant
         if unknown := [name for name in names if name not in ydata.dims]:
             raise ValueError(
                 f"axis names {unknown[0]!r}, but ydata's dimensions are "
@@ -86,11 +93,13 @@ class Cube:
             return Box(*parts) if isinstance(value, Box) else tuple(parts)
         if not is_cube(value):
             return value
+        if not self._is_strict and not set(value.dims) <= set(self._batch):
+            return value
         self._check(value, name, self._batch)
         return self._over(value, self._batch if value.dims else ())
 
     def of_points(self, value: Any, name: str) -> Any:
-        if not is_cube(value):
+        if not is_cube(value) or not (self._is_strict or set(value.dims) <= set(self.ydata.dims)):
             return value
         self._check(value, name, self.ydata.dims)
         if not set(value.dims) <= set(self._points):

@@ -27,6 +27,7 @@ class Block(NamedTuple):
     predictors: tuple[Any, ...]
     observed: Observed
     ragged: bool = False  # points are known to be missing
+    picks: np.ndarray | None = None  # the row of a table that each point came from
 
 
 class Data(NamedTuple):
@@ -164,7 +165,7 @@ def from_arrays(xdata: Any, ydata: Any, sigma: Any, axis: Any, dtype: np.dtype[A
     return Data([block], structure, frame.batch, axis, shape=shape)
 
 
-def _number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
+def number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The labels in order of first appearance, and each row's place among them."""
     if is_tracer(by):
         raise TypeError("by decides the shapes of the work, so it cannot be traced by JAX.")
@@ -205,7 +206,7 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
             )
     if sigma is not None:
         sigma = namespace(sigma).broadcast_to(_checked_sigma(sigma, y), y.shape)
-    groups, codes = _number_labels(by, len(y))
+    groups, codes = number_labels(by, len(y))
     order, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
     starts = np.cumsum(lengths) - lengths
 
@@ -221,7 +222,7 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
 
         padded = Rows(namespace(y).where(steps < own, y[picks], np.nan), dtype)
         observed, ragged = Observed(padded, gathered(sigma)), bool(own.min() < own.max())
-        return Block(members, tuple(map(gathered, leaves)), observed, ragged)
+        return Block(members, tuple(map(gathered, leaves)), observed, ragged, picks)
 
     blocks, left = [], np.arange(len(groups))
     while len(left):

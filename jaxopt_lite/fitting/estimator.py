@@ -82,12 +82,15 @@ class Estimator:
         with few_bytes():
             return outcome and self._over_all_parameters(outcome, curves)
 
-    def _plan(self, curves: Curves) -> Plan | None:
+    def _may_search(self, curves: Curves) -> bool:
         """A user who allows only a few steps wants to see those from the start."""
         limits = curves.parts[0].problem.limits
         if curves.precision.traced or not any(self.unknown) or not curves.count:
-            return None
-        if min(limits.max_steps, limits.max_evals) < STEPS:
+            return False
+        return bool(min(limits.max_steps, limits.max_evals) >= STEPS)
+
+    def _plan(self, curves: Curves) -> Plan | None:
+        if not self._may_search(curves):
             return None
         # A callback may raise at a far point, as Diffrax's does, and that ends the whole batch.
         if not self.insists and any("callback" in name for name in primitives_of(curves)):
@@ -182,7 +185,8 @@ class Estimator:
         plain, found = as_plain_squares(curves, self.loss), None
         if is_searched or self.starts > 1:
             found = self._by_squares(plain := plain.in_memory())
-        return FromSquares(plain, found, self.plan.search.linear if self.plan else ()).fit(curves)
+        linear, moves = (self.plan.search.linear, self.plan.moves) if self.plan else ((), ())
+        return FromSquares(plain, found, linear, moves).fit(curves)
 
     def _jointly(self, curves: Curves) -> Outcome:
         """The curves, fitted apart, may suggest the start of the joint fit."""
@@ -190,7 +194,8 @@ class Estimator:
         if self.plan is None or self.plan.given_steps != 0:
             given = curves.starting(self._from_given(apart).fields.x) if self.starts > 1 else curves
             found.append(fit_jointly(given).outcome)
-        if self.plan is not None and self.plan.first is not None:
+        # Ones may suit every curve alone, and still lead them all astray together.
+        if self._may_search(curves):
             found.append(fit_jointly(curves.starting(self._apart(apart).fields.x)).outcome)
         both = np.all([np.isfinite(outcome.fields.cost) for outcome in found], axis=0)
         costs = [outcome.fields.cost[both].sum() for outcome in found]

@@ -13,6 +13,7 @@ from ..engine.program import Rows
 from .abscissae import abscissae, varies
 from .curves import Curves
 from .misfit import misfit
+from .rounds.likelihood import likeliest_values
 from .rounds.pointwise import Pointwise
 from .uncertainty.bootstrap import Measure, bootstrap_intervals
 from .uncertainty.profile import profile_intervals
@@ -131,6 +132,9 @@ class FittedCurves:
             lambda a: a.read(slice(1))[0] if isinstance(a, Rows) else a,
             (problem.operands.predictors, problem.extra),
         )
+        if self.loss is not None:  # counts, say, are drawn as the shares that the model gives
+            y = likeliest_values(self.loss, curve.parts[0])[0]
+            found = found._replace(errors=y - found.values)
         shape, outputs = curve.objective.shape, None
         if curve.objective.is_complex:  # the two parts are drawn one after the other
             predictors = []
@@ -190,6 +194,6 @@ class FittedCurves:
         inflation = np.sqrt(self.summary.points / np.maximum(self.dof, 1))
         fitted = self._in_range.quiet().starting(self.x)
         ends = bootstrap_intervals(
-            fitted, own, own(fields, rows), inflation, rows, level, resamples, seed
+            fitted, own, own(fields, rows), inflation, self.dof, rows, level, resamples, seed
         )
         return ends if measure else np.clip(ends, *fitted.take(rows).sides())

@@ -111,7 +111,9 @@ class Model:
         try:
             return pose(source, starts, self.derivatives, precision, execution)
         except (TypeError, ValueError, IndexError) as error:
-            maybe_stack = structure.is_one_array and isinstance(predictors[0], Rows)
+            maybe_stack = (
+                structure.is_one_array and isinstance(predictors[0], Rows) and not inputs.values
+            )
             is_few = maybe_stack and len(predictors[0].array) <= _FEW_PREDICTORS
             if is_few and not isinstance(error, UntraceableError):
                 raise ValueError(

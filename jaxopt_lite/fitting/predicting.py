@@ -14,7 +14,9 @@ from ..intake.arrays import namespace
 from ..tracing.typed import call
 from .binding import Binding, NamedInputs, checked_inputs
 from .complex_data import as_complex, halves
+from .cubes import is_cube
 from .fitted_curves import FittedCurves
+from .groups import Groups
 from .model import Model
 from .parameters import check_names
 from .sourced import Sourced
@@ -33,6 +35,13 @@ class Predicting(Sourced):
         given, known = checked_inputs(given), self._static.get("inputs", ())
         check_names(given, known, "inputs", "the fit's inputs")
         batch, own = np.shape(self.status), self._fields.get("inputs", {})
+        if (coordinates := self._selection.coordinates) is not None:
+            cubes = ((name, a) for name, a in given.items() if is_cube(a))
+            given |= {
+                name: coordinates.in_front(a, batch, f"inputs[{name!r}]") for name, a in cubes
+            }
+        elif (groups := self._selection.groups) is not None:
+            given = {n: Groups(groups).in_order(a, f"inputs[{n!r}]") for n, a in given.items()}
         found = NamedInputs.read(given, batch)
         for name in (name for name in known if name in names and name not in given):
             if name in own:
@@ -150,21 +159,26 @@ class Predicting(Sourced):
                 found[index] = as_complex(*halves(own)) if self._model.is_complex else own
         return np.moveaxis(found, range(-len(axes), 0), axes)
 
-    def derive(self, function: Callable[..., Any]) -> Derived:
+    def derive(
+        self, function: Callable[..., Any], *, inputs: Mapping[str, Any] | None = None
+    ) -> Derived:
         """A function of the parameters for every fit, with its standard error.
 
         Args:
             function: takes any of the parameters and `inputs` by name, as
                 `lambda k: np.log(2) / k` does, and returns a number or an array.
+            inputs: replace those of the same names that were fitted.
         """
         known = (*self.names, *self._static.get("inputs", ()))
         binding = Binding.by_name(function, known, "The function")
         model = Model(function, self.names, self.names, binding=binding, takes_x=False)
-        value, stderr = self._evaluated(model, (), self._scaled_covariance(), None)
+        value, stderr = self._evaluated(model, (), self._scaled_covariance(), inputs)
 
         def bootstrap(level: float, resamples: int, seed: Any) -> Any:
             def compute(source: FittedCurves, rows: np.ndarray) -> np.ndarray:
-                measure = _Measure(model, source, self._by_row(self._inputs(binding.names), source))
+                measure = _Measure(
+                    model, source, self._by_row(self._inputs(binding.names, inputs), source)
+                )
                 return source.bootstrap(rows, level, resamples, seed, measure).swapaxes(0, 1)
 
             ends = np.moveaxis(self._of_fitted("A bootstrap interval", compute), -2, 0)

@@ -1,12 +1,16 @@
-"""The arguments of `curve_fit` that say what is fitted, with xarray's put in order."""
+"""The arguments of `curve_fit` that say what is fitted, with labelled ones put in order."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from ..host.jax_version import is_tracer
 from .coordinates import Coordinates
 from .cubes import Cube, is_cube
 from .data import Given
+from .groups import Groups
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +31,9 @@ class Request:
         data, inputs = self.data, self.inputs
         if data.ydata is None:
             raise TypeError("curve_fit needs ydata, as in curve_fit(model, xdata, ydata).")
-        if not is_cube(data.ydata) or data.by is not None:
+        if data.by is not None:
+            return self._by_groups()
+        if not is_cube(data.ydata):
             return self
         cube = Cube(data.xdata, data.ydata, data.axis)
         names = ("mask", "prior", *("p0", "bounds", "fixed") * cube.is_named)
@@ -38,3 +44,15 @@ class Request:
             sigma = cube.of_points(data.sigma, "sigma")
             data = data._replace(xdata=cube.xdata(data.xdata), sigma=sigma)
         return dataclasses.replace(self, data=data, coordinates=cube.coordinates, **changes)
+
+    def _by_groups(self) -> "Request":
+        by = self.data.by
+        if is_tracer(by) or not hasattr(by, "__len__") or np.shape(self.data.ydata) != (len(by),):
+            return self
+        groups = Groups(by)
+        names = ("p0", "bounds", "fixed", "prior")
+        changes = {name: groups.by_name(getattr(self, name), name) for name in names}
+        changes["inputs"] = {
+            n: groups.in_order(a, f"inputs[{n!r}]") for n, a in self.inputs.items()
+        }
+        return dataclasses.replace(self, mask=groups.in_order(self.mask, "mask"), **changes)

@@ -76,7 +76,8 @@ class Setup:
             names,
         )
         data = given.read(dtype, parameters.start_batch)
-        inputs, sigma = NamedInputs.read(request.inputs, data.batch), None
+        rows = None if data.codes is None else len(data.codes)
+        inputs, sigma = NamedInputs.read(request.inputs, data.batch, rows), None
         if callable(given.sigma):
             label = "sigma(model)"
             sigma = _pointwise(
@@ -152,6 +153,8 @@ class Setup:
         )
         for block in self.data.blocks:
             own = whole if block.members is None else take_rows(whole, block.members)
+            if columns := [Rows(a[block.picks], dtype) for a in self.inputs.columns.values()]:
+                own = own._replace(fixed=(*own.fixed, *columns))
             if self.mask is not None:
                 members, (predictors, observed, own) = self.mask.of_block(
                     block.members, (block.predictors, block.observed, own)

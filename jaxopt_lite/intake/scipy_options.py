@@ -24,6 +24,7 @@ _AS_WE_DO: dict[str, tuple[Any, ...]] = {
 _INSTEAD = {
     "callback": "Only a single call of minimize, maximize or least_squares takes one.",
     "args": "In curve_fit, give further arguments by name, in inputs=.",
+    "eps": "Leave it out, or give the relative step finite_diff_rel_step.",
     "return_all": "Use history=True.",
     "iprint": "Use disp=True, or history=True.",
     "xatol": "It belongs to methods that read values only. Use xtol, which is relative.",

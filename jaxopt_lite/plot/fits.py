@@ -151,4 +151,18 @@ def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.nda
             own.imshow(np.ones(4) * masked[..., None], interpolation="nearest")
         own.figure.colorbar(image, ax=own, extend="both")
         own.set_title(name)
+        _label_axes(own, fit)
     return axes
+
+
+def _label_axes(ax: Any, fit: Fit) -> None:
+    """By the names and coordinates of an xarray cube."""
+    if (coordinates := fit._selection.coordinates) is None:
+        return
+    for axis, dim in zip((ax.yaxis, ax.xaxis), coordinates.dims):
+        axis.set_label_text(plain(dim))
+        if dim in coordinates.named:
+            values = coordinates.named[dim].values
+            places = np.unique(np.linspace(0, len(values) - 1, 5).round().astype(int))
+            texts = [f"{v:.3g}" if values.dtype.kind == "f" else plain(v) for v in values[places]]
+            axis.set_ticks(places, texts)

@@ -198,3 +198,25 @@ def test_dates_are_refused_with_the_line_that_converts_them(xdata):
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         jl.curve_fit(line, T, **{"ydata": Y, "p0": [1, 1], **options})
+
+
+def test_values_for_groups_go_by_their_labels():
+    table = pd.DataFrame({"id": list("bbbaaa"), "t": [1.0, 2, 3] * 2, "dose": [2.0] * 3 + [5] * 3})
+    model, doses = lambda t, gain, dose: gain * dose * t, table.groupby("id").dose.first()
+    for options in (
+        {"inputs": {"dose": doses}},
+        {"inputs": {"dose": table.dose}},
+        {"fixed": {"dose": doses.to_dict()}},
+    ):
+        fit = jl.curve_fit(model, table.t, 3 * table.dose * table.t, by=table.id, **options)
+        assert_allclose(fit.params["gain"], 3)
+    options = {"inputs": {"dose": table.t}, "mask": doses > 3}
+    fit = jl.curve_fit(model, table.t, 3 * table.t**2, by=table.id, **options)
+    assert_allclose(fit.params["gain"], [np.nan, 3])
+
+
+def test_a_coordinate_says_its_axis_and_later_inputs_go_by_name():
+    square, gains = CUBE[:3, :, :3], CUBE[0, :, :3].T
+    fit = jl.curve_fit(lambda t, a, g: a * g + t, square.time, square, [1], inputs={"g": gains})
+    assert_allclose(fit.x[..., 0], (square - square.time).mean("time") / gains.T)
+    assert_allclose(fit.predict(T, inputs={"g": gains}), fit.predict(T))

@@ -105,3 +105,10 @@ def test_where_ones_are_good_their_answer_stands():
     assert_array_equal(jl.curve_fit(decay, t, y).x, jl.curve_fit(decay, t, y, [1, 1]).x)
     with pytest.raises(ValueError, match=r"starts='auto' cannot run under jax\.jit"):
         jax.jit(lambda y: jl.curve_fit(decay, t, y, starts="auto").x)(y)
+
+
+def test_ones_that_suit_each_curve_may_not_suit_a_joint_fit():
+    dose = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
+    model = lambda dose, top, half: top * dose / (half + dose)
+    fit = jl.curve_fit(model, dose, model(dose, 100, np.c_[[1, 1, 5]]), shared=["top"])
+    assert_allclose(fit.x, [[100, 1], [100, 1], [100, 5]], rtol=1e-6)

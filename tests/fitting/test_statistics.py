@@ -99,6 +99,15 @@ def test_a_constraint_orders_like_components(p0):
     assert_allclose(fit.x, np.tile([2, 3, 1, 0.3], (30, 1)), rtol=0.05)
 
 
+def test_an_order_that_takes_several_exchanges():
+    def peaks(x, a, b, c, d):
+        return sum(np.exp(-((x - centre) ** 2)) for centre in (a, b, c, d))
+
+    x, ordered = np.linspace(0, 12, 40), jl.Constraint(lambda a, b, c, d: [b - a, c - b, d - c], 0)
+    fit = jl.curve_fit(peaks, x, peaks(x, 2, 5, 7, 10) + 0.01, [5, 7, 10, 2], constraints=ordered)
+    assert_allclose(fit.x, [2, 5, 7, 10], atol=0.01)
+
+
 def test_proportional_errors(tmp_path):
     truth = numpy_decay(TIMES, 3, 1)
     y = truth * np.random.default_rng(2).normal(1, 0.2, (2000, 20))
@@ -162,5 +171,5 @@ def test_binomial_counts(backend):
     assert_allclose(np.linalg.inv(fit.covariance[0]), design.T * 12 * p * (1 - p) @ design, 1e-4)
     if backend == "native":
         assert_covers(fit.intervals()["slope"], 1)
-        drawn = fit.at(slice(50)).intervals(method="bootstrap", resamples=199)["slope"]
-        assert_allclose(np.mean(drawn, 1), np.mean(fit.at(slice(50)).intervals()["slope"], 1), 0.05)
+        drawn = fit.at(slice(1000)).intervals(method="bootstrap", resamples=199)
+        assert_covers(drawn["slope"], 1)

@@ -20,20 +20,23 @@ class Listener:
             raise TypeError(f"callback must be a function; got {callback!r}.")
         self._callback, self._variables, self._name, self._sign = callback, variables, name, sign
         try:
-            self._wants_all = list(inspect.signature(callback).parameters) == [
-                "intermediate_result"
-            ]
+            declared = inspect.signature(callback).parameters.values()
         except ValueError:  # a builtin
-            self._wants_all = False
+            declared = {}.values()
+        self._wants_all = [p.name for p in declared] == ["intermediate_result"]
+        plain = (p.kind is p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in declared)
+        self._wants_both = sum(plain) == 2  # as for trust-constr, where True stops
 
     def stops(self, x: np.ndarray, value: float, steps: int) -> bool:
         from scipy.optimize import OptimizeResult
 
         x = self._variables(x.copy())
+        state = OptimizeResult({"x": x, self._name: self._sign * float(value), "nit": int(steps)})
         try:
+            if self._wants_both:
+                return bool(self._callback(x, state))
             if self._wants_all:
-                state = {"x": x, self._name: self._sign * float(value), "nit": int(steps)}
-                self._callback(intermediate_result=OptimizeResult(state))
+                self._callback(intermediate_result=state)
             else:
                 self._callback(x)
         except StopIteration:

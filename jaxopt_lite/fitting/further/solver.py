@@ -127,7 +127,7 @@ def _objective(curve: CurveObjective) -> Any:
 class Score(NamedTuple):
     of_points: Any
     of_priors: Any
-    is_feasible: Any
+    violation: Any  # of the constraints and the bounds, in sum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,18 +137,18 @@ class Scored(Once[Score]):
     curve: CurveObjective
 
     def compute(self, problem: Problem) -> Score:
-        curve, x, is_feasible = self.curve, problem.x0, jnp.ones((), bool)
+        curve, x = self.curve, problem.x0
+        violation = jnp.sum(jnp.abs(problem.region.clip(x) - x))
         if curve.further is not None:
             values = _values(curve, curve.further.function, x, problem)
             if count := curve.further.constraints:
-                is_feasible = jnp.all(problem.extra.further.sides.excess(values[-count:]) == 0)
+                violation += jnp.sum(jnp.abs(problem.extra.further.sides.excess(values[-count:])))
         if curve.has_likelihood:
             cost = _of_points(curve, values, problem)
         else:
             plain = dataclasses.replace(curve, priors=())
             cost = plain.cost(plain.residuals(x, problem), problem)
-        is_feasible &= jnp.all(problem.region.clip(x) == x)
-        return Score(cost, _of_priors(curve, x, problem), is_feasible)
+        return Score(cost, _of_priors(curve, x, problem), violation)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,13 +10,13 @@ import numpy as np
 from ...core.outcome import Outcome
 from ..curves import Curves
 from ..further.solver import Scored
-from ..starting.symmetries import exchanges
+from ..starting.symmetries import Move, exchanges
 from ..starting.tries import projected
 from .likelihood import likeliest_values
 from .pointwise import Pointwise, lazily
 
 _MOST_EXCHANGES, _REARRANGED = 200, 2
-_CLEARLY_LOWER = 1e-8  # as a share of the cost
+_CLEARLY_LOWER, _TIE = 1e-8, 1e-6  # shares of the cost
 
 
 def without_further(curves: Curves) -> Curves:
@@ -34,10 +34,13 @@ def as_plain_squares(curves: Curves, loss: Pointwise | None) -> Curves:
 
 
 def _scores(curves: Curves, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The costs, and which points are feasible."""
+    """The costs, and the violations."""
     score = curves.starting(x).compute(Scored, with_priors=True)
-    cost = score.of_points + score.of_priors
-    return np.where(np.isfinite(cost), cost, np.inf), score.is_feasible
+    cost, violation = (
+        np.where(np.isfinite(a), a, np.inf)
+        for a in (score.of_points + score.of_priors, score.violation)
+    )
+    return cost, violation
 
 
 def _lowest(curves: Curves, starts: Sequence[np.ndarray], first: Outcome | None = None) -> Outcome:
@@ -62,6 +65,7 @@ class FromSquares:
     plain: Curves
     found: Outcome | None
     linear: tuple[int, ...]
+    moves: Sequence[Move]  # that are known to leave a fit as good as it was
 
     def fit(self, curves: Curves) -> Outcome:
         if curves.objective.has_likelihood:
@@ -70,7 +74,7 @@ class FromSquares:
         if curves.objective.further is None:
             return outcome
         fields = outcome.fields
-        if len(rows := np.flatnonzero(~_scores(curves, fields.x)[1] | (fields.status != 0))):
+        if len(rows := np.flatnonzero((_scores(curves, fields.x)[1] > 0) | (fields.status != 0))):
             own, x = curves.quiet().take(rows), fields.x[rows]
             given = [own.given_starts()] * (self.found is None)
             again = _lowest(own, [*given, x, *self._rearranged(curves, rows, x)]).fields
@@ -108,16 +112,30 @@ class FromSquares:
 
     def _rearranged(self, curves: Curves, rows: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         """Like components in another order, or other signs, may fit as well and suit better."""
-        moves = list(itertools.islice(exchanges(x.shape[1], self.linear), _MOST_EXCHANGES))
-        if not moves:
-            return []
+        known = [move for move in self.moves if move.kind in ("swap", "flip")]
+        guessed = itertools.islice(exchanges(x.shape[1], self.linear), _MOST_EXCHANGES)
+        moves = [*known, *guessed]
         chosen = np.empty((min(_REARRANGED, len(moves)), *x.shape), x.dtype)
-        for piece in filter(len, curves.take(rows).in_pieces(len(moves))):
-            points = np.stack([move.once(x[piece]) for move in moves], axis=1).astype(x.dtype)
-            points = projected(self.plain.quiet().take(rows[piece]), points, self.linear).x
-            repeated = curves.take(np.repeat(rows[piece], len(moves)))
-            cost, is_feasible = _scores(repeated, points.reshape(-1, x.shape[1]))
-            keys = (a.reshape(len(piece), -1) for a in (cost, ~is_feasible))
-            best = np.lexsort(tuple(keys))[:, : len(chosen), None]
-            chosen[:, piece] = np.take_along_axis(points, best, 1).swapaxes(0, 1)
+        for piece in filter(len, curves.take(rows).in_pieces(len(moves) + 1)) if moves else ():
+            places, points = piece, x[piece]
+            for _ in range(x.shape[1] ** 2):
+                tried, cost, violation = self._tried(curves, rows[places], points, moves)
+                best = np.lexsort((cost, violation > 0))[:, : len(chosen), None]
+                chosen[:, places] = np.take_along_axis(tried, best, 1).swapaxes(0, 1)
+                # An order takes several exchanges, each an equal fit that violates less.
+                is_equal = cost <= cost[:, :1] + _TIE * np.abs(cost[:, :1])
+                nearest = np.where(is_equal, violation, np.inf).argmin(axis=1)
+                if not len(moving := np.flatnonzero(nearest)):
+                    break
+                places, points = places[moving], tried[moving, nearest[moving]]
         return list(chosen)
+
+    def _tried(
+        self, curves: Curves, rows: np.ndarray, x: np.ndarray, moves: Sequence[Move]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each curve: x and its moves, with their costs and violations."""
+        points = np.stack([x, *(move.once(x) for move in moves)], axis=1).astype(x.dtype)
+        points = projected(self.plain.quiet().take(rows), points, self.linear).x
+        repeated = curves.take(np.repeat(rows, points.shape[1]))
+        cost, violation = _scores(repeated, points.reshape(-1, x.shape[1]))
+        return points, cost.reshape(len(rows), -1), violation.reshape(len(rows), -1)

@@ -114,7 +114,10 @@ def make_plan(
         useful = np.flatnonzero(~(given.cost <= given.floor) & (given.points >= len(unknown)))[:1]
     # Alone, a few points cannot show that a fit is the best.
     is_sure = (given.points >= _FEW_POINTS) | (len(useful) > budget.pilots)
-    needs_search = np.any((standard.is_open(given) | ~is_sure | (given.signal < _BLANK))[useful])
+    is_doubtful = (standard.is_open(given) | ~is_sure | (given.signal < _BLANK))[useful]
+    # Images never began at ones, whose answers stay as they are, and so all can end in one way.
+    keeps_ones = curves.objective.shape is None or insists
+    needs_search = bool(is_doubtful.any() or (not keeps_ones and len(useful)))
     if not needs_search and (sample.count == curves.count or not len(useful)):
         return None
     reference = sample.take(useful[:1])
@@ -124,7 +127,7 @@ def make_plan(
     )
     if needs_search:
         lessons.learn()
-    is_right = (given.converged & ~lessons.best.beats(given))[useful]
+    is_right = (given.converged & ~lessons.best.beats(given))[useful] & keeps_ones
     is_right &= ~lessons.standard.is_poor(given)[useful] | np.isin(useful, lessons.searched)
     slowest = int(outcome.fields.nit[useful][is_right].max(initial=0))
     steps = min(max(2 * slowest, STEPS // 2), STEPS)

@@ -102,7 +102,9 @@ def judged(curves: Curves, outcome: Outcome) -> Ends:
             else 0 * sums.points,
             shape=_shape(sums.residual, sums.points),
             signal=_shape(sums.centred, sums.points),
-            share=np.nan_to_num(sums.residual[:, 0] / sums.centred[:, 0], nan=np.inf, posinf=np.inf),
+            share=np.nan_to_num(
+                sums.residual[:, 0] / sums.centred[:, 0], nan=np.inf, posinf=np.inf
+            ),
         )
 
 

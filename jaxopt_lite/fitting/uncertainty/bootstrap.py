@@ -9,7 +9,7 @@ from ...core.outcome import Fields
 from ...engine.program import Rows
 from ..curves import Curves, Part
 from ..shared import fit_jointly
-from .statistics import Fitted
+from .statistics import Fitted, critical_value
 
 # (fits of some curves, their rows) -> quantities and their errors, with a row for each
 Measure = Callable[[Fields, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -85,6 +85,7 @@ def bootstrap_intervals(
     measure: Measure,
     estimates: tuple[np.ndarray, np.ndarray],
     inflation: np.ndarray,
+    dof: np.ndarray,
     chosen: np.ndarray,
     level: float,
     resamples: int,
@@ -120,5 +121,9 @@ def bootstrap_intervals(
                 rows = np.tile(chosen[piece], resamples)
                 refit = _simulated(fitted.take(rows), inflation[rows], random).solve()
                 pieces.append(quantiles(refit.fields, piece))
-        ends = np.where(unit == 0, values, values - np.concatenate(pieces, axis=1) * unit)
+        reach = np.concatenate(pieces, axis=1) * unit
+        if objective.has_likelihood:  # the spread of a few resampled points is itself uncertain
+            widening = critical_value(level, dof, False) / critical_value(level, dof, True)
+            reach *= widening[chosen, None]
+        ends = np.where(unit == 0, values, values - reach)
     return np.where(np.isfinite(ends), ends, np.array([-np.inf, np.inf])[:, None, None])
