@@ -42,11 +42,11 @@ class Data(NamedTuple):
 
 def _warn_if_rounded(predictors: list[Any], dtype: np.dtype[Any]) -> None:
     """Under a transformation, float64 may be out of reach."""
-    whole = (x for x in predictors if isinstance(x, np.ndarray) and x.dtype.kind in "iu")
-    if dtype == np.float32 and is_being_traced() and any(map(needs_float64, whole)):
+    wide = (x for x in predictors if isinstance(x, np.ndarray) and x.dtype != np.float32)
+    if dtype == np.float32 and is_being_traced() and any(map(needs_float64, wide)):
         warnings.warn(
-            "This fit is in float32, like its data, which rounds the large integers in xdata. "
-            "Subtract an offset from them, or pass xdata as float64.",
+            "This fit is in float32, like its data, which rounds the large values in xdata. "
+            "Subtract an offset from them, or enable JAX's float64 and pass xdata in it.",
             stacklevel=user_stack_level(),
         )
 

@@ -42,5 +42,5 @@ def best_of_starts(curves: Curves, total: int, seed: Any) -> Outcome:
             found = {name: xp.concatenate([best[name], found[name]]) for name in found}
         # The earliest of those that tie wins, so that a mirror image does not replace p0's answer.
         winner = xp.argmax(found["cost"] <= found["cost"].min(axis=0) * (1 + TIE), axis=0)
-        best = {name: values[winner, np.arange(count)][None] for name, values in found.items()}
+        best = {name: xp.asarray(a)[winner, np.arange(count)][None] for name, a in found.items()}
     return curves.starting(best["start"][0]).solve_whole()

@@ -134,6 +134,8 @@ def checked_region(
                 "must not be above upper; use None or inf for no bound."
             )
         lower, upper = _rounded_inward(lower, upper, dtype)
+    else:  # a trace cannot raise, so the solve fails instead
+        upper = jax.numpy.where(lower <= upper, upper, np.nan)
     return Region(*(Rows(s, dtype) if s.ndim == 2 else as_type(s, dtype) for s in (lower, upper)))
 
 

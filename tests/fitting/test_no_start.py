@@ -112,3 +112,29 @@ def test_ones_that_suit_each_curve_may_not_suit_a_joint_fit():
     model = lambda dose, top, half: top * dose / (half + dose)
     fit = jl.curve_fit(model, dose, model(dose, 100, np.c_[[1, 1, 5]]), shared=["top"])
     assert_allclose(fit.x, [[100, 1], [100, 1], [100, 5]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["NaN in y", "NaN in x", "by"])
+def test_gaps_bring_neither_aliases_nor_wrong_frequencies(form):
+    def ringing(t, a, f, phase, tau):
+        return a * np.exp(-t / tau) * np.cos(2 * np.pi * f * t + phase)
+
+    random, t = np.random.default_rng(0), np.linspace(0, 2, 101)
+    truth = random.uniform([1, 2, -3, 0.5], [2, 15, 3, 4], (200, 4))
+    y = random.normal(ringing(t, *truth.T[..., None]), 0.05)
+    kept = random.random(y.shape) > 0.3
+    groups, points = np.nonzero(kept)
+    x, y, by = {
+        "NaN in y": (t, np.where(kept, y, np.nan), None),
+        "NaN in x": (np.where(kept, t, np.nan), y, None),
+        "by": (t[points], y[kept], groups),
+    }[form]
+    assert_allclose(jl.curve_fit(ringing, x, y, by=by).x[:, 1], truth[:, 1], atol=0.1)
+
+
+def test_a_parameter_beside_a_tiny_constant():
+    def speeds(v, a, mass):
+        return a * v**2 * np.exp(-mass * v**2 / (2 * 1.380649e-23 * 300))
+
+    v = np.linspace(10, 1500, 60)
+    assert_allclose(jl.curve_fit(speeds, v, speeds(v, 1e-3, 4.65e-26)).x, [1e-3, 4.65e-26], 1e-6)

@@ -84,5 +84,19 @@ def test_integers_that_float32_would_round_get_a_warning():
         return jl.curve_fit(lambda x, a: a * (x - 1.7e9), 1_700_000_000 + np.arange(4), y).x
 
     assert slope(np.arange(4, dtype="f4")) == pytest.approx(1)
-    with pytest.warns(UserWarning, match="rounds the large integers"):
+    with pytest.warns(UserWarning, match="rounds the large values"):
         jax.eval_shape(slope, np.ones(4, "f4"))
+
+
+def test_several_starts_and_crossed_bounds_under_jit():
+    t = np.linspace(0, 5, 20)
+
+    def fit(y, lowest):
+        found = jl.curve_fit(decay, t, y, [1, 1], starts=4, bounds={"tau": (lowest, 4.0)})
+        return found.x, found.success
+
+    y = 3 * np.exp(-t / 2)
+    x, success = jax.jit(jax.vmap(fit, (None, 0)))(y, np.array([0.1, 5]))
+    assert x[0] == pytest.approx([3, 2], rel=1e-4)
+    assert success.tolist() == [True, False]
+    assert jax.jit(lambda y: jl.curve_fit(decay, t, y, [1, 1], starts=4).success)(y)

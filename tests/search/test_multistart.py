@@ -171,3 +171,10 @@ def test_minima_on_kinks_are_listed():
     found = jl.multistart(fun, [(-2, 2), (-2, 2)], 64)
     assert_allclose(found.x, [[-1, 0.3], [1, 0.3]], atol=1e-6)
     assert list(found.kind) == ["minimum"] * 2 and found.best.success and not found.failed
+
+
+def test_a_box_far_from_zero_keeps_its_minima_apart():
+    def rastrigin(p):
+        return jnp.sum((p - 1e6) ** 2 - 10 * jnp.cos(2 * np.pi * (p - 1e6)))
+
+    assert len(jl.multistart(rastrigin, [(1e6 - 3.3, 1e6 + 3.3)] * 2).x) == 7 * 7

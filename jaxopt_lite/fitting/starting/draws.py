@@ -125,6 +125,7 @@ _ROLES: list[tuple[float, Callable[[_View], Any]]] = [
         ),
     ),
     (0.5, lambda d: d.decades(14) * d.sign(0.1)),
+    (0.3, lambda d: d.decades(36)),  # such as an energy in joules or a mass in kilograms
 ]
 _SHARES = np.cumsum([weight for weight, _ in _ROLES]) / sum(weight for weight, _ in _ROLES)
 

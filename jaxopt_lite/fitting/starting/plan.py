@@ -22,6 +22,7 @@ _PLAINLY_SHAPED = 5  # standard deviations, as `SHAPED`
 _BLANK, _FEWEST_FOR_A_BLANK = 2.5, 8  # the same of the data, and their points
 _FEW_POINTS, _WORSE = 30, 3  # on so few a fit is judged by how many times worse it is than others
 _SMALL_SHARE = 0.03
+_RARE = 0.06  # of the sample
 _MOST_SEARCHES = 64  # that a batch should need after its pilots
 _SMALL_BATCH = 1000  # up to this size each curve gets several tries
 
@@ -135,9 +136,10 @@ def make_plan(
     ever_right = is_right[np.isin(useful, lessons.searched)].any() or is_right.mean() > 0.1
     is_small = curves.count <= _SMALL_BATCH and budget is not _IN_PYTHON
     in_full = insists or is_right.mean() > 0.5 or (ever_right and is_small)
-    left = (
-        standard.is_poor(lessons.best, _PLAINLY_SHAPED).mean() if curves.count > sample.count else 0
-    )
+    is_left = standard.is_poor(lessons.best, _PLAINLY_SHAPED)
+    if lessons.standard.has_order != standard.has_order:
+        is_left |= lessons.standard.is_poor(lessons.best, _PLAINLY_SHAPED)
+    left = is_left.mean() if curves.count > sample.count else 0
     return Plan(
         search=search,
         standard=lessons.standard,
@@ -201,6 +203,18 @@ class _Lessons:
         self.standard = dataclasses.replace(
             self.standard, worst_share=_WORSE * np.quantile(shares, 0.95, method="lower")
         )
+        if np.ptp(self.best.points):
+            self._doubt_worse_fits()
+
+    def _doubt_worse_fits(self) -> None:
+        """Gaps hide the shape of a fast oscillation, in the data and in the residuals.
+
+        So a fit that is far worse than the others counts as poor, unless blanks are common.
+        """
+        if len(rows := np.flatnonzero(self.best.share > self.standard.worst_share)):
+            self._try_answers(rows)
+        if np.mean(self.best.share > self.standard.worst_share) < _RARE:
+            self.standard = dataclasses.replace(self.standard, has_order=False)
 
     def _set_standard(self, pilots: np.ndarray) -> None:
         ends = self.best.take(pilots)

@@ -107,20 +107,10 @@ class Search:
 def linear_parameters(curve: Curves, unknown: tuple[bool, ...], seed: int) -> tuple[int, ...]:
     """As many as can move together without changing the model's slope by any of them."""
     size, random = len(unknown), np.random.default_rng([seed, 0])
-    first, second = draw(sizes_of(curve), random, np.tile(np.arange(size), (2, _PROBES, 1)))[0]
-    moved = np.where(np.eye(size + 1, size, -1, bool), second[:, None], first[:, None])
-    repeated = curve.take(np.zeros(_PROBES * (size + 1), int))
-    with np.errstate(all="ignore"):
-        rows = (
-            repeated.starting(moved.reshape(-1, size).astype(curve.precision.dtype))
-            .compute(Linearised)
-            .rows
-        )
-        rows = rows.reshape(_PROBES, size + 1, size, -1).astype(float)
-        sizes = np.abs(rows).max(axis=3)
-        change = np.abs(rows[:, 1:] - rows[:, :1]).max(axis=3) / np.maximum(
-            sizes[:, 1:], sizes[:, :1]
-        )
+    probes = draw(sizes_of(curve), random, np.tile(np.arange(size), (2, _PROBES, 1)))[0]
+    change = _changes_of_slopes(curve, *probes)
+    if np.isfinite(change).sum(axis=0).max() < 2:  # the model underflows, as with a tiny constant
+        change = _changes_of_slopes(curve, *10 ** random.uniform(-36, -20, probes.shape))
     # By (moved, column), over the probes at which that column has any value.
     is_seen = np.isfinite(change)
     tolerance = max(_SAME_SLOPES, 1e3 * np.finfo(curve.precision.dtype).eps)
@@ -132,3 +122,20 @@ def linear_parameters(curve: Curves, unknown: tuple[bool, ...], seed: int) -> tu
     for k in np.flatnonzero(unknown).tolist():
         linear += [k] * (not depends[k, [k, *linear]].any())
     return tuple(linear)
+
+
+def _changes_of_slopes(curve: Curves, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """As shares, when one parameter goes from `first` to `second`: (probes, moved, column)."""
+    size = first.shape[1]
+    moved = np.where(np.eye(size + 1, size, -1, bool), second[:, None], first[:, None])
+    repeated = curve.take(np.zeros(_PROBES * (size + 1), int))
+    with np.errstate(all="ignore"):
+        rows = (
+            repeated.starting(moved.reshape(-1, size).astype(curve.precision.dtype))
+            .compute(Linearised)
+            .rows
+        )
+        rows = rows.reshape(_PROBES, size + 1, size, -1).astype(float)
+        sizes = np.abs(rows).max(axis=3)
+        change = np.abs(rows[:, 1:] - rows[:, :1]).max(axis=3)
+        return np.asarray(change / np.maximum(sizes[:, 1:], sizes[:, :1]))

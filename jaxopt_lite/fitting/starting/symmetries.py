@@ -102,7 +102,9 @@ def _candidates(drawn: list[int], size: int, start: float, step: float) -> Itera
 def find_moves(curve: Curves, x: np.ndarray, search: Search) -> list[Move]:
     """In the order in which they are to be made."""
     drawn, size, sizes = search.drawn.tolist(), len(x), sizes_of(curve)
-    places, step = sizes.places[0, 0], np.ptp(sizes.places[0, 0]) / (sizes.distinct[0, 0] - 1)
+    # Points that are missing from an even grid do not change its aliases.
+    places, span = sizes.places[0, 0], np.ptp(sizes.places[0, 0])
+    step = span / np.round(span / sizes.step[0, 0])
     moves = list(itertools.islice(_candidates(drawn, size, places[0], step), _MOST_MOVES))
     # Off the minimum, where any other change shows at first order.
     x = x * (1 + 1e-3 * np.sin(1 + np.arange(size)))

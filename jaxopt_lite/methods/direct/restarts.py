@@ -114,7 +114,7 @@ class DirectSearch(abc.ABC):
         settled = progress.settled & ~first
         no_gain = _restart_gained_nothing(state.restart_point, point, reach, context)
         idle = where(settled, where(no_gain, state.idle_restarts + 1, 0), state.idle_restarts)
-        fresh = self._begin(point, _fresh_sizes(point.x, reach, idle, first), context)
+        fresh = self._begin(point, _fresh_sizes(point.x, reach, idle, context), context)
         pattern, trial = choose(first | settled, fresh, (progress.pattern, progress.trial))
         state = DirectState(
             trial=context.region.clip(where(jnp.isnan(trial), point.x, trial)),
@@ -162,10 +162,15 @@ def _restart_gained_nothing(before: Point, point: Point, reach: Array, context: 
     return jnp.logical_or(no_gain & (gain < np.inf), xtol >= _ROUGH_XTOL)
 
 
-def _fresh_sizes(x: Array, reach: Array, idle_restarts: Array, first: Array) -> Array:
+def _fresh_sizes(x: Array, reach: Array, idle_restarts: Array, context: Context) -> Array:
+    if context.region.bounded:
+        # In a narrow box far from 0, a share of x would span the box and leave the start's basin.
+        lower, upper = context.region.sides(x)
+        is_far = (_FIRST_SHARE * jnp.abs(x) > upper - lower) & (upper > lower)
+        x, reach = (where(is_far, (upper - lower) / 4, size) for size in (x, reach))
     at_start = _FIRST_SHARE * where(x == 0, 1, jnp.abs(x))
     later = _RESTART_SHARE * where(idle_restarts > 0, jnp.maximum(reach, 1), reach)
-    return where(first, at_start, later)
+    return where(context.first, at_start, later)
 
 
 def _status(state: DirectState, reach: Array, context: Context) -> Array:
