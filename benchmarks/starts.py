@@ -80,7 +80,7 @@ def _family(name: str) -> list[str]:
     )
     ones = np.ones(truth.shape[1])
     served, over_ones = _share(fit(y[:_BATCH], ones).sse, lowest), ""
-    if served != "0.0%":
+    if float(served[:-1]) > 50:  # where they mostly fail, they crawl for many minutes
         over_ones = f"{blind / _timed(functools.partial(fit, y, ones))[0]:.2f}"
     try:
         guessed = name in _LMFIT and _share([_by_lmfit(name, row) for row in y[:_ALONE]], lowest)

@@ -10,7 +10,6 @@ from tests.cases import compile_quickly
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 compile_quickly()
-# Tests change the compiler and count compilations, so only those of the folder itself use it.
 os.environ["JAXOPT_LITE_CACHE"] = "off"
 
 
@@ -46,3 +45,13 @@ def compilations(monkeypatch):
 @pytest.fixture(autouse=True)
 def _no_warning_on_a_slow_machine(monkeypatch):
     monkeypatch.setattr(watch, "_LONG_SECONDS", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def _kernels_of_this_run(request, monkeypatch, tmp_path_factory):
+    """Tests share their kernels, but for those that change the compiler or count compilations."""
+    is_apart = "engine" in request.path.parts[-3:] or request.path.name == "test_between_calls.py"
+    if not is_apart and "compilations" not in request.fixturenames:
+        own = tmp_path_factory.getbasetemp()
+        run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+        monkeypatch.setenv("JAXOPT_LITE_CACHE", str(run / "kernels"))

@@ -36,9 +36,9 @@ _MOST_PINNINGS = 3  # more rounds seldom gain, and the next step takes up what i
 # A step is taken unseen only if its gain is below this power of eps, as a share of the cost, and
 # below so many times `ftol`. That bounds the harm of a wrong rate, and the age of J'J.
 _UNSEEN, _MOST_BEYOND_FTOL = 0.63, 1500
-# For six digits of the covariance, it must also gain less than a further power of eps, or change
-# the model by less than a power of eps as a share of its terms.
-_HARDLY_GAINS, _HARDLY_CHANGES = 0.73, 0.46
+# For about seven digits of the covariance, it must also gain less than a further power of eps, or
+# change the model by less than a power of eps as a share of its terms.
+_HARDLY_GAINS, _HARDLY_CHANGES = 0.81, 0.5
 # And no parameter may move by this power of eps of itself or, if it is near 0, of this share of
 # the change that would double the model.
 _HARDLY_MOVES, _LEAST_SIZE = 0.42, 0.03

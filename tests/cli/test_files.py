@@ -106,7 +106,7 @@ def test_nothing_is_left_out_or_guessed_in_silence(run, form, words):
         ("x;y\n1;1.500\n2;3.000\n", ["line 2", "'y'", "--decimal"], ["--decimal", ","], 1500),
         ("x\ty\n1\t1,500\n2\t3,000\n", ["line 2", "'y'", "--decimal"], ["--decimal", ","], 1.5),
         ("x,y\n1,2\n2,<LOD\n3,6\n", ["line 3", "'y'", "--missing"], ["--missing", "<lod"], 2),
-        ("x,y\ns,mV\n1,2\n", ["line 2", "'x'", "--skip"], ["--skip", "2"], 2),
+        ("x,y\ns,mV\n1,2\n", ["Line 2", "units", "--skip"], ["--skip", "2"], 2),
         ("x,y\n1,2\n2,4,5\n", ["Line 3", "column 3", "--skip 3"], ["--skip", "3-9"], 2),
         ("x y z\n1 2 9\n2   9\n", ["Line 3", "--skip 3"], ["--skip", "3"], 2),
         ("x;y\n1;0,5\n2;1.5\n", ["line 2", "line 3", "--skip"], ["--skip", "3"], 0.5),

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 from jaxopt_lite.intake import stacks
+from tests.cases import compile_quickly
 
+compile_quickly()
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 T, TRUTH = np.linspace(0, 4, 12), np.c_[np.linspace(1, 3, 64), np.linspace(2, 1, 64)]

@@ -78,7 +78,7 @@ def test_a_hessian_that_overflows():
     found = jl.multistart(
         lambda p: jnp.sum((p[0] * jnp.cos(t * jnp.exp(p[1])) * p[2] ** t - np.cos(2 * t)) ** 2),
         [(-5, 5), (-400, 400), (1, 50)],
-        8192,
+        2048,
     )
     assert found.fun[0] < 1e-12
 

@@ -112,7 +112,8 @@ def find_moves(curve: Curves, x: np.ndarray, search: Search) -> list[Move]:
     moved = np.array([move.once(x) for move in moves]).reshape(-1, size)
     points = np.r_[[x], moved, x + 0.37 * (moved - x)]
     sse, ends = (found[0] for found in projected(curve, points[None], search.linear))
-    gaps = np.abs(sse[1:] - sse[0]).reshape(2, -1) / sse[0]
+    with np.errstate(all="ignore"):  # a curve may have no finite fit
+        gaps = np.abs(sse[1:] - sse[0]).reshape(2, -1) / sse[0]
     tie = max(_TIE, 1e3 * np.finfo(ends.dtype).eps)
     found = zip(moves, (gaps[0] <= tie) & ~(gaps[1] <= 10 * tie), ends[1:] * ends[0] < 0)
     return _in_order([(move, turned) for move, holds, turned in found if holds], search)
