@@ -126,8 +126,9 @@ def _transposed(
     return merged(linear, found, [None] * len(known))
 
 
-def _without_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """The change of a covariance costs more than all the others, and is seldom wanted."""
+    eqn = others[-1]  # a newer JAX passes the live inputs before it
     work = eqn.params["work"]
     if not any(used):
         return [False] * len(eqn.invars), None
