@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .batches.checkpoint import Checkpoint
+from .fitting.arguments.masks import Mask
 from .fitting.fit import Fit, restored_fit
-from .fitting.masks import Mask
 from .host.files import PathLike
 from .results.encoding import decode_array
 from .results.result import Result, restored_result

@@ -12,10 +12,10 @@ import polars as pl
 from .. import plot as pictures
 from ..core.losses import ROBUST
 from ..core.status import Status, count_statuses, describe_counts
-from ..fitting import report
+from ..fitting.answers import report
+from ..fitting.arguments.parameters import check_names
 from ..fitting.curve_fit import curve_fit
 from ..fitting.fit import Fit
-from ..fitting.parameters import check_names
 from ..plot.canvas import plain
 from ..results.tables import named
 from ..search.multistart import multistart

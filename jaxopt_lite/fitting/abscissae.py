@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..engine.program import Rows
-from .axes import spread_over
+from .arguments.axes import spread_over
 from .curves import Part
-from .objective import point_axis
+from .residuals import point_axis
 
 
 def _points(part: Part) -> int:

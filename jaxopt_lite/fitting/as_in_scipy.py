@@ -8,7 +8,7 @@ from ..core.status import Status
 from ..engine.program import Rows
 from ..intake.scipy_habits import Habits
 from ..intake.stacks import in_blocks
-from .data import Data
+from .arguments.data import Data
 from .fit import Fit
 from .starting.programs import Linearised
 

@@ -11,13 +11,13 @@ from ..host.files import PathLike
 from ..intake.arrays import Precision, flatten
 from ..intake.scipy_habits import in_scipys_order
 from ..solve.ladder import by_first_true_way
+from .arguments.binding import checked_inputs
+from .arguments.data import Given
+from .arguments.options import FitOptions
+from .arguments.request import Request
 from .as_in_scipy import check_gaps, full_output
-from .binding import checked_inputs
-from .data import Given
 from .fit import Fit
-from .options import FitOptions
 from .posed_fit import PosedFit
-from .request import Request
 
 
 @in_scipys_order("sigma absolute_sigma check_finite bounds method jac", f="model")

@@ -14,9 +14,9 @@ from ..results.encoding import encode_labels
 from ..solve.float64 import in_float32
 from ..solve.in_place import solve_in_place
 from ..solve.second_passes import ALWAYS
-from .axes import point_axes
+from .arguments.axes import point_axes
+from .arguments.data import Data
 from .curves import Curves, Part
-from .data import Data
 from .further.solver import FurtherValues
 from .knots import beyond_knots
 from .rounds.pointwise import Pointwise

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..results.encoding import decode_labels, encode_label, encode_labels
 from ..results.solution import where_it_ran
-from . import report
-from .binding import Binding
-from .coordinates import Coordinates
-from .fitted_curves import FittedCurves, Points
+from .answers import report
+from .answers.fitted_curves import FittedCurves, Points
+from .answers.predicting import Predicting
+from .answers.sourced import STATISTICS, Selection
+from .arguments.binding import Binding
+from .arguments.coordinates import Coordinates
+from .arguments.parameters import declared_names
 from .model import Model
-from .parameters import declared_names
-from .predicting import Predicting
-from .sourced import STATISTICS, Selection
 from .uncertainty.derived import check_method, with_defaults
 
 _DESCRIBED = ("axis", "loss", "weighted", "knows_variance")
@@ -119,10 +119,8 @@ class Fit(Predicting):
     def at(self, key: Any) -> "Fit":
         """One fit of a batch by its label or index, or those of a slice, mask or index array."""
         index, shape = self._position(key), np.shape(self.status)
-        fields, (source, rows, groups, coordinates, *others) = (
-            self._fields_at(index),
-            self._selection,
-        )
+        fields = self._fields_at(index)
+        source, rows, groups, coordinates, *others = self._selection
         if isinstance(index, jax.core.Tracer):
             source = groups = coordinates = None
         if source is not None:

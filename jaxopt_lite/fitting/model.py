@@ -16,9 +16,9 @@ from ..tracing.errors import UntraceableError
 from ..tracing.outputs import CurveOutput
 from ..tracing.snapshot import snapshot
 from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
-from .binding import Binding, NamedInputs
-from .objective import point_axis
-from .predictors import Structure
+from .arguments.binding import Binding, NamedInputs
+from .arguments.predictors import Structure
+from .residuals import point_axis
 
 _STACK_HINT = (
     "xdata has exactly ydata's shape, so each curve was given its own row of it. If it is a stack "

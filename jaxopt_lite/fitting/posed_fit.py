@@ -19,17 +19,17 @@ from ..solve.check import Check, check_values, discarding
 from ..solve.in_place import on_host
 from ..solve.ladder import Posed
 from ..solve.reference import row_of
+from .answers.fitted_curves import FittedCurves
+from .answers.sourced import Selection
+from .arguments.options import FitOptions
+from .arguments.request import Request
 from .curves import Curves, Part
 from .estimator import Estimator
 from .fit import Fit, described_fit
-from .fitted_curves import FittedCurves
 from .further.solver import FurtherValues
 from .model import present_points
-from .options import FitOptions
-from .request import Request
 from .rounds.starts import without_further
 from .setup import PosedPart, Setup
-from .sourced import Selection
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -21,17 +21,18 @@ from ..solve.habits import with_habits, with_steps
 from ..solve.ladder import Posed, Starts
 from ..solve.second_passes import with_objective
 from ..solve.task import check_differentiable
-from .binding import Binding, NamedInputs, check_used
+from .arguments.binding import Binding, NamedInputs, check_used
+from .arguments.data import Block, Data
+from .arguments.masks import Mask
+from .arguments.options import FitOptions
+from .arguments.parameters import Parameters
+from .arguments.request import Request
 from .curves import Part
-from .data import Block, Data
 from .further.functions import FurtherFunctions
 from .further.solver import FurtherData, PosedFurther
-from .masks import Mask
 from .model import Model
-from .objective import CurveObjective, Inputs, Prior
-from .options import FitOptions
-from .parameters import Parameters
-from .request import Request
+from .objective import CurveObjective
+from .residuals import Inputs, Prior
 from .rounds.pointwise import Pointwise
 from .rounds.weights import Weights, with_first_weights
 

@@ -5,7 +5,7 @@ describes its operands by trees in place of counts. Newer versions also keep som
 as `searchsorted`, as one composite equation until they are compiled.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -110,3 +110,8 @@ def lowering_target(context: Any) -> LoweringTarget:
         module.lowering_parameters.for_export,
         getattr(module.axis_context, "num_devices", 1),
     )
+
+
+def as_pruning_rule(rule: Callable[[list[bool], JaxprEqn], Any]) -> Callable[..., Any]:
+    """A newer JAX passes the live inputs between the used outputs and the equation."""
+    return lambda used, *others: rule(used, others[-1])

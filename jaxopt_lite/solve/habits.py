@@ -1,5 +1,6 @@
 """What SciPy's options make of a problem's limits and of its function."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,19 @@ from ..core.layout import Layout
 from ..core.stop import Limits
 from ..engine.python.function import PythonFunction
 from ..engine.python.listener import Listener
+from ..intake.arguments import Call
 from ..intake.scipy_habits import Habits
 from ..methods.trust import TrustMethod
 from ..tracing.errors import UntraceableError
 from .ladder import Posed
+
+
+def take_habits(options: dict[str, Any], allowed: Sequence[str], call: Call) -> Habits:
+    """Only a single problem has a callback, and a history for `verbose=2` to print."""
+    is_single = call.count is None
+    habits = Habits.take(options, (*allowed, "callback") if is_single else allowed)
+    options["history"] = options["history"] or (habits.verbose == 2 and is_single)
+    return habits
 
 
 def with_steps(posed: Posed, limits: Limits) -> Posed:

@@ -29,9 +29,9 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..results.result import Result
 from ..tracing.outputs import vector_output
 from .dispatch import solve
-from .habits import listener_for, with_habits, with_steps
-from .later import kept, result_of
+from .habits import listener_for, take_habits, with_habits, with_steps
 from .own_loss import pose_loss
+from .scipy_fields import kept, result_of
 from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
 
 
@@ -89,9 +89,7 @@ class _LateResiduals:
 def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **options: Any) -> Result:
     if not callable(residual):
         raise TypeError(f"residual must be a function; got {residual!r}.")
-    allowed = ("x_scale", "diff_step", "verbose", "kwargs", *["callback"] * (call.count is None))
-    habits = Habits.take(options, allowed)
-    options["history"] = options["history"] or (habits.verbose == 2 and call.count is None)
+    habits = take_habits(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
     options["jac"] = habits.with_keywords(options.get("jac"))
     attempt = functools.partial(_solved, habits.with_keywords(residual), habits=habits, **options)
     outcome, call, execution, task = on_first_true_rung(call, execution, attempt)
@@ -146,10 +144,8 @@ def _solved(
     )
     if callable(loss):
         rho, constants, settings["loss"] = pose_loss(loss, math.prod(posed.shapes[0]), dtype)
-        objective, scale = (
-            dataclasses.replace(objective, loss="function", rho=rho),
-            (scale, constants),
-        )
+        objective = dataclasses.replace(objective, loss="function", rho=rho)
+        scale = scale, constants
     else:
         objective = dataclasses.replace(objective, loss=loss)
     limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)

@@ -28,9 +28,9 @@ from ..methods.trust_region import TrustRegion
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
-from .habits import listener_for, with_habits, with_steps
+from .habits import listener_for, take_habits, with_habits, with_steps
 from .ladder import Starts, pose
-from .later import result_of
+from .scipy_fields import result_of
 from .second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
 from .task import Task, check_differentiable, make_driver, on_first_true_rung
 
@@ -146,16 +146,7 @@ def _optimize(
     seed: Any = 0,
     **options: Any,
 ) -> Result:
-    allowed = (
-        "hess",
-        "hessp",
-        "diff_step",
-        "disp",
-        "verbose",
-        *["callback"] * (call.count is None),
-    )
-    habits = Habits.take(options, allowed)
-    options["history"] = options["history"] or (habits.verbose == 2 and call.count is None)
+    habits = take_habits(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
 
     def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
         task = prepare(fun, call, sign, execution, habits=habits, **options)

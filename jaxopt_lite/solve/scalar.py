@@ -24,7 +24,7 @@ from ..methods.scalar import SCALAR_METHODS
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
-from .later import result_of
+from .scipy_fields import result_of
 from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
 
 

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 
 from ...engine.program import ROWS_OPERATION
-from ...host.jax_version import like_in_rows, varying_axes
+from ...host.jax_version import as_pruning_rule, like_in_rows, varying_axes
 from .lowering import lower_for_cpu, lower_to_lanes
 from .work import Mask, RowFunction, Work, floats, kept, merged
 
@@ -126,9 +126,8 @@ def _transposed(
     return merged(linear, found, [None] * len(known))
 
 
-def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
     """The change of a covariance costs more than all the others, and is seldom wanted."""
-    eqn = others[-1]  # a newer JAX passes the live inputs before it
     work = eqn.params["work"]
     if not any(used):
         return [False] * len(eqn.invars), None
@@ -143,6 +142,6 @@ ROWS.def_abstract_eval(_shapes)
 batching.primitive_batchers[ROWS] = _in_one_batch
 ad.primitive_jvps[ROWS] = _with_changes
 ad.primitive_transposes[ROWS] = _transposed
-partial_eval.dce_rules[ROWS] = _without_unused
+partial_eval.dce_rules[ROWS] = as_pruning_rule(_without_unused)
 mlir.register_lowering(ROWS, lower_to_lanes)
 mlir.register_lowering(ROWS, lower_for_cpu, platform="cpu")

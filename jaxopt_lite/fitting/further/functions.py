@@ -7,7 +7,7 @@ from typing import Any
 from ...core.constraints import Constraint
 from ...tracing.outputs import CurveOutput, constraint_output
 from ...tracing.typed import Habit, Keywords, Typed, as_jax
-from ..binding import Binding
+from ..arguments.binding import Binding
 from ..model import Arrangement
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...engine.program import Rows, take_rows
 from ...intake.stacks import LazyRows
 from ...tracing.typed import call
-from ..binding import Binding
+from ..arguments.binding import Binding
 from ..curves import Part
 
 _BLOCK_ENTRIES = 1 << 16

@@ -15,7 +15,7 @@ from ...batches.identity import Probe
 from ...core.outcome import Fields, Outcome
 from ...core.status import Status
 from ...engine.program import Rows
-from ..complex_data import as_complex, halves
+from ..arguments.complex_data import as_complex, halves
 from ..curves import Curves, Part
 from ..uncertainty.statistics import Fitted, standard_errors
 from .pointwise import Pointwise, lazily

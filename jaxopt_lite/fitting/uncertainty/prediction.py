@@ -25,11 +25,11 @@ from ...intake.arrays import Precision, as_array, as_type, namespace
 from ...intake.stacks import stacked
 from ...solve.check import check_values
 from ...solve.ladder import Posed, Starts, by_first_true_way
-from ..axes import Axis, Frame, point_axes
-from ..binding import NamedInputs
-from ..complex_data import as_complex
+from ..arguments.axes import Axis, Frame, point_axes
+from ..arguments.binding import NamedInputs
+from ..arguments.complex_data import as_complex
+from ..arguments.predictors import flatten_predictors
 from ..model import Model
-from ..predictors import flatten_predictors
 
 
 class Predicted(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.bounds import Box
+from ...core.bounds import Box
 from .axes import Frame, checked_axis
 from .coordinates import Coordinates
 

@@ -4,10 +4,10 @@ import dataclasses
 import numbers
 from typing import Any
 
-from ..batches.identity import common_settings
-from ..core.stop import Stop
-from ..intake.scipy_habits import Habits
-from ..intake.scipy_options import read_derivatives, read_options
+from ...batches.identity import common_settings
+from ...core.stop import Stop
+from ...intake.scipy_habits import Habits
+from ...intake.scipy_options import read_derivatives, read_options
 
 _HABITS = ("x_scale", "diff_step", "verbose", "full_output", "check_finite", "nan_policy")
 

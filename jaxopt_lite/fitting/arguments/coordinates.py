@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.status import Status
-from ..host.extras import optional
-from ..results.encoding import decode_array, encode_array, encode_label
+from ...core.status import Status
+from ...host.extras import optional
+from ...results.encoding import decode_array, encode_array, encode_label
 
 
 class _Coordinate(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.outcome import Fields
-from ..core.status import Status
-from ..engine.program import Rows
-from ..host.jax_version import is_tracer
-from ..intake.arrays import as_array, namespace
-from ..intake.bounds import fits
-from ..intake.stacks import Picked
+from ...core.outcome import Fields
+from ...core.status import Status
+from ...engine.program import Rows
+from ...host.jax_version import is_tracer
+from ...intake.arrays import as_array, namespace
+from ...intake.bounds import fits
+from ...intake.stacks import Picked
 
 _LEFT_OUT = {"status": int(Status.MASKED), "covariance": np.inf, "covariance_unit": 1}
 

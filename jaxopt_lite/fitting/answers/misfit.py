@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.program import Rows
-from .abscissae import abscissae, along_each_axis, order_along, varies
-from .curves import Curves, Part
-from .rounds.likelihood import scores
-from .rounds.pointwise import Pointwise
-from .starting.programs import Linearised
-from .uncertainty.statistics import Fitted
+from ...engine.program import Rows
+from ..abscissae import abscissae, along_each_axis, order_along, varies
+from ..curves import Curves, Part
+from ..rounds.likelihood import scores
+from ..rounds.pointwise import Pointwise
+from ..starting.programs import Linearised
+from ..uncertainty.statistics import Fitted
 
 # The chance that noise fails each test: of neighbours, of longer waves, and of the size.
 _NEIGHBOURS, _WAVES, _SIZE = 0.004, 0.0003, 0.002

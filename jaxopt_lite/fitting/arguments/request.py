@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..host.jax_version import is_tracer
+from ...host.jax_version import is_tracer
 from .coordinates import Coordinates
 from .cubes import Cube, is_cube
 from .data import Given

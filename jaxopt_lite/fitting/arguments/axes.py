@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.program import Rows
-from ..intake.stacks import stacked
+from ...engine.program import Rows
+from ...intake.stacks import stacked
 
 Axis = int | tuple[int, ...]
 

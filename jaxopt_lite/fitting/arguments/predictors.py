@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..intake.arrays import flatten, is_array_like
-from ..intake.stacks import as_source
-from ..intake.times import refuse_times
-from ..tracing.typed import Habit
+from ...intake.arrays import flatten, is_array_like
+from ...intake.stacks import as_source
+from ...intake.times import refuse_times
+from ...tracing.typed import Habit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.bounds import Box
-from ..host.jax_version import is_tracer
-from ..intake.arrays import as_array
+from ...core.bounds import Box
+from ...host.jax_version import is_tracer
+from ...intake.arrays import as_array
 from .data import number_labels
 
 

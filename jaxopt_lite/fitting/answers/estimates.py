@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..host.jax_version import is_tracer
-from ..intake.arrays import Precision
-from ..results.solution import Solution
-from .uncertainty.statistics import critical_value
+from ...host.jax_version import is_tracer
+from ...intake.arrays import Precision
+from ...results.solution import Solution
+from ..uncertainty.statistics import critical_value
 
 
 class Estimates(Solution):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.bounds import Box, Region
-from ..engine.program import Rows
-from ..intake.arrays import as_array, as_type, namespace
-from ..intake.bounds import as_box, checked_region, fits, side_array
-from ..intake.stacks import as_source, stacked
+from ...core.bounds import Box, Region
+from ...engine.program import Rows
+from ...intake.arrays import as_array, as_type, namespace
+from ...intake.bounds import as_box, checked_region, fits, side_array
+from ...intake.stacks import as_source, stacked
 
 POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _signatures: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()

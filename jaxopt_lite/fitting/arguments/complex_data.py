@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..engine.program import Rows
-from ..host.jax_version import is_tracer
-from ..intake.arrays import is_masked, namespace
-from .objective import Observed
+from ...engine.program import Rows
+from ...host.jax_version import is_tracer
+from ...intake.arrays import is_masked, namespace
+from ..residuals import Observed
 
 
 def is_complex(values: Any) -> bool:

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.outcome import Fields
-from ..core.status import Status
-from ..host.jax_version import is_tracer
-from ..intake.arrays import namespace
-from ..tracing.typed import call
-from .binding import Binding, NamedInputs, checked_inputs
-from .complex_data import as_complex, halves
-from .cubes import is_cube
+from ...core.outcome import Fields
+from ...core.status import Status
+from ...host.jax_version import is_tracer
+from ...intake.arrays import namespace
+from ...tracing.typed import call
+from ..arguments.binding import Binding, NamedInputs, checked_inputs
+from ..arguments.complex_data import as_complex, halves
+from ..arguments.cubes import is_cube
+from ..arguments.groups import Groups
+from ..arguments.parameters import check_names
+from ..model import Model
+from ..uncertainty.derived import Derived
+from ..uncertainty.prediction import Fitted, Predicted, axes_of_points, predict
 from .fitted_curves import FittedCurves
-from .groups import Groups
-from .model import Model
-from .parameters import check_names
 from .sourced import Sourced
-from .uncertainty.derived import Derived
-from .uncertainty.prediction import Fitted, Predicted, axes_of_points, predict
 
 
 class Predicting(Sourced):

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..batches.identity import Probe
-from ..core.outcome import Fields
-from ..engine.program import Rows
-from .abscissae import abscissae, varies
-from .curves import Curves
-from .misfit import misfit
-from .rounds.likelihood import likeliest_values
-from .rounds.pointwise import Pointwise
-from .uncertainty.bootstrap import Measure, bootstrap_intervals
-from .uncertainty.profile import profile_intervals
-from .uncertainty.statistics import (
+from ...batches.identity import Probe
+from ...core.outcome import Fields
+from ...engine.program import Rows
+from ..abscissae import abscissae, varies
+from ..curves import Curves
+from ..rounds.likelihood import likeliest_values
+from ..rounds.pointwise import Pointwise
+from ..uncertainty.bootstrap import Measure, bootstrap_intervals
+from ..uncertainty.profile import profile_intervals
+from ..uncertainty.statistics import (
     Fitted,
     Summary,
     critical_value,
@@ -25,6 +24,7 @@ from .uncertainty.statistics import (
     standard_errors,
     summarise,
 )
+from .misfit import misfit
 
 _CHECKED, _CHANGED = 3, 0.01  # curves, and the share of their SSE
 

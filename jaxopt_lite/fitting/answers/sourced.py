@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.status import Status
+from ...core.status import Status
+from ..arguments.coordinates import Coordinates
+from ..arguments.masks import with_gaps
 from . import report
-from .coordinates import Coordinates
 from .estimates import Estimates
 from .fitted_curves import FittedCurves
-from .masks import with_gaps
 
 STATISTICS = ("total_squares", "r_squared", "aic", "bic", "variance", "noise", "misfit")
 _SUMMARISED = 20_000  # curves, of which a summary looks for misfits

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.program import Rows
-from ..host.jax_version import is_being_traced, is_tracer
-from ..intake.arrays import as_array, as_type, namespace, needs_float64
-from ..intake.bounds import fits
-from ..intake.stacks import as_source, stacked
-from ..tracing.errors import user_stack_level
+from ...engine.program import Rows
+from ...host.jax_version import is_being_traced, is_tracer
+from ...intake.arrays import as_array, as_type, namespace, needs_float64
+from ...intake.bounds import fits
+from ...intake.stacks import as_source, stacked
+from ...tracing.errors import user_stack_level
+from ..residuals import Observed
 from . import complex_data
 from .axes import Axis, Frame, checked_axis
-from .objective import Observed
 from .predictors import Structure, flatten_predictors
 
 # Groups share a block unless that would pad one to more than this many times its length.

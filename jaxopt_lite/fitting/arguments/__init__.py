@@ -1,0 +1,1 @@
+"""The arguments of `curve_fit`, checked and put in order."""
