@@ -22,6 +22,8 @@ AT_REST = 0.3
 # How far the gradient may exceed what the tolerances on f and on x imply for a perfect scaling.
 _SLACK_OF_FTOL, _SLACK_OF_XTOL = 30, 100
 _PLAIN_SLOPE, _COLLAPSED = 1e3, 1e-6  # shares of f, and of the range of f seen
+# A step this small leaves 1e-8 of the gain. An xtol above all defaults is taken at its word.
+_SHARE_OF_THE_WAY, _ROUNDINGS, _LOOSE_XTOL = 1e-4, 32, 1e-8
 _MOST_HIDDEN = 1e-6  # of f. A larger gain is tried for, even if it may be only noise
 
 
@@ -59,9 +61,21 @@ def resolution(x: Array, tolerance: Array | float, context: Context) -> Array:
     return tolerance * jnp.abs(x) + where(jnp.abs(x) <= floor, floor, 0)
 
 
-def step_is_small(x: Array, step: Array, context: Context) -> Array:
+def step_tolerance(x: Array, context: Context) -> Array:
+    """The step in each variable that passes `xtol`.
+
+    The size of a date or of an optical frequency says nothing of the scale on which f changes. The
+    way that it has come from its start does.
+    """
     xtol = context.limits.xtol
-    return (xtol > 0) & jnp.all(jnp.abs(step) <= resolution(x, xtol, context))
+    plain = resolution(x, xtol, context)
+    least = where(xtol > _LOOSE_XTOL, xtol, _ROUNDINGS * epsilon(x))
+    by_way = _SHARE_OF_THE_WAY * jnp.abs(x - context.x0) + resolution(x, least, context)
+    return jnp.minimum(plain, by_way)
+
+
+def step_is_small(x: Array, step: Array, context: Context) -> Array:
+    return (context.limits.xtol > 0) & jnp.all(jnp.abs(step) <= step_tolerance(x, context))
 
 
 def _ftol(limits: Limits) -> Array:

@@ -24,7 +24,8 @@ class Stop:
             Default 1e-13, or 1e-7 in float32.
         xtol: `|d_i| <= xtol * |x_i|` for all i. A variable on its way to 0 passes once it is
             below the rounding error of its start, except in a fit. Default 1e-10 (1e-12 for least
-            squares, 1e-8 with finite differences), or 1e-6 in float32.
+            squares, 1e-8 with finite differences), or 1e-6 in float32. At 1e-8 and below, `d_i`
+            must also be rounding or 1e-4 of the way from the start, since x may be a date.
         ftol: the decrease expected of d is at most `ftol * |f|` or, where f is 0 at the minimum,
             below rounding. Default 1e-15 (1e-13 for least squares), or 1e-7 in float32.
         gatol: the 2-norm of g is at most `gatol`. It depends on units, and is off by default.

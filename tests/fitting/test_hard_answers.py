@@ -381,3 +381,18 @@ def test_a_polynomial_in_years_that_lacks_digits_is_no_success(backend, first, d
     y = np.random.default_rng(0).normal(1 + u + u**2 + (u**3 + u**4) / 3, 0.1, (2, 40))
     fit = jl.curve_fit(polynomial, year, y, np.ones(degree + 1), backend=backend)
     assert not np.any(fit.success & (fit.sse > 1.001 * np.polyfit(u, y.T, degree, full=True)[1]))
+
+
+@pytest.mark.parametrize(("offset", "width"), [(4e14, 1e4), (9.192631770e9, 1.0), (1.7e9, 0.1)])
+def test_a_narrow_line_far_from_zero_is_placed_as_it_is_about_zero(offset, width):
+    line = lambda f, centre, width: 1 + 5 / (1 + ((f - centre) / width) ** 2)
+    f, random = offset + width * np.linspace(-10, 10, 80), np.random.default_rng(0)
+    y = random.normal(line(f, offset + width * random.uniform(-1, 1, (20, 1)), width), 0.1)
+    fit = jl.curve_fit(line, f, y, [offset], fixed={"width": width})
+    about_zero = [
+        optimize.curve_fit(lambda u, c: line(u, c, 1), (f - offset) / width, row, [0])[0]
+        for row in y
+    ]
+    assert fit.success.all()
+    # A tenth of the standard error, which is about 0.01 widths.
+    assert_allclose((fit.x[:, :1] - offset) / width, about_zero, atol=1e-3)

@@ -131,3 +131,14 @@ def test_a_pole_at_zero_is_unbounded(method):
 def test_a_curved_valley_with_a_kink_is_one_minimum():
     found = jl.multistart(lambda p: abs(p[0] ** 2 + p[1] ** 2 - 1), [(-3, 3)] * 2, 256)
     assert list(found.kind) == ["flat"]
+
+
+@pytest.mark.parametrize("method", [None, "bfgs"])
+def test_a_step_is_not_small_merely_because_x_is_a_date(method):
+    well = lambda t: -np.exp(-(((t - 1.7e9) / 0.1) ** 2))
+    starts = 1.7e9 + np.array([[0.03], [0.05], [-0.06], [0.12]])
+    found = jl.minimize_batch(lambda x: well(x[0]), starts, method=method)
+    assert found.success.all()
+    assert_allclose(found.fun, -1, rtol=1e-7)
+    bracketed = jl.minimize_scalar(well, bounds=(1.7e9 - 0.1, 1.7e9 + 0.2))
+    assert_allclose(bracketed.fun, -1, rtol=1e-7)

@@ -111,7 +111,7 @@ class ScalarMethod(abc.ABC):
         """`context.hints` holds the first stride, and then any further points to try."""
         interval = self._updated(state.interval, Point(state.trial, evaluation), context)
         best = self.answer(interval)
-        close = convergence.resolution(best.length[None], context.limits.xtol, context)[0]
+        close = convergence.step_tolerance(best.length[None], context)[0]
         close = close if context.limits.absolute is None else context.limits.absolute[0] / 3
         interval, length, done = self.propose(interval, _tolerance(best, close, context))
         if self.needs > Needs.VALUE:
