@@ -1,15 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-newest test-aarch64 lint bench
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-random test-newest test-aarch64 lint bench
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
+# Many tests start a process, which would compile the sources anew where Python keeps no bytecode.
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m compileall -q jaxopt_lite benchmarks tests
+	$(BIN)/python $(PYTEST) -m "not random"
 
-# The main jobs, every native rule and saved files, on the newest Python here and its newest JAX.
+test-random: .venv/.dev
+	$(BIN)/python $(PYTEST) -m random
+
+# The main jobs, native rules, transformations and saved files, on the newest Python and JAX.
 test-newest: NEWEST ?= $(shell $(BIN)/python tools/newest_python.py)
 test-newest: | $(BIN)/python
 	@set -e; newest="$(NEWEST)"; \
@@ -17,9 +24,10 @@ test-newest: | $(BIN)/python
 	"$$newest" -m venv .venv-newest; \
 	.venv-newest/bin/python -m pip install -q --upgrade jax jaxlib -e ".[dev]"; \
 	.venv-newest/bin/python -c "import sys, jax; print(sys.version.split()[0], jax.__version__)"; \
-	.venv-newest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal \
+	.venv-newest/bin/python $(PYTEST) \
 		$(addprefix tests/, fitting/test_curve_fit.py search/test_multistart.py saved tracing \
-		science intake/test_from_scipy.py engine/native/test_primitives.py engine/test_unknown_primitives.py)
+		science intake/test_from_scipy.py engine/native/test_primitives.py engine/test_unknown_primitives.py \
+		solve/test_one_operation.py solve/test_inside_jax.py engine/test_devices.py)
 
 # Needs qemu-user and a cross compiler, and says how to get them. CPU is one of LLVM's names.
 test-aarch64: CPU = neoverse-n1

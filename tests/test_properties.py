@@ -14,6 +14,8 @@ from jaxopt_lite.methods.named import MINIMIZERS
 from jaxopt_lite.methods.scalar import SCALAR_METHODS
 from tests.cases import TIMES, decay, decays
 
+pytestmark = pytest.mark.random
+
 quick = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 seeds, decades = st.integers(0, 2**31), st.integers(-12, 12)
 COUNT = 24

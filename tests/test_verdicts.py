@@ -5,6 +5,8 @@ import pytest
 from benchmarks.verdicts import coverage, fits, minima, units
 from benchmarks.verdicts.fits import Setting
 
+pytestmark = pytest.mark.random
+
 
 @pytest.mark.parametrize(
     "setting",

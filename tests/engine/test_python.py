@@ -5,6 +5,7 @@ import importlib.util
 import math
 import multiprocessing
 import pickle
+import signal
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -266,7 +267,10 @@ def test_an_executor_and_a_checkpoint(tmp_path):
     assert_allclose([fit.x, resumed.x], [expected.x] * 2, rtol=1e-7)
 
 
-def test_ctrl_c_stops_it():
+def test_ctrl_c_stops_it(request):
+    # A shell starts a job in the background with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls = []
 
     def model(t, a, k):

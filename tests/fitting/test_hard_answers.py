@@ -246,6 +246,7 @@ def test_a_minimum_on_a_knot(backend):
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+@pytest.mark.random
 def test_robust_errors_with_noise_far_above_f_scale(loss, backend):
     x = np.linspace(0, 10, 40)
     y = 3000 + 800 * x + np.random.default_rng(0).normal(0, 300, (1000, 40))

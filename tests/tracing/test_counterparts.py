@@ -162,6 +162,7 @@ def test_under_jit_a_namesake_serves_with_a_warning():
 
 
 @pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.random
 def test_random_functions(first):
     with warnings.catch_warnings(action="ignore"):
         verdicts = [hunt.verdict(seed) for seed in range(first, first + 25)]

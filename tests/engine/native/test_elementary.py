@@ -3,6 +3,8 @@ import pytest
 
 from tests.engine.native.accuracy import FUNCTIONS, worst_error
 
+pytestmark = pytest.mark.random
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", FUNCTIONS)

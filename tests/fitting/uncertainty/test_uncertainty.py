@@ -43,6 +43,7 @@ def assert_covers(covered):
 @pytest.mark.parametrize(
     "kind", ["plain", "weighted", "absolute", "poisson", "huber", "soft_l1", "cauchy"]
 )
+@pytest.mark.random
 def test_each_interval_covers_the_truth(kind):
     fit, truth = simulated(kind, 1500)
     assert fit.success.all()
@@ -188,6 +189,7 @@ def test_shared_parameters_alone_on_bounds_or_undetermined():
     assert twin.undetermined == {"a": True, "b": True, "tau": False}
 
 
+@pytest.mark.random
 def test_intervals_of_shared_fits_cover_the_truth():
     covered = {(method, name): [] for method in ("t", "profile", "bootstrap") for name in TRUTH}
     for seed in range(200):
