@@ -157,8 +157,8 @@ class Lanes:
         arrays: Sequence[Any] | None = None
         if name in ELEMENTWISE:
             arrays = _bind(eqn, *(self.spread(v, eqn.outvars[0].aval.shape) for v in inputs))
-        elif self._is_straight and name in _COMBINATIONS and (terms := _few_terms(eqn, *inputs)):
-            arrays = [functools.reduce(_COMBINATIONS[name], terms)]
+        elif name in _COMBINATIONS:
+            arrays = self._reduction(eqn, *inputs)
         elif name in BY_AXIS:
             arrays = _bind(eqn, *map(self.spread, inputs))
         elif rule := getattr(self, f"_{name}", None):
@@ -186,6 +186,15 @@ class Lanes:
             lambda: [jnp.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars],
         )
         return results
+
+    def _reduction(self, eqn: Any, x: Value) -> list[Any]:
+        """On a CPU, XLA's library is quick only at the sum of one vector for each lane."""
+        name = eqn.primitive.name
+        is_quick = not self._is_straight and name == "reduce_sum" and x.array.ndim <= 2
+        if is_quick or not (terms := _few_terms(eqn, x)):
+            return _bind(eqn, x.array)
+        total = functools.reduce(_COMBINATIONS[name], terms)
+        return [total if self._is_straight else _kept_apart(total)]
 
     def _broadcast_in_dim(self, eqn: Any, x: Value) -> list[Any]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
