@@ -18,7 +18,7 @@ from .workloads import Curves, Starts
 
 RELEASE = "3e505a2"
 _HERE = Path(__file__).parent
-_FLAGS = "-std=c++17 -O3 -march=native -ffast-math -fopenmp -DNDEBUG -fPIC -I/usr/include/eigen3"
+FLAGS = ["-std=c++17", "-O3", "-march=native", "-ffast-math", "-fopenmp", "-DNDEBUG", "-fPIC"]
 _folder = tempfile.TemporaryDirectory()
 
 
@@ -42,7 +42,7 @@ def _ceres() -> ctypes.CDLL | None:
     part, library = f"{_folder.name}/tiny.o", f"{_folder.name}/tiny.so"
     # Linked with -ffast-math, it would change the floating-point mode of the whole process.
     commands = (
-        ["g++", *_FLAGS.split(), "-c", str(_HERE / "tiny_solver.cc"), "-o", part],
+        ["g++", *FLAGS, "-I/usr/include/eigen3", "-c", str(_HERE / "tiny_solver.cc"), "-o", part],
         ["g++", "-shared", "-fopenmp", part, "-o", library],
     )
     try:

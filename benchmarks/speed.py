@@ -20,6 +20,7 @@ import numpy as np
 
 import jaxopt_lite as jl
 
+from .avx2 import hold_to_avx2
 from .compiled_peers import release, tiny_solver
 from .timing import figure, in_turns, timed, without_kept_kernels
 from .workloads import WORKLOADS, Curves, Starts
@@ -70,9 +71,9 @@ def values(work: Curves | Starts, points: np.ndarray) -> np.ndarray:
         )
 
 
-def first_calls(name: str) -> list[float]:
+def first_calls(name: str, avx2: bool) -> list[float]:
     """Without and with its kernel on the disk: in a new process, on 256 problems, at best."""
-    command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name]
+    command = [sys.executable, "-m", "benchmarks.speed", "--first-call", name] + ["--avx2"] * avx2
     with tempfile.TemporaryDirectory() as folder:
         return [
             min(float(subprocess.check_output(command, env=env)) for _ in range(3))
@@ -112,14 +113,14 @@ def compare(name: str, native: bool) -> dict[str, float]:
     return micros
 
 
-def print_ratios(times: dict[str, dict[str, float]]) -> None:
+def print_ratios(times: dict[str, dict[str, float]], avx2: bool) -> None:
     print("\n| workload | over the release | over TinySolver | over a JAX peer | ", end="")
     print("first call | in a later run |\n" + "|---" * 6 + "|")
     for name, micros in times.items():
         peer = min(micros["Optimistix"], micros["JAXopt"])
         theirs = micros.get("release"), micros.get("TinySolver"), peer
         cells = [f"{time / micros['native']:.1f}" if time else "" for time in theirs]
-        cells += [f"{seconds:.2f} s" for seconds in first_calls(name)]
+        cells += [f"{seconds:.2f} s" for seconds in first_calls(name, avx2)]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
@@ -141,9 +142,13 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--device", default="cpu", help="JAX's platform, such as cpu or cuda")
     parser.add_argument("--plot", help="a file for the chart")
+    parser.add_argument("--avx2", action="store_true", help="leave AVX-512 unused")
     parser.add_argument("--first-call", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     jax.config.update("jax_platforms", options.device)
+    if options.avx2:
+        copies = [jl] if options.first_call else [jl, release()]
+        hold_to_avx2([copy.__name__ for copy in copies if copy])
     if options.first_call:
         print(timed(ours(WORKLOADS[options.workloads[0]](SAMPLE), "native"), 0).first)
         return
@@ -158,7 +163,7 @@ def main() -> None:
     print(f"| workload | {' | '.join(SOLVERS)} |\n" + "|---" * (1 + len(SOLVERS)) + "|")
     times = {name: compare(name, options.device == "cpu") for name in options.workloads}
     if options.device == "cpu":
-        print_ratios(times)
+        print_ratios(times, options.avx2)
     if options.plot:
         draw(times, options.plot)
 
