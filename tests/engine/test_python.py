@@ -120,6 +120,27 @@ def test_a_noisy_scalar_function():
     assert_allclose(found.x, jl.curve_fit(decay, T, Y[:8]).x, rtol=1e-3)
 
 
+def test_a_kink_does_not_pass_for_curvature():
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(40, 8, 3)), random.normal(size=(40, 8))
+    found = jl.minimize_batch(
+        lambda x, a, b: np.abs(a @ x - b).sum(),
+        np.ones((40, 3)),
+        (a, b),
+        method="trust-region",
+        stop=jl.Stop(max_steps=150),
+        backend="python",
+    )
+    # The least sum of deviations, as a linear program in x and the two parts of each residual.
+    costs, bounds = np.r_[0, 0, 0, np.ones(16)], [(None, None)] * 3 + [(0, None)] * 16
+    least = np.array([
+        optimize.linprog(costs, A_eq=np.c_[rows, np.eye(8), -np.eye(8)], b_eq=y, bounds=bounds).fun
+        for rows, y in zip(a, b)
+    ])  # fmt: skip
+    is_short = found.fun > 1.001 * least
+    assert is_short.any() and not found.success[is_short].any()
+
+
 @pytest.mark.parametrize(
     "method", [None, "lbfgs", "newton", "trust-region", "cg", "nelder-mead", "powell", "sqp"]
 )

@@ -22,6 +22,8 @@ _BEND = 1.5  # a power of that share; the bend of a well-scaled function is its 
 _LONGEST = 1e-4  # of a variable, unless the usual step is longer
 _POINT_ENTRIES = 1 << 22  # held at once
 _SHORT_ROW = 48
+# A second difference is checked at steps so many times shorter. A kink off centre can pass at one.
+_FINER = (2, 8)
 
 
 class Site(NamedTuple):
@@ -63,7 +65,7 @@ def _moved(
 
 def _largest(values: np.ndarray) -> np.ndarray:
     if values.shape[-1] < _SHORT_ROW < len(values):  # NumPy reduces along a short last axis slowly
-        return np.asarray(np.fmax.reduce(np.abs(values.T, order="C"), axis=0, initial=0))
+        return np.asarray(np.fmax.reduce(np.abs(values.T, order="C"), axis=0, initial=0)).T
     return np.asarray(np.fmax.reduce(np.abs(values), axis=-1, initial=0))
 
 
@@ -180,8 +182,32 @@ def of_slopes(evaluate: Evaluate, site: Site) -> np.ndarray:
     return np.asarray((both + both.swapaxes(1, 2)) / 2)
 
 
+def _on_a_kink(evaluate: Evaluate, site: Site, step: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """For each variable and output, whether its second difference is not of second order.
+
+    Such a bend would pass for a huge curvature, beside which any slope looks like none.
+    """
+
+    def disagrees(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        x, coarse = site.x[rows, columns], bends[rows, columns]
+        blur, found = _SLACK * site.noise[rows] * site.largest[rows], np.zeros(coarse.shape, bool)
+        for times in _FINER:
+            short = step[rows, columns] / times
+            ends = sum(_moved(evaluate, site, rows, (columns, x + way)) for way in (short, -short))
+            fine = times**2 * (ends - 2 * site.value[rows])
+            found |= np.abs(fine - coarse) > np.abs(coarse) / 2 + times**2 * blur
+        return found
+
+    found = np.zeros(bends.shape, bool)
+    # A kink bends more than anything smooth, so one variable tells whether to try them all.
+    suspect = disagrees(np.arange(len(bends)), np.argmax(_largest(bends), axis=1)).any(axis=1)
+    if (wanted := suspect[:, None] & (step > 0)).any():
+        found[wanted] = disagrees(*np.nonzero(wanted))
+    return found
+
+
 def curvatures(evaluate: Evaluate, site: Site) -> np.ndarray:
-    """The second derivatives from n^2 + n values, about a centre that leaves room in the box."""
+    """The second derivatives from n^2 + n + 4 values, about a centre that leaves room in the box."""
     count, size = site.x.shape
     step = np.minimum(site.noise ** (1 / 4) * site.size, (site.upper - site.lower) / 2)
     centre = np.clip(site.x, site.lower + step, site.upper - step)
@@ -200,4 +226,5 @@ def curvatures(evaluate: Evaluate, site: Site) -> np.ndarray:
     mixed = (found - along[:, :, None] - along[:, None]) / 2
     found = np.where(np.eye(size, dtype=bool)[..., None], found, mixed)
     area = (step[:, :, None] * step[:, None])[..., None]
-    return np.where(area > 0, found / area, 0)
+    smooth = ~_on_a_kink(evaluate, there._replace(value=value), step, along)
+    return np.where((area > 0) & smooth[:, :, None] & smooth[:, None], found / area, 0)
