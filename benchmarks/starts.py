@@ -20,8 +20,10 @@ from scipy import optimize
 import jaxopt_lite as jl
 
 from . import nist
+from .compiled_peers import release
 from .field_jobs import JOBS
 from .start_families import FAMILIES, Family
+from .timing import in_turns
 
 RIGHT = 1.0001
 _BATCH, _LARGE, _ALONE, _FIELD = 2000, 100_000, 100, 200
@@ -99,11 +101,13 @@ def families() -> Iterator[str]:
     yield from ("| " + " | ".join(_family(name)) + " |" for name in FAMILIES)
     x = np.linspace(0, 5, 20)
     y = np.random.default_rng(0).normal(3 * np.exp(-x / 2), 0.05, (_LARGE, 20))
-    fit = functools.partial(jl.curve_fit, lambda x, a, tau: a * np.exp(-x / tau), x, y)
-    blind, told = (
-        min(_timed(functools.partial(fit, p0))[0] for _ in range(9)) for p0 in (None, [1, 1])
-    )
-    yield f"Where ones are good, no p0 takes {blind / told:.2f} times as long as p0=[1, 1]."
+    model = lambda x, a, tau: a * np.exp(-x / tau)  # noqa: E731
+    fit = functools.partial(jl.curve_fit, model, x, y)
+    calls = {"no p0": fit, "p0=[1, 1]": functools.partial(fit, [1, 1])}
+    if old := release():
+        calls["the release"] = functools.partial(old.curve_fit, model, x, y)
+    times = (f"{name} {1e3 * found.best:.1f} ms" for name, found in in_turns(calls, 15).items())
+    yield f"Where ones are good: {', '.join(times)}."
 
 
 def misfits(_: Path) -> Iterator[str]:

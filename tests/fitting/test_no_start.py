@@ -11,6 +11,7 @@ from scipy.integrate import odeint
 
 import jaxopt_lite as jl
 from benchmarks.start_families import FAMILIES, peak
+from jaxopt_lite.fitting.starting.search import Search
 
 PEAK = FAMILIES["peak"]
 X, (Y, TRUTH) = PEAK.x, PEAK.curves(40)
@@ -138,3 +139,12 @@ def test_a_parameter_beside_a_tiny_constant():
 
     v = np.linspace(10, 1500, 60)
     assert_allclose(jl.curve_fit(speeds, v, speeds(v, 1e-3, 4.65e-26)).x, [1e-3, 4.65e-26], 1e-6)
+
+
+def test_noise_alone_does_not_call_for_pilots(monkeypatch):
+    monkeypatch.setattr(Search, "run", lambda *_: pytest.fail("a hard search was run"))
+    x = np.linspace(0, 5, 20)
+    y = np.random.default_rng(0).normal(3 * np.exp(-x / 2), 0.05, (100_000, 20))
+    for seed in range(6):
+        fit = jl.curve_fit(lambda x, a, tau: a * np.exp(-x / tau), x, y, seed=seed)
+        assert np.all(np.abs(fit.x - [3, 2]) < 0.3)

@@ -207,7 +207,7 @@ def _on_a_kink(evaluate: Evaluate, site: Site, step: np.ndarray, bends: np.ndarr
 
 
 def curvatures(evaluate: Evaluate, site: Site) -> np.ndarray:
-    """The second derivatives from n^2 + n + 4 values, about a centre that leaves room in the box."""
+    """Second derivatives from n^2 + n + 4 values, about a centre that leaves room in the box."""
     count, size = site.x.shape
     step = np.minimum(site.noise ** (1 / 4) * site.size, (site.upper - site.lower) / 2)
     centre = np.clip(site.x, site.lower + step, site.upper - step)

@@ -23,6 +23,7 @@ _BLANK, _FEWEST_FOR_A_BLANK = 2.5, 8  # the same of the data, and their points
 _FEW_POINTS, _WORSE = 30, 3  # on so few a fit is judged by how many times worse it is than others
 _SMALL_SHARE = 0.03
 _RARE = 0.06  # of the sample
+_BY_CHANCE = 0.01  # of it: so few faint shapes are noise, and call for more tries but no pilots
 _MOST_SEARCHES = 64  # that a batch should need after its pilots
 _SMALL_BATCH = 1000  # up to this size each curve gets several tries
 
@@ -65,8 +66,8 @@ class Standard:
             ~self.is_blank(ends) & (is_shaped | is_unclear & is_worse | ~np.isfinite(ends.cost))
         )
 
-    def is_open(self, ends: Ends) -> np.ndarray:
-        return np.asarray(self.is_poor(ends) | ~ends.converged & ~self.is_blank(ends))
+    def is_open(self, ends: Ends, shaped: float = SHAPED) -> np.ndarray:
+        return np.asarray(self.is_poor(ends, shaped) | ~ends.converged & ~self.is_blank(ends))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +116,10 @@ def make_plan(
         useful = np.flatnonzero(~(given.cost <= given.floor) & (given.points >= len(unknown)))[:1]
     # Alone, a few points cannot show that a fit is the best.
     is_sure = (given.points >= _FEW_POINTS) | (len(useful) > budget.pilots)
-    is_doubtful = (standard.is_open(given) | ~is_sure | (given.signal < _BLANK))[useful]
+    is_open = standard.is_open(given)
+    if sample.count < curves.count and is_open.sum() < _BY_CHANCE * len(useful):
+        is_open = standard.is_open(given, _PLAINLY_SHAPED)
+    is_doubtful = (is_open | ~is_sure | (given.signal < _BLANK))[useful]
     # Images never began at ones, whose answers stay as they are, and so all can end in one way.
     keeps_ones = curves.objective.shape is None or insists
     needs_search = bool(is_doubtful.any() or (not keeps_ones and len(useful)))
