@@ -76,16 +76,29 @@ def run_job(
         return _Run(job, execution, checkpoint, progress).outcome()
 
 
+class _Display:
+    """Apart from `_Run`, whose data and results a cycle through its crew would keep in memory."""
+
+    def __init__(self, job: Job, execution: Execution, progress: Progress) -> None:
+        reason = execution.python_reason
+        self._forecast = reason and Forecast(execution.watch, reason, job.problems)
+        self._progress, self.before = progress, progress.solved
+
+    def show(self) -> None:
+        self._progress.show()
+        if self._forecast:
+            self._forecast.update(self._progress.solved - self.before)
+
+
 class _Run:
     def __init__(
         self, job: Job, execution: Execution, checkpoint: Checkpoint | None, progress: Progress
     ) -> None:
         self._job, self._checkpoint, self._progress = job, checkpoint, progress
         self._python, self._watch = execution.python_reason, execution.watch
-        self._forecast = self._python and Forecast(self._watch, self._python, job.problems)
-        self._before = progress.solved
+        self._display = _Display(job, execution, progress)
         self._size = _size(job, execution) if checkpoint is None else checkpoint.chunk_size
-        self._crew = Crew(execution.thread_count, self._show)
+        self._crew = Crew(execution.thread_count, self._display.show)
         self._execution = dataclasses.replace(execution.local(), crew=self._crew)
         self._window = _LOCAL_WINDOW
         if job.problems >= _CHUNKS_TO_SHARE_OUT * execution.thread_count * self._size:
@@ -94,11 +107,6 @@ class _Run:
         self._remote = None if execution.executor is None else Remote(job.solve, execution)
         self._x64, self._lock = jax.enable_x64.value, threading.Lock()
         self._whole: Outcome | None = None
-
-    def _show(self) -> None:
-        self._progress.show()
-        if self._forecast:
-            self._forecast.update(self._progress.solved - self._before)
 
     def outcome(self) -> Outcome:
         count = self._job.problems
@@ -128,7 +136,7 @@ class _Run:
         saved = None if self._checkpoint is None else self._checkpoint.read(rows)
         if saved is not None:
             self._place(rows, saved, earlier=True)
-            self._before -= rows.stop - rows.start
+            self._display.before -= rows.stop - rows.start
             self._progress.show()
         elif self._remote is not None:
             pending[self._remote.submit(self._job.take(rows), rows.stop - rows.start)] = rows
@@ -146,7 +154,7 @@ class _Run:
             rows, outcome = pending.pop(future), future.result()
             if self._remote is not None:
                 self._keep(rows, outcome)
-        self._show()
+        self._display.show()
 
     def _solve(self, rows: slice) -> Outcome:
         execution = dataclasses.replace(self._execution, tally=self._progress.begin(rows.start))

@@ -1,7 +1,9 @@
+import gc
 import io
 import os
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import h5py
@@ -130,3 +132,14 @@ def test_progress_is_for_people_unless_asked_for(stream, wanted, shown, monkeypa
     text = sys.stderr.getvalue()
     assert all(part in text for part in ("2/2", "/s", "left", "1 failed")) if shown else not text
     assert not capsys.readouterr().out
+
+
+def test_data_and_results_are_freed_without_the_collector(small_chunks, request):
+    jl.curve_fit(decay, TIMES, CURVES)
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    y = CURVES.copy()
+    status = jl.curve_fit(decay, TIMES, y).status
+    kept = weakref.ref(y), weakref.ref(status if status.base is None else status.base)
+    del y, status
+    assert [reference() is None for reference in kept] == [True, True]
