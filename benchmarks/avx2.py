@@ -7,11 +7,12 @@ import os
 from . import compiled_peers
 
 
-def hold_to_avx2(packages: list[str]) -> None:
-    """Before anything is compiled. `packages` are the copies of jaxopt-lite that are timed."""
+def hold_to_avx2(*, with_release: bool = True) -> None:
+    """Before anything is compiled."""
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_max_isa=AVX2"
     compiled_peers.FLAGS.append("-mno-avx512f")
-    for package in packages:
+    release = with_release and compiled_peers.release()
+    for package in ["jaxopt_lite", release.__name__] if release else ["jaxopt_lite"]:
         machine = importlib.import_module(f"{package}.engine.native.machine")
         host = machine.host()
         narrow = dataclasses.replace(host, features=host.features.replace("+avx512", "-avx512"))

@@ -40,7 +40,11 @@ def by_scipy(job: Job, seconds: float = _SCIPY_SECONDS) -> tuple[float, np.ndarr
     spent, answers, starts = 0.0, [], np.broadcast_to(job.p0, (len(job.y), np.shape(job.p0)[-1]))
     for row, curve in enumerate(job.y):
         x, began = _own(job, row), time.perf_counter()
-        answers.append(optimize.curve_fit(job.model, x, curve, starts[row], bounds=job.bounds)[0])
+        try:
+            found = optimize.curve_fit(job.model, x, curve, starts[row], bounds=job.bounds)[0]
+        except RuntimeError:  # it has run out of evaluations, and gives no answer
+            found = starts[row]
+        answers.append(found)
         spent += time.perf_counter() - began
         if spent > seconds and len(answers) >= _LEAST_CURVES:
             break

@@ -147,8 +147,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_platforms", options.device)
     if options.avx2:
-        copies = [jl] if options.first_call else [jl, release()]
-        hold_to_avx2([copy.__name__ for copy in copies if copy])
+        hold_to_avx2(with_release=not options.first_call)
     if options.first_call:
         print(timed(ours(WORKLOADS[options.workloads[0]](SAMPLE), "native"), 0).first)
         return

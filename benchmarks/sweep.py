@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .avx2 import hold_to_avx2
 from .compiled_peers import release
 from .speed import head, ours
 from .timing import figure, in_turns, timed
@@ -115,7 +116,10 @@ def models() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:] != ["models"]:
+    tables = [word for word in sys.argv[1:] if word != "--avx2"]
+    if "--avx2" in sys.argv:
+        hold_to_avx2()
+    if tables != ["models"]:
         print('| case | "auto" | "xla" |\n|---|---|---|')
-    for table in sys.argv[1:] or ("parameters", "points", "batch", "models"):
+    for table in tables or ("parameters", "points", "batch", "models"):
         globals()[table]()
