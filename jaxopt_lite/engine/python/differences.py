@@ -200,8 +200,8 @@ def _on_a_kink(evaluate: Evaluate, site: Site, step: np.ndarray, bends: np.ndarr
 
     found = np.zeros(bends.shape, bool)
     # A kink bends more than anything smooth, so one variable tells whether to try them all.
-    suspect = disagrees(np.arange(len(bends)), np.argmax(_largest(bends), axis=1)).any(axis=1)
-    if (wanted := suspect[:, None] & (step > 0)).any():
+    suspect = disagrees(np.arange(len(bends)), np.argmax(_largest(bends), axis=1))
+    if (wanted := suspect.any(axis=1, keepdims=True) & (step > 0)).any():
         found[wanted] = disagrees(*np.nonzero(wanted))
     return found
 
