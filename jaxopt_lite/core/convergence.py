@@ -24,6 +24,7 @@ _SLACK_OF_FTOL, _SLACK_OF_XTOL = 30, 100
 _PLAIN_SLOPE, _COLLAPSED = 1e3, 1e-6  # shares of f, and of the range of f seen
 # A step this small leaves 1e-8 of the gain. An xtol above all defaults is taken at its word.
 _SHARE_OF_THE_WAY, _ROUNDINGS, _LOOSE_XTOL = 1e-4, 32, 1e-8
+_SETTLED = 0.01  # of a variable: a smaller step shows that it is only in small units
 _MOST_HIDDEN = 1e-6  # of f. A larger gain is tried for, even if it may be only noise
 
 
@@ -128,6 +129,17 @@ def is_borne_out(point: Point, gradient: Array, context: Context) -> Array:
     on_a_slope = jnp.any((slopes > level * value) & (slopes < _PLAIN_SLOPE * value))
     spent = where(on_a_slope & (value > _COLLAPSED * context.span), 0, spent)
     return slight | (value <= spent + value_floor(context))
+
+
+def slopes_at_zero(point: Point, gradient: Array, step: Array, context: Context) -> Array:
+    """Whether a variable that has all but vanished lies on a plain slope, and is not settled.
+
+    The curvature there, as of arctan(y / x), may be only the rounding of huge terms that cancel.
+    """
+    value, size, eps = jnp.abs(point.value), least_size(context), epsilon(point.x)
+    slopes, own = jnp.abs(gradient) * size, jnp.abs(point.x)
+    is_plain = (slopes > eps**AT_REST * value) & (slopes < _PLAIN_SLOPE * value)
+    return jnp.any(is_plain & (own < eps**0.5 * size) & (jnp.abs(step) > _SETTLED * own))
 
 
 def noise(point: Point, limits: Limits) -> Array:

@@ -212,6 +212,9 @@ class Descent(abc.ABC):
 
         proposal = self._next_direction(state, iterate, context)
         tests = self._test_stationarity(iterate, proposal, context)
+        if self.second_order and not context.squares:
+            is_doubted = convergence.slopes_at_zero(point, gradient, proposal.direction, context)
+            tests = tests._replace(stationary=tests.stationary & ~is_doubted)
         proposal = _within_bounds(proposal, iterate, context)
         restart = self._decide_restart(state, iterate, proposal, tests, context)
         status = self._status(iterate, proposal, tests, restart, context)

@@ -252,3 +252,14 @@ def test_more_variables_than_are_unrolled(method, size):
     found = jl.minimize(rosenbrock, np.full(size, 1.5), method=method)
     assert found.success
     assert_allclose(found.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["newton", "marquardt"])
+def test_curvature_that_is_only_rounding_gives_no_success(method):
+    def helical_valley(x):
+        turn = jnp.arctan(x[1] / x[0]) / (2 * np.pi) + 0.5 * (x[0] < 0)
+        return 100 * ((x[2] - 10 * turn) ** 2 + (jnp.hypot(x[0], x[1]) - 1) ** 2) + x[2] ** 2
+
+    starts = np.random.default_rng(0).normal([-1, 0, 0], 3, (3000, 3))
+    found = jl.minimize_batch(helical_valley, starts, method=method)
+    assert found.success.mean() > 0.9 and np.all(found.fun[found.success] < 1e-9)
