@@ -212,9 +212,6 @@ class Descent(abc.ABC):
 
         proposal = self._next_direction(state, iterate, context)
         tests = self._test_stationarity(iterate, proposal, context)
-        if self.second_order and not context.squares:
-            is_doubted = convergence.slopes_at_zero(point, gradient, proposal.direction, context)
-            tests = tests._replace(stationary=tests.stationary & ~is_doubted)
         proposal = _within_bounds(proposal, iterate, context)
         restart = self._decide_restart(state, iterate, proposal, tests, context)
         status = self._status(iterate, proposal, tests, restart, context)
@@ -264,6 +261,8 @@ class Descent(abc.ABC):
         )
         stationary = convergence.gradient_is_small(point, gradient, context.limits.gtol, context)
         stationary |= short & (borne_out | proposal.exact)
+        if self.second_order and not context.squares:
+            stationary &= ~convergence.slopes_at_zero(point, gradient, direction, context)
         return _Stationarity(short=short, stationary=stationary)
 
     def _decide_restart(

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_lite as jl
+from benchmarks.mgh_problems import PROBLEMS
 from jaxopt_lite.core.method import Needs
 from jaxopt_lite.intake.method_names import FITTERS
 from jaxopt_lite.methods.named import MINIMIZERS
@@ -257,8 +258,8 @@ def test_more_variables_than_are_unrolled(method, size):
 @pytest.mark.parametrize("method", ["newton", "marquardt"])
 def test_curvature_that_is_only_rounding_gives_no_success(method):
     def helical_valley(x):
-        turn = jnp.arctan(x[1] / x[0]) / (2 * np.pi) + 0.5 * (x[0] < 0)
-        return 100 * ((x[2] - 10 * turn) ** 2 + (jnp.hypot(x[0], x[1]) - 1) ** 2) + x[2] ** 2
+        residuals = PROBLEMS["helical_valley"].residuals(x)
+        return residuals @ residuals
 
     starts = np.random.default_rng(0).normal([-1, 0, 0], 3, (3000, 3))
     found = jl.minimize_batch(helical_valley, starts, method=method)
