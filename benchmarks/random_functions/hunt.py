@@ -23,7 +23,7 @@ from jaxopt_lite.core.bounds import Region
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.engine.program import Once
 from jaxopt_lite.intake.arguments import Call, Piece
-from jaxopt_lite.solve.task import pose_call
+from jaxopt_lite.solve.task import prepare_call
 from jaxopt_lite.tracing.errors import UntraceableError
 from jaxopt_lite.tracing.outputs import vector_output
 
@@ -65,9 +65,9 @@ def verdict(seed: int) -> str:
     try:
         with jax.enable_x64():
             region, execution = Region(None, None), Execution(threads=1)
-            posed = pose_call(call, [Piece(f, vector_output)], region, "autodiff", execution)
-            problem = Problem(call.x0, region, None, posed.all_operands)
-            found = run_batch(_Values(posed.function), problem, _POINTS, execution).fields
+            prepared = prepare_call(call, [Piece(f, vector_output)], region, "autodiff", execution)
+            problem = Problem(call.x0, region, None, prepared.all_operands)
+            found = run_batch(_Values(prepared.function), problem, _POINTS, execution).fields
     except UntraceableError as error:
         return "Python: " + re.sub(r", at .*", "", str(error))
     except ValueError:

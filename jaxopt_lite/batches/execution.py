@@ -41,7 +41,7 @@ class Crew:
             self._on_poll()
 
 
-class Rung(NamedTuple):
+class Fallback(NamedTuple):
     """How far a call has had to depart from tracing its function in the precision of its data."""
 
     python: str | None = None  # why it runs in Python
@@ -58,10 +58,10 @@ class Execution:
     checkpoint: str | os.PathLike[str] | None = None
     crew: Crew | None = None  # set within a chunk
     tally: Tally | None = None
-    rung: Rung = Rung()  # noqa: RUF009
+    fallback: Fallback = Fallback()  # noqa: RUF009
     watch: Watch = dataclasses.field(default_factory=Watch)
     home: Home = dataclasses.field(default_factory=Home)
-    patience: int = 1  # with large native code
+    size_factor: int = 1  # with large native code
 
     def __post_init__(self) -> None:
         if self.backend not in ("auto", "native", "xla", "python"):
@@ -88,7 +88,9 @@ class Execution:
     @property
     def python_reason(self) -> str | None:
         """None unless the function is called in Python."""
-        return "backend='python' was asked for" if self.backend == "python" else self.rung.python
+        return (
+            "backend='python' was asked for" if self.backend == "python" else self.fallback.python
+        )
 
     @property
     def is_plain(self) -> bool:

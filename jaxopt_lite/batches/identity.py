@@ -27,7 +27,7 @@ from ..intake.arrays import flatten, is_array_like
 from ..intake.stacks import as_source, in_blocks, stacked
 from ..methods.first_order import is_optax
 from .checkpoint import Checkpoint
-from .execution import Execution, Rung
+from .execution import Execution, Fallback
 
 PROBES = 32
 SEARCH_SEED = "seed of the search"  # a checkpoint from before there was a search has none
@@ -181,8 +181,8 @@ def open_checkpoint(
         "problems": problems,
         "chunk_size": chunk_size,
         "result": result,
-        "python": execution.rung.python,
-        "wide": execution.rung.wide,
+        "python": execution.fallback.python,
+        "wide": execution.fallback.wide,
     }
 
     def compare(saved: Checkpoint) -> None:
@@ -196,15 +196,15 @@ def open_checkpoint(
     return Checkpoint.claim(folder, content, compare)
 
 
-def saved_rung(folder: PathLike | None) -> Rung:
+def saved_fallback(folder: PathLike | None) -> Fallback:
     """Where the call that began this checkpoint ran, and so where it must go on."""
     if folder is None:
-        return Rung()
+        return Fallback()
     try:
         manifest = Checkpoint.at(Path(folder).expanduser()).manifest
     except OSError:  # there is none yet, or opening it will say what is wrong
-        return Rung()
-    return Rung(manifest.get("python"), manifest.get("wide", False), settled=True)
+        return Fallback()
+    return Fallback(manifest.get("python"), manifest.get("wide", False), settled=True)
 
 
 def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]) -> str | None:

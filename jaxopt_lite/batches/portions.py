@@ -27,7 +27,7 @@ def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compil
     """The program's code for these data, its back end, and the reason for that."""
     leaves, structure = jax.tree.flatten(data)
     code = compiled(Signature.of(program, structure, leaves))
-    return code, *code.choose(execution.backend, execution.home.devices, execution.patience)
+    return code, *code.choose(execution.backend, execution.home.devices, execution.size_factor)
 
 
 def run_batch(

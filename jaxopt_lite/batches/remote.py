@@ -86,7 +86,7 @@ class Remote:
         self._executor, self._counted, self._workers = asked.executor, -float("inf"), 1
         watch = Watch(python_seconds=asked.watch.python_seconds)
         self._execution = Execution(
-            asked.backend, asked.threads, False, rung=asked.rung, watch=watch
+            asked.backend, asked.threads, False, fallback=asked.fallback, watch=watch
         )
         with _explained():
             self._solver = cloudpickle.dumps(solve)

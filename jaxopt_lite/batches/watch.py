@@ -7,7 +7,7 @@ import warnings
 
 from ..engine.python.caller import Refusals
 from ..tracing.errors import UntraceableError, user_stack_level
-from ..tracing.size import PATIENCE
+from ..tracing.size import LONG_COMPILE_SECONDS
 
 _LONG_SECONDS = 10
 _SAMPLE_SECONDS = 0.5  # of work, from which the rest is foretold
@@ -24,7 +24,7 @@ class Watch:
 
     def weigh(self, compiling: float) -> None:
         """Raise if compiling would take long, and longer than Python."""
-        if compiling > max(PATIENCE, self.python_seconds):
+        if compiling > max(LONG_COMPILE_SECONDS, self.python_seconds):
             raise UntraceableError(
                 "it has so many operations, outside of any regular loop, that compiling it would "
                 "take longer than solving it in Python"

@@ -20,7 +20,7 @@ from ..plot.canvas import plain
 from ..results.tables import named
 from ..search.multistart import multistart
 from . import SOME_FAILED
-from .dataset import Dataset, Request, read_dataset
+from .dataset import Dataset, FitCommand, read_dataset
 from .derived import as_functions, derived_columns, parse_derived
 from .equations import System, parse_system
 from .files import Dialect
@@ -176,7 +176,7 @@ def _relation(
     return response, dataclasses.replace(system, observed=observed)
 
 
-def _request(formula: str | None, given: dict[str, Any], mentions: dict[str, Any]) -> Request:
+def _request(formula: str | None, given: dict[str, Any], mentions: dict[str, Any]) -> FitCommand:
     for one, other in (("sigma", "weights"), ("by", "wide")):
         if given[one] and given[other]:
             raise ValueError(f"Give either --{one} or --{other}, not both.")
@@ -191,7 +191,7 @@ def _request(formula: str | None, given: dict[str, Any], mentions: dict[str, Any
     for option, names in mentions.items():
         check_names(names, [name.text for name in model.names], f"--{option}", "the model's names")
     declared = list(dict.fromkeys(name for names in mentions.values() for name in names))
-    return Request(response, model, spread, given["by"], given["wide"], declared)
+    return FitCommand(response, model, spread, given["by"], given["wide"], declared)
 
 
 def _report(found: Fit, dataset: Dataset) -> None:

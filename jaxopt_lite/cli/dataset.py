@@ -24,7 +24,7 @@ from .table import Cells, Table, mention, open_table
 _MOST_NAMED = 20
 
 
-class Request(NamedTuple):
+class FitCommand(NamedTuple):
     response: Expression | None  # None if it is the state of an ODE that the file holds
     model: Expression | System
     sigma: str | None  # a column or a formula
@@ -73,7 +73,7 @@ def _spread(text: str, roles: Roles) -> Expression:
     return Expression(text, (Name(text, True),)) if roles.has(text) else parse_expression(text)
 
 
-def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note) -> Dataset:
+def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: Note) -> Dataset:
     response, model, spread_text, by, wide, declared = request
     used = [name.text for part in (response, model) if part is not None for name in part.names]
     used += list(model.rates) if isinstance(model, System) and response is None else []
@@ -135,7 +135,7 @@ def read_dataset(content: bytes, request: Request, dialect: Dialect, note: Note)
 
 
 def _for_file(
-    system: System, request: Request, used: Sequence[str], table: Table, roles: Roles, note: Note
+    system: System, request: FitCommand, used: Sequence[str], table: Table, roles: Roles, note: Note
 ) -> tuple[Expression, System]:
     response = request.response
     if response is None:

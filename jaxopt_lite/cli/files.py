@@ -39,7 +39,7 @@ class Dialect:
                 raise ValueError(f"--{name} has no meaning for {kind}; leave it out.")
 
 
-class Grid(NamedTuple):
+class Reading(NamedTuple):
     """One way to read a file: with one delimiter, or one of its sheets."""
 
     rows: Callable[[], Iterator[Row]]
@@ -51,7 +51,7 @@ def is_parquet(content: bytes) -> bool:
     return content[:4] == b"PAR1"
 
 
-def grids(content: bytes, dialect: Dialect, note: Note) -> list[Grid]:
+def grids(content: bytes, dialect: Dialect, note: Note) -> list[Reading]:
     if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         dialect.refuse(["encoding", "delimiter"], "a workbook")
         return _sheets(content, dialect.sheet)
@@ -63,10 +63,10 @@ def grids(content: bytes, dialect: Dialect, note: Note) -> list[Grid]:
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space'; got {delimiter!r}.")
     choices = [delimiter] if delimiter else _DELIMITERS
-    return [Grid(functools.partial(_records, text, choice), choice) for choice in choices]
+    return [Reading(functools.partial(_records, text, choice), choice) for choice in choices]
 
 
-def _sheets(content: bytes, wanted: str | None) -> list[Grid]:
+def _sheets(content: bytes, wanted: str | None) -> list[Reading]:
     calamine = optional("python_calamine", "cli")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -76,7 +76,7 @@ def _sheets(content: bytes, wanted: str | None) -> list[Grid]:
         raise ValueError(f"The workbook cannot be read ({error}). Save it again.") from error
     if not sheets:
         raise ValueError(f"--sheet must be one of {', '.join(book.sheet_names)}; got {wanted!r}.")
-    return [Grid(functools.partial(enumerate, rows, 1), None, n) for n, rows in sheets.items()]
+    return [Reading(functools.partial(enumerate, rows, 1), None, n) for n, rows in sheets.items()]
 
 
 def _records(text: bytes, delimiter: str) -> Iterator[Row]:

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from ..host.collector import collector_paused
-from .files import Dialect, Grid, Note, Row, grids, is_parquet
+from .files import Dialect, Note, Reading, Row, grids, is_parquet
 
 BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _HEADER_WITHIN, _BATCH_CELLS = 200, 1 << 18
@@ -74,7 +74,7 @@ def open_table(content: bytes, names: Sequence[str], dialect: Dialect, note: Not
 
 
 class _Header(NamedTuple):
-    grid: Grid
+    grid: Reading
     merit: tuple[int, ...] = (-1,)
     line: int = 0
     cells: Sequence[str] = ()
@@ -86,7 +86,7 @@ def _kept(rows: Iterator[Row], skip: Sequence[range]) -> Iterator[Row]:
     return (row for row in rows if not any(row[0] in lines for lines in skip)) if skip else rows
 
 
-def _best_header(grid: Grid, names: Sequence[str], dialect: Dialect) -> _Header:
+def _best_header(grid: Reading, names: Sequence[str], dialect: Dialect) -> _Header:
     """The row with most of `names`; among equals, one of text above numbers, and the widest."""
     rows: list[tuple[int, list[str]]] = []
     try:

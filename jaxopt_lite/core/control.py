@@ -38,7 +38,7 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return chosen
 
 
-def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+def lazy_cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `condition` holds. Unlike `lax.cond` it is skipped if no lane needs it."""
 
     def once(_: tuple[Array, T]) -> tuple[Any, T]:
@@ -47,8 +47,8 @@ def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.while_loop(lambda carried: carried[0], once, (condition, otherwise))[1]
 
 
-def seldom(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """As `rarely`, for work that is too slight for a loop in XLA. Only native code skips it."""
+def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """As `lazy_cond`, for work that is too slight for a loop in XLA. Only native code skips it."""
     old, structure = jax.tree.flatten(otherwise)
     changed: list[int] = []
 
@@ -57,7 +57,7 @@ def seldom(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         changed.extend(k for k, value in enumerate(new) if value is not old[k])
         return [where(condition, new[k], old[k]) for k in changed]
 
-    found = marked("seldom", chosen, condition)
+    found = marked("lazy_select", chosen, condition)
     leaves = dict(enumerate(old)) | dict(zip(changed, found))
     result: T = jax.tree.unflatten(structure, leaves.values())
     return result

@@ -64,7 +64,7 @@ class Context(NamedTuple):
     trust_in_start: Any
     squares: bool = False  # the Hessian is J'J, which has no negative curvature
     sides: Any = None  # of the constraints
-    hints: Any = None  # further points that the user gave with the start
+    bracket: Any = None  # of a scalar search: its first stride, and then any points to try
     function: Any = None  # for a foreign optimizer that insists on calling it
 
 

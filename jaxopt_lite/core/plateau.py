@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .bounds import Region
-from .control import epsilon, flag, rarely, where
+from .control import epsilon, flag, lazy_cond, where
 from .linalg import diagonal, dot, entry
 from .method import Point
 
@@ -107,7 +107,7 @@ def is_plateau(
             values = jnp.ravel(centres[:, None] * factors)
             return _Response(*map(jnp.any, lax.map(at, values)))
 
-        return rarely(entry(suspects, k), anywhere, _Response(flag(), flag(), flag()))
+        return lazy_cond(entry(suspects, k), anywhere, _Response(flag(), flag(), flag()))
 
     responds, improves, transforms = lax.map(response, places)
     responds, improves = responds & silent, improves & silent | transforms

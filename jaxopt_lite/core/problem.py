@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .bounds import Region
-from .control import counter, epsilon, rarely, where
+from .control import counter, epsilon, lazy_cond, where
 from .differences import differences
 from .linalg import LOOPED, symmetric
 from .marked import marked
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     operands: Any  # the function's constants and arguments
     extra: Any = None  # the data of the objective itself
     sides: Any = None  # of the constraints
-    hints: Any = None  # further points that the user gave with the start
+    aux: Any = None  # data that only this program reads, such as the bracket of a scalar search
     units: Any = None  # set by the driver: `x0`, `region` and the objective's x are in these
 
 
@@ -139,7 +139,7 @@ class Differentiable:
         if self.derivatives != "patched":
             return value, rows, counter(1)
         broken = jnp.all(jnp.isfinite(value)) & ~jnp.all(jnp.isfinite(rows))
-        patch, calls = rarely(broken, lambda: by_differences(value), (rows, counter()))
+        patch, calls = lazy_cond(broken, lambda: by_differences(value), (rows, counter()))
         return value, where(jnp.isfinite(rows), rows, patch), calls + 1
 
 
@@ -167,7 +167,7 @@ class ScalarObjective(Differentiable):
             )
             exact, one = plain.hessian(value, x, problem)
             broken = jnp.isfinite(value(x)) & ~jnp.all(jnp.isfinite(exact))
-            patch, calls = rarely(
+            patch, calls = lazy_cond(
                 broken, lambda: differenced.hessian(value, x, problem), (exact, one)
             )
             return where(jnp.isfinite(exact), exact, patch), calls

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import plateau
-from .control import epsilon, first_status, flag, rarely, where
+from .control import epsilon, first_status, flag, lazy_cond, where
 from .convergence import any_relative_test, typical
 from .linalg import diagonal, dot, entry
 from .method import Evaluation, Point
@@ -168,7 +168,7 @@ def _is_hidden_by_weight(
         return moves & (gain > jnp.maximum(problem.limits.ftol, _HIDDEN_GAIN) * cost)
 
     is_blurred = jnp.any(heavy) & jnp.all(~heavy | (jnp.abs(residuals) <= _HEAVY * errors))
-    return rarely(is_blurred, has_gain, flag())
+    return lazy_cond(is_blurred, has_gain, flag())
 
 
 def across_kink(

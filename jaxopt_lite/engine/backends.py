@@ -66,10 +66,10 @@ class Compiled:
     def python(self) -> PythonBackend:
         return PythonBackend(self.stages, _for_this_processor)
 
-    def native(self, patience: int = 1) -> "NativeBackend | str":
-        """Or the reason why there is none. `patience` multiplies the limits of its size."""
+    def native(self, size_factor: int = 1) -> "NativeBackend | str":
+        """Or the reason why there is none. `size_factor` multiplies the limits of its size."""
         with self._lock:
-            for level in (1, patience):
+            for level in (1, size_factor):
                 if level not in self._native:
                     with collector_paused(), COMPILING.running():
                         self._native[level] = self._recalled_or_compiled(level)
@@ -77,7 +77,7 @@ class Compiled:
                     break
             return self._native[level]
 
-    def _recalled_or_compiled(self, patience: int) -> "NativeBackend | str":
+    def _recalled_or_compiled(self, size_factor: int) -> "NativeBackend | str":
         from .native.graph import UnsupportedError
 
         try:
@@ -87,7 +87,7 @@ class Compiled:
             return f"llvmlite cannot be loaded ({error})"
         key = None
         with contextlib.suppress(Exception):  # whatever is wrong with a file costs a compilation
-            if isinstance(self._program, Signature) and patience == 1:
+            if isinstance(self._program, Signature) and size_factor == 1:
                 key = image.key_of(self._program)
             if key and (found := image.recalled(key)):
                 return NativeBackend(found)
@@ -95,7 +95,7 @@ class Compiled:
         try:
             from .native.compiler import compile_image
 
-            backend = NativeBackend(made := compile_image(stages, self._prelude(), patience))
+            backend = NativeBackend(made := compile_image(stages, self._prelude(), size_factor))
         except UnsupportedError as error:
             return str(error)
         except Exception as error:  # a newer JAX may change what a known parameter holds
@@ -114,14 +114,14 @@ class Compiled:
             return self.stages.prelude(self._program)
 
     def choose(
-        self, backend: str, devices: Sequence[Any] = (), patience: int = 1
+        self, backend: str, devices: Sequence[Any] = (), size_factor: int = 1
     ) -> tuple[Backend, str]:
         """The back end to use, and why."""
         if backend == "xla":
             return self.xla(devices), ASKED_FOR_XLA
         if backend == "auto" and (kind := (devices or default_devices())[0].platform) != "cpu":
             return self.xla(devices), f"the device is a {kind}"
-        native = self.native(patience)
+        native = self.native(size_factor)
         if not isinstance(native, str):
             return native, why_native(backend)
         if backend == "native":

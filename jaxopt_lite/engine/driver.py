@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..core import convergence
 from ..core.constraints import ConstrainedObjective
-from ..core.control import choose, counter, epsilon, flag, rarely, seldom, where
+from ..core.control import choose, counter, epsilon, flag, lazy_cond, lazy_select, where
 from ..core.history import History
 from ..core.linalg import norm
 from ..core.method import Context, Evaluation, Method, Needs, Point, Report
@@ -69,7 +69,7 @@ class Driver:
             trust_in_start=None if self.objective.has_data else trust,
             squares=self.objective.squares,
             sides=problem.sides,
-            hints=problem.hints,
+            bracket=problem.aux,
             function=function,
         )
 
@@ -104,7 +104,7 @@ class Driver:
     def prelude(self) -> Any:
         """A program that gives a `HeadStart`, or None."""
         objective: Any = self.objective
-        return objective.prelude() if getattr(self.method, "hastens", False) else None
+        return objective.prelude() if getattr(self.method, "extrapolates", False) else None
 
     def start_after(self, problem: Problem, ahead: HeadStart) -> Run:
         run = self.start(problem)
@@ -128,7 +128,7 @@ class Driver:
 
         if self._probes and run.history is None:
             is_ending = (after.status != RUNNING) | (run.probes != 0)
-            after = seldom(is_ending, functools.partial(checked, after), after)
+            after = lazy_select(is_ending, functools.partial(checked, after), after)
         else:
             after = checked(after)
         if given.limits.listener is not None:
@@ -156,7 +156,7 @@ class Driver:
         """Where the next step evaluates: the method's trial, or a probe."""
         x: Array = run.method.trial
         if self._probes:
-            x = seldom(run.probes > 0, lambda: nudged(run.best.x, run.probes, problem), x)
+            x = lazy_select(run.probes > 0, lambda: nudged(run.best.x, run.probes, problem), x)
         return x
 
     def _evaluate(self, run: Run, problem: Problem) -> Trial:
@@ -178,7 +178,7 @@ class Driver:
         highest = point.value + convergence.noise(point, problem.limits)
         wanted = run.fresh | (run.probes != 0) | (value <= highest)
         refused = self.objective.blank(x, self.method.needs)._replace(value=value)
-        return rarely(wanted, lambda: self._evaluation(x, run, problem)[0], refused)
+        return lazy_cond(wanted, lambda: self._evaluation(x, run, problem)[0], refused)
 
     def _evaluation(self, x: Array, run: Run, problem: Problem) -> tuple[Evaluation, Array]:
         method = self.method
@@ -207,7 +207,7 @@ class Driver:
         )
         if self.objective.squares:
             return measured, context
-        plunges = rarely(
+        plunges = lazy_cond(
             value == -np.inf, lambda: is_near(run.method.point.x, trial.point.x), flag()
         )
         count = run.plunges + (plunges & ~run.plunged)
@@ -226,7 +226,7 @@ class Driver:
             goes_on = where(tried, refuted, floors.rests_on_floors(run.best, context))
             return goes_on, where(tried, before.best.x, floors.at_zero(run.best.x, context))
 
-        goes_on, x = rarely((ends | tried) & may_go_on, next_trial, (flag(), run.method.trial))
+        goes_on, x = lazy_cond((ends | tried) & may_go_on, next_trial, (flag(), run.method.trial))
         status = where(
             tried, floors.status_after_zero(trial), floors.status_after_new_start(run, context)
         )
@@ -238,7 +238,7 @@ class Driver:
         )
         if run.units is None:
             return choose(goes_on & tried, self._begun_again(run), run)
-        return rarely(goes_on & tried, lambda: self._begun_in_new_units(run, given), run)
+        return lazy_cond(goes_on & tried, lambda: self._begun_in_new_units(run, given), run)
 
     def _begun_again(self, run: Run) -> Run:
         return run._replace(
@@ -298,7 +298,7 @@ def _in_units(problem: Problem, units: Units | None) -> Problem:
 def _after_telling(listener: Any, run: Run, accepted: Array) -> Run:
     x, value, units = run.method.point.x, run.method.point.value, run.units
     x, value = (x, value) if units is None else (x * units.x, value * units.residual**2)
-    stops = rarely(accepted, lambda: tell(listener, x, value, run.steps), flag())
+    stops = lazy_cond(accepted, lambda: tell(listener, x, value, run.steps), flag())
     return run._replace(status=where(stops, int(Status.STOPPED), run.status))
 
 

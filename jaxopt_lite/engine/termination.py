@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..core.constraints import is_feasible, lagrangian_gradient, violation
-from ..core.control import epsilon, first_status, flag, rarely, seldom, where
+from ..core.control import epsilon, first_status, flag, lazy_cond, lazy_select, where
 from ..core.convergence import typical
 from ..core.linalg import norm
 from ..core.method import Context, Point, Report
@@ -21,7 +21,7 @@ _DIVERGED = 1e20
 _PLUNGES = 4
 _POLE = 0.1  # the share by which f still falls when a variable near 0 is halved
 # A method that neither moves nor gives up in this many evaluations for each variable is stuck.
-PATIENCE = 10_000
+_MOST_IDLE = 10_000
 # A success may lie this many rounding errors above the start, and no more.
 _ROUNDINGS = 64
 
@@ -74,7 +74,7 @@ def status_after(before: Point, run: Run, trial: Trial, report: Report, context:
     stuck = (
         converged
         | (report.status == Status.STALLED)
-        | (run.idle > min(PATIENCE * len(point.x), 2**30))
+        | (run.idle > min(_MOST_IDLE * len(point.x), 2**30))
     )
     return first_status(
         (first & ~jnp.all(jnp.isfinite(tried.x)), Status.NONFINITE_START),
@@ -107,7 +107,7 @@ def _is_unbounded(tried: Point, run: Run, stalled: Array, context: Context) -> A
             unlimited & (jnp.abs(tried.x) > _DIVERGED * jnp.maximum(jnp.abs(context.x0), 1))
         )
 
-    falls = seldom(
+    falls = lazy_select(
         jnp.isfinite(tried.value) & (tried.value < -jnp.abs(run.start_value)), is_far, flag()
     )
     falls |= jnp.isfinite(tried.value) & (
@@ -127,4 +127,4 @@ def _ends_on_a_pole(point: Point, run: Run, ends: Array, context: Context) -> Ar
         steep = jnp.max(jnp.abs(point.gradient) * where(size < vanishing, size, 0))
         return steep > _POLE * jnp.abs(point.value)
 
-    return rarely(ends & (point.value < -_DIVERGED * jnp.abs(run.start_value)), is_pole, flag())
+    return lazy_cond(ends & (point.value < -_DIVERGED * jnp.abs(run.start_value)), is_pole, flag())

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.status import Status
 from ..engine.program import Rows
-from ..intake.scipy_habits import Habits
+from ..intake.scipy_calls import ScipyExtras
 from ..intake.stacks import in_blocks
 from .arguments.data import Data
 from .fit import Fit
@@ -15,25 +15,25 @@ from .starting.programs import Linearised
 _MINPACK_CODES = {Status.CONVERGED: 1, Status.MAX_EVALS: 5, Status.MAX_STEPS: 5}
 
 
-def check_gaps(habits: Habits, data: Data) -> None:
-    policy = habits.nan_policy
+def check_gaps(extras: ScipyExtras, data: Data) -> None:
+    policy = extras.nan_policy
     if policy == "propagate":
         raise ValueError(
             "`nan_policy='propagate'` is not supported by this function: NaN is a gap."
         )
     if policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be one of {{'raise', 'omit', None}}; got {policy!r}.")
-    if not habits.check_finite and policy != "raise":
+    if not extras.check_finite and policy != "raise":
         return
     option, test = (
-        ("check_finite", np.isfinite) if habits.check_finite else ("nan_policy", _is_number)
+        ("check_finite", np.isfinite) if extras.check_finite else ("nan_policy", _is_number)
     )
     for block in data.blocks:
         for name, leaf in (("ydata", block.observed.y), *(("xdata", x) for x in block.predictors)):
             parts = in_blocks(leaf.array) if isinstance(leaf, Rows) else [leaf]
             faults = sum(np.count_nonzero(~test(part)) for part in parts)
             if faults > (_padding(data, block) if name == "ydata" else 0):
-                what = "nan or inf" if habits.check_finite else "nan"
+                what = "nan or inf" if extras.check_finite else "nan"
                 raise ValueError(f"The input contains {what} in {name}, which {option} refuses.")
 
 

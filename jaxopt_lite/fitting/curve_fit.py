@@ -9,8 +9,8 @@ from ..core.outcome import Outcome
 from ..core.stop import Stop
 from ..host.files import PathLike
 from ..intake.arrays import Precision, flatten
-from ..intake.scipy_habits import in_scipys_order
-from ..solve.ladder import by_first_true_way
+from ..intake.scipy_calls import in_scipys_order
+from ..solve.ladder import with_fallbacks
 from .arguments.binding import checked_inputs
 from .arguments.data import Given
 from .arguments.options import FitOptions
@@ -112,16 +112,16 @@ def curve_fit(
     def attempt(execution: Execution) -> tuple[PosedFit, Outcome]:
         deciding = flatten((*request.data[:3], request.p0, ()))[0]
         is_general = callable(loss) or bool(constraints)
-        precision = Precision.of(deciding, wide=execution.rung.wide or is_general)
+        precision = Precision.of(deciding, wide=execution.fallback.wide or is_general)
         with precision.scope():
-            posed = PosedFit.of(request, options, precision, execution.at(precision.home))
-            check_gaps(options.habits, posed.setup.data)
-            if options.habits.full_output and (posed.setup.data.batch or precision.traced):
+            prepared = PosedFit.of(request, options, precision, execution.at(precision.home))
+            check_gaps(options.extras, prepared.setup.data)
+            if options.extras.full_output and (prepared.setup.data.batch or precision.traced):
                 raise ValueError(
                     "full_output is for one curve, outside of jax.jit. A Fit holds the rest."
                 )
-            return posed, posed.solve()
+            return prepared, prepared.solve()
 
-    posed, outcome = by_first_true_way(execution, attempt)
-    fit: Fit = options.habits.report(posed.fit(outcome))
-    return full_output(fit) if options.habits.full_output else fit  # type: ignore[return-value]
+    prepared, outcome = with_fallbacks(execution, attempt)
+    fit: Fit = options.extras.report(prepared.fit(outcome))
+    return full_output(fit) if options.extras.full_output else fit  # type: ignore[return-value]

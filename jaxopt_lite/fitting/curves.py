@@ -21,7 +21,7 @@ from ..intake.arrays import Precision, namespace
 from ..solve.float64 import data_in_float64, in_float64
 from ..solve.second_passes import ALWAYS, solve_rows, with_objective
 from ..solve.traced import solve_traced
-from .further.solver import solve_further
+from .nlp.solver import solve_nlp
 from .objective import CurveObjective
 
 
@@ -212,8 +212,8 @@ class Curves:
             return solve_traced(part.driver, ALWAYS, part.problem, part.count, self.execution)
         # A tally can follow one part only.
         execution = self.execution if len(self.parts) == 1 else self.execution.quiet()
-        if part.objective.further is not None:
-            return solve_further(part.objective, part.problem, part.count, execution)
+        if part.objective.nlp is not None:
+            return solve_nlp(part.objective, part.problem, part.count, execution)
         return solve_rows(part.driver, ALWAYS, part.problem, part.count, execution)
 
     def run(

@@ -17,14 +17,14 @@ from ..solve.second_passes import ALWAYS
 from .arguments.axes import point_axes
 from .arguments.data import Data
 from .curves import Curves, Part
-from .further.solver import FurtherValues
 from .knots import beyond_knots
+from .nlp.solver import NlpValues
 from .rounds.pointwise import Pointwise
 from .rounds.starts import FromSquares, as_plain_squares
 from .rounds.weights import Weights
 from .shared import fit_jointly
 from .starting.fitting import exploring, fit_by_plan
-from .starting.plan import Plan, make_plan, primitives_of
+from .starting.plan import Survey, make_plan, primitives_of
 from .starting.tries import CLEARLY_LOWER, STEPS
 from .starts import best_of_starts
 from .uncertainty.statistics import has_extreme_units
@@ -40,12 +40,12 @@ def _probes(curves: Curves) -> np.ndarray:
     """Those of the residuals, and then those of a likelihood and constraints."""
 
     def sums(part: Part) -> np.ndarray:
-        values = np.nan_to_num(curves.run(part, FurtherValues).fields, nan=0, posinf=0, neginf=0)
+        values = np.nan_to_num(curves.run(part, NlpValues).fields, nan=0, posinf=0, neginf=0)
         weights = 1 / (1 + np.arange(values.shape[1]) % 61)
         return np.stack([np.abs(values).sum(axis=1), values.sum(axis=1), values @ weights], axis=1)
 
     found = np.asarray(curves.compute(Probe).sums)
-    if curves.objective.further is None:
+    if curves.objective.nlp is None:
         return found
     return np.concatenate([found, curves.joined(list(map(sums, curves.parts)))])
 
@@ -61,7 +61,7 @@ class Estimator:
     insists: bool = False  # the given start is tried on every curve, whatever the pilots show
     loss: Pointwise | None = None
     weights: Weights | None = None
-    plan: Plan | None = None
+    plan: Survey | None = None
 
     def run(self, curves: Curves, checkpoint: Checkpoint | None) -> Outcome:
         """The fields of a `Fit`, with one batch axis."""
@@ -75,7 +75,7 @@ class Estimator:
     def _in_place(self, curves: Curves) -> Outcome | None:
         """One fit of each curve can stay on the devices of its data."""
         part, is_plain = curves.parts[0], self.plan is None and self.starts == 1
-        is_plain &= self.weights is None and part.objective.further is None
+        is_plain &= self.weights is None and part.objective.nlp is None
         if not is_plain or self.interpolates or part.members is not None:
             return None
         outcome = solve_in_place(part.driver, ALWAYS, part.problem, part.count, curves.execution)
@@ -89,7 +89,7 @@ class Estimator:
             return False
         return bool(min(limits.max_steps, limits.max_evals) >= STEPS)
 
-    def _plan(self, curves: Curves) -> Plan | None:
+    def _plan(self, curves: Curves) -> Survey | None:
         if not self._may_search(curves):
             return None
         # A callback may raise at a far point, as Diffrax's does, and that ends the whole batch.
@@ -154,7 +154,7 @@ class Estimator:
         if curves.objective.shared and curves.count:
             return self._jointly(curves)
         outcome = self._apart(curves)
-        is_plain = not curves.objective.priors and curves.objective.further is None
+        is_plain = not curves.objective.priors and curves.objective.nlp is None
         if self.interpolates and is_plain and not curves.precision.traced:
             return beyond_knots(curves, outcome)
         return outcome
@@ -178,7 +178,7 @@ class Estimator:
 
     def _apart(self, curves: Curves) -> Outcome:
         objective, is_searched = curves.objective, self.plan is not None
-        if objective.further is None and not (objective.priors and is_searched):
+        if objective.nlp is None and not (objective.priors and is_searched):
             return self._by_squares(curves)
         if not curves.count:
             return curves.solve_whole()

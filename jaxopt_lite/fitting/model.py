@@ -10,12 +10,12 @@ import numpy as np
 from ..batches.execution import Execution
 from ..engine.program import Rows
 from ..intake.arrays import Precision
-from ..solve.ladder import Posed, Starts, pose
+from ..solve.ladder import Prepared, Starts, prepare_function
 from ..solve.reference import row_of
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import CurveOutput
 from ..tracing.snapshot import snapshot
-from ..tracing.typed import Form, Habit, Operands, Source, Typed, as_jax
+from ..tracing.typed import Convention, Form, Operands, Source, Typed, as_jax
 from .arguments.binding import Binding, NamedInputs
 from .arguments.predictors import Structure
 from .residuals import point_axis
@@ -35,7 +35,7 @@ class Arrangement:
     names: tuple[str, ...]
     is_free: tuple[bool, ...]
     structure: Structure | None  # None for a function of the parameters alone
-    habit: Habit
+    convention: Convention
     known: dict[int, Any]  # operands whose values it holds, and does not read
     binding: Binding | None = None  # None if it takes the parameters, in their order
     inputs: tuple[str, ...] = ()  # those that are operands
@@ -53,13 +53,13 @@ class Arrangement:
             named = dict(zip((*self.names, *self.inputs), (*arranged, *values[fixed:])))
             arranged = self.binding.arguments({**self.constants, **named})
         if self.structure is not None:
-            xdata = self.structure.xdata(values[fixed + len(self.inputs) :], self.habit)
+            xdata = self.structure.xdata(values[fixed + len(self.inputs) :], self.convention)
             arranged = (xdata, *arranged)
-        return as_jax(tuple(arranged)) if self.habit is Habit.JAX else tuple(arranged)
+        return as_jax(tuple(arranged)) if self.convention is Convention.JAX else tuple(arranged)
 
 
-class Further(Protocol):
-    """Further functions of the model's arguments, which are posed in its place."""
+class Pieces(Protocol):
+    """Further functions of the model's arguments, which are traced in its place."""
 
     @property
     def functions(self) -> tuple[Any, ...]: ...
@@ -83,7 +83,7 @@ class Model:
     def free_places(self) -> list[int]:
         return [self.names.index(name) for name in self.free]
 
-    def posed(
+    def prepared(
         self,
         structure: Structure,
         predictors: Sequence[Any],
@@ -93,23 +93,23 @@ class Model:
         precision: Precision,
         execution: Execution,
         inputs: NamedInputs = NO_INPUTS,
-        further: Further | None = None,
-    ) -> Posed:
+        nlp: Pieces | None = None,
+    ) -> Prepared:
         """Without `y`, the model may return any shape. `fixed` ends with the `inputs`."""
         gaps = _Gaps(len(fixed), y, 1 + self.is_complex)
         others = (*structure.others.values(), *inputs.constants.values())
-        form = functools.partial(self._form, structure, predictors, fixed, y, inputs, further)
+        form = functools.partial(self._form, structure, predictors, fixed, y, inputs, nlp)
         source = Source(
-            functions=(self.function, self.jac, *others, *(further.functions if further else ())),
-            habits=structure.habits(predictors[: len(predictors) - bool(further)]),
+            functions=(self.function, self.jac, *others, *(nlp.functions if nlp else ())),
+            conventions=structure.conventions(predictors[: len(predictors) - bool(nlp)]),
             form=form,
             followers=structure.followers,
             prepared=gaps.filled,
             shortened=gaps.omitted,
-            key=None if precision.traced or further or others else self._key(structure, y, inputs),
+            key=None if precision.traced or nlp or others else self._key(structure, y, inputs),
         )
         try:
-            return pose(source, starts, self.derivatives, precision, execution)
+            return prepare_function(source, starts, self.derivatives, precision, execution)
         except (TypeError, ValueError, IndexError) as error:
             maybe_stack = (
                 structure.is_one_array and isinstance(predictors[0], Rows) and not inputs.values
@@ -134,12 +134,12 @@ class Model:
         fixed: Sequence[Any],
         y: Rows | None,
         inputs: NamedInputs,
-        further: Further | None,
-        habit: Habit,
+        nlp: Pieces | None,
+        convention: Convention,
         which: Operands,
     ) -> Form:
         operands, known = (*fixed, *predictors), {}
-        if which is Operands.OWN or (which is Operands.FLOATS and habit is not Habit.JAX):
+        if which is Operands.OWN or (which is Operands.FLOATS and convention is not Convention.JAX):
             shared = [(k, a) for k, a in enumerate(operands) if isinstance(a, np.ndarray)]
             known = {
                 k: (a.astype(float) if k < len(fixed) else _filled(a.astype(float), None))[()]
@@ -149,8 +149,8 @@ class Model:
         arrange = Arrangement(
             names=self.names,
             is_free=is_free,
-            structure=structure.for_habit(habit) if self.takes_x else None,
-            habit=habit,
+            structure=structure.for_convention(convention) if self.takes_x else None,
+            convention=convention,
             known=known,
             binding=self.binding,
             inputs=inputs.operand_names,
@@ -160,7 +160,7 @@ class Model:
         output = CurveOutput(points, len(self.names) == 1, self.is_complex, self.shape)
         output = output if self.takes_x else dataclasses.replace(output, name="The function")
         typed = Typed(self.function, self.jac, arrange, output, None if all(is_free) else is_free)
-        pieces = (typed,) if further is None else further.pieces(typed)
+        pieces = (typed,) if nlp is None else nlp.pieces(typed)
         return Form(pieces, operands, (np.dtype(float),) * len(operands))
 
 

@@ -17,7 +17,7 @@ from ..intake.sampling import fixed_seed
 from ..results.encoding import encode_array
 from ..solve.check import Check, check_values, discarding
 from ..solve.in_place import on_host
-from ..solve.ladder import Posed
+from ..solve.ladder import Prepared
 from ..solve.reference import row_of
 from .answers.fitted_curves import FittedCurves
 from .answers.sourced import Selection
@@ -26,10 +26,10 @@ from .arguments.request import Request
 from .curves import Curves, Part
 from .estimator import Estimator
 from .fit import Fit, described_fit
-from .further.solver import FurtherValues
 from .model import present_points
-from .rounds.starts import without_further
-from .setup import PosedPart, Setup
+from .nlp.solver import NlpValues
+from .rounds.starts import without_nlp
+from .setup import PreparedPart, Setup
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class PosedFit:
     setup: Setup
     curves: Curves
     estimator: Estimator
-    posed: Sequence[PosedPart]
+    prepared: Sequence[PreparedPart]
 
     @staticmethod
     def of(
@@ -46,20 +46,20 @@ class PosedFit:
         """Call it within the scope of the precision."""
         setup = Setup.read(request, options, precision.dtype)
         setup.refuse_what_cannot_run(precision, execution)
-        posed = list(setup.parts(precision, execution))
+        prepared = list(setup.parts(precision, execution))
         estimator = Estimator(
             names=setup.model.names,
             free=setup.model.free,
             starts=options.starts,
             seed=fixed_seed(options.seed),
-            interpolates=posed[0].model.interpolates,
+            interpolates=prepared[0].model.interpolates,
             unknown=tuple(options.rescues or flag for flag in setup.parameters.unknown),
             insists=options.rescues,
             loss=setup.loss,
             weights=setup.weights,
         )
-        curves = Curves([each.part for each in posed], precision, execution)
-        return PosedFit(setup, curves, estimator, posed)
+        curves = Curves([each.part for each in prepared], precision, execution)
+        return PosedFit(setup, curves, estimator, prepared)
 
     def _description(self) -> dict[str, Any]:
         setup, model = self.setup, self.setup.model
@@ -78,36 +78,36 @@ class PosedFit:
         }
 
     def _checks(self, curves: Curves) -> list[tuple[Part, Check]]:
-        curves = curves if self.setup.further is None else without_further(curves)
-        pairs = zip(curves.parts, self.posed)
+        curves = curves if self.setup.nlp is None else without_nlp(curves)
+        pairs = zip(curves.parts, self.prepared)
         return [(part, check_of(part, each.model, curves.execution)) for part, each in pairs]
 
     def solve(self) -> Outcome:
         checks = self._checks(self.curves)
-        for (part, check), posed in zip(checks, self.posed):
+        for (part, check), prepared in zip(checks, self.prepared):
             # That check saves a batch from being solved in vain. Its answers are checked anyway.
-            if not posed.model.is_recalled or part.count > 1:
+            if not prepared.model.is_recalled or part.count > 1:
                 check.at_starts(part.count)
         outcome = self.estimator.run(self.curves, checkpoint := self._checkpoint())
         with discarding(checkpoint):
             if self.setup.sigma is not None:
                 checks = self._checks(self._weighted(outcome.fields))
-            for (part, check), posed in zip(checks, self.posed):
+            for (part, check), prepared in zip(checks, self.prepared):
                 answers = functools.partial(self._answers, outcome, part)
                 check.at_answers(part.count, answers)
-                self._check_further(posed, answers)
+                self._check_nlp(prepared, answers)
         return outcome
 
-    def _check_further(self, posed: PosedPart, answers: Any) -> None:
-        reference = None if posed.further is None else posed.further.reference
-        if reference is None or not posed.part.count:
+    def _check_nlp(self, prepared: PreparedPart, answers: Any) -> None:
+        reference = None if prepared.nlp is None else prepared.nlp.reference
+        if reference is None or not prepared.part.count:
             return
         x = answers(rows := list(reference.starts)).x
-        probed = Part(posed.part.driver, take_rows(posed.part.problem, np.array(rows)), None)
+        probed = Part(prepared.part.driver, take_rows(prepared.part.problem, np.array(rows)), None)
         curves = dataclasses.replace(
             self.curves, parts=[probed], execution=self.curves.execution.local()
         )
-        found = curves.starting(x).compute(FurtherValues)
+        found = curves.starting(x).compute(NlpValues)
         check_values(reference, dict(zip(rows, found)), dict(zip(rows, x)))
 
     def _weighted(self, fields: Fields) -> Curves:
@@ -128,7 +128,7 @@ class PosedFit:
         setup, description = self.setup, self._description()
         inputs = {**setup.request.data.arrays(), **setup.parameters.given()}
         inputs |= {"inputs": setup.request.inputs, "mask": setup.mask}
-        inputs["constraints"] = getattr(self.curves.parts[0].problem.extra.further, "sides", None)
+        inputs["constraints"] = getattr(self.curves.parts[0].problem.extra.nlp, "sides", None)
         settings = setup.options.settings()
         settings[SEARCH_SEED] = setup.options.seed if any(self.estimator.unknown) else None
         if setup.mask is not None:
@@ -142,7 +142,7 @@ class PosedFit:
         data, mask = setup.data, setup.mask
         if not curves.precision.traced:
             kept = dataclasses.replace(self._weighted(fields), execution=curves.execution.local())
-            origins = [p.origin for each in self.posed for p in each[1:] if p is not None]
+            origins = [p.origin for each in self.prepared for p in each[1:] if p is not None]
             source = FittedCurves(
                 kept, data.structure, fields, setup.model.free_places, origins, setup.loss
             )
@@ -166,7 +166,7 @@ class PosedFit:
         return described_fit(self._description() | place, named, setup.model, selection)
 
 
-def check_of(part: Part, posed: Posed, execution: Execution) -> Check:
+def check_of(part: Part, prepared: Prepared, execution: Execution) -> Check:
     observed, predictors = part.problem.extra, part.problem.operands.predictors
 
     @functools.cache
@@ -186,4 +186,4 @@ def check_of(part: Part, posed: Posed, execution: Execution) -> Check:
         errors, data = both if observed.whitening is None else both @ observed.whitening.T
         return errors, data
 
-    return Check(posed.reference, part.driver, part.problem, execution, residuals)
+    return Check(prepared.reference, part.driver, part.problem, execution, residuals)

@@ -46,7 +46,7 @@ class Observed(NamedTuple):
     f_scale: Any = None
     others: Any = None  # (centre, gradient, Hessian): the cost of the other curves, as a quadratic
     prior: Any = None
-    further: Any = None  # the data of a likelihood and of constraints
+    nlp: Any = None  # the data of a likelihood and of constraints
 
 
 def point_axis(predictor: Any, points: int) -> int | None:
@@ -72,7 +72,7 @@ class CurveResiduals(SquaresObjective):
     is_complex: bool = False  # y has the real parts of all points, and then the imaginary ones
     shape: tuple[int, ...] | None = None  # of the points, if they lie along several axes
     priors: tuple[int, ...] = ()  # the parameters that have one
-    further: Any = None  # a likelihood and constraints, which only `further/solver.py` minimises
+    nlp: Any = None  # a likelihood and constraints, which only `nlp/solver.py` minimises
 
     has_data = True
 
@@ -193,7 +193,7 @@ class CurveResiduals(SquaresObjective):
 
     @property
     def has_likelihood(self) -> bool:
-        return self.further is not None and bool(self.further.has_likelihood)
+        return self.nlp is not None and bool(self.nlp.has_likelihood)
 
     @property
     def knows_variance(self) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import choose, counter, flag, rarely, where
+from ..core.control import choose, counter, flag, lazy_cond, where
 from ..core.linalg import diagonal, dot, factor, outer, symmetric
 from ..core.method import Evaluation, Needs, Point
 from ..core.problem import Problem
@@ -33,7 +33,7 @@ _SETTLED = 3e-5  # of each parameter: the end of a fit to exact data
 _SHORT_OF_IT = 0.01
 
 
-class _State(NamedTuple):
+class _RoughState(NamedTuple):
     trial: Array
     step: Array  # that leads there
     point: Point
@@ -55,10 +55,10 @@ class RoughFit:
     objective: Any
     amplitude: int | None  # the parameter that the model is proportional to
 
-    def start(self, problem: Problem) -> _State:
+    def start(self, problem: Problem) -> _RoughState:
         x = problem.region.clip(problem.x0).astype(np.float32)
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        return _State(
+        return _RoughState(
             trial=x,
             step=zeros,
             point=Point(x, self.objective.blank(x, Needs.HESSIAN)),
@@ -73,7 +73,7 @@ class RoughFit:
             has_arrived=flag(),
         )
 
-    def step(self, state: _State, given: Problem) -> tuple[_State, Array]:
+    def step(self, state: _RoughState, given: Problem) -> tuple[_RoughState, Array]:
         problem, first, before = narrowed_data(given), state.calls == 0, state.point.value
         tried = Point(state.trial, self.objective.evaluate(state.trial, problem, Needs.HESSIAN)[0])
         if self.amplitude is not None:
@@ -95,7 +95,7 @@ class RoughFit:
         promise, length = -dot(point.gradient, newton) / 2, dot(scale, newton * newton)
         whole, is_clear = length <= radius, jnp.all(factors.pivots > _LEAST_PIVOT * squares)
         is_clear &= (length + point.value < np.inf) & jnp.all(squares > 1e-30)
-        step, length, predicted = rarely(
+        step, length, predicted = lazy_cond(
             is_clear & ~whole, lambda: _within(point, scale, radius), (newton, length, promise)
         )
         if self.amplitude is None:  # a leap is left to the full method
@@ -110,7 +110,7 @@ class RoughFit:
         most = jnp.minimum(given.limits.max_steps, given.limits.max_evals)
         is_clear &= calls < jnp.minimum(most - _SPARE_CALLS, _MOST_CALLS)
         has_arrived &= whole & is_clear
-        after = _State(
+        after = _RoughState(
             trial=trial,
             step=step,
             point=point,
@@ -126,7 +126,7 @@ class RoughFit:
         )
         return after, has_arrived | ~is_clear
 
-    def finish(self, state: _State, problem: Problem) -> HeadStart:
+    def finish(self, state: _RoughState, problem: Problem) -> HeadStart:
         dtype, counts = problem.x0.dtype, state.has_arrived
         end = state.point.x.astype(dtype) + state.step.astype(dtype)
         return HeadStart(
@@ -137,7 +137,7 @@ class RoughFit:
         )
 
 
-def _next_radius(state: _State, ratio: Array) -> Array:
+def _next_radius(state: _RoughState, ratio: Array) -> Array:
     earned = trust.widening(ratio, flag()) ** 2 * state.length
     return where(ratio > trust.POOR, jnp.maximum(state.radius, earned), state.length / 16)
 

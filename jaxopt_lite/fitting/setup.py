@@ -16,9 +16,9 @@ from ..host.jax_version import is_tracer
 from ..intake.arrays import Precision
 from ..intake.constraints import make_sides
 from ..intake.method_names import FITTERS, find_method
-from ..methods.least_squares import HastenedFit
-from ..solve.habits import with_habits, with_steps
-from ..solve.ladder import Posed, Starts
+from ..methods.least_squares import MixedPrecisionLM
+from ..solve.ladder import Prepared, Starts
+from ..solve.scipy_extras import with_extras, with_steps
 from ..solve.second_passes import with_objective
 from ..solve.task import check_differentiable
 from .arguments.binding import Binding, NamedInputs, check_used
@@ -28,19 +28,19 @@ from .arguments.options import FitOptions
 from .arguments.parameters import Parameters
 from .arguments.request import Request
 from .curves import Part
-from .further.functions import FurtherFunctions
-from .further.solver import FurtherData, PosedFurther
 from .model import Model
+from .nlp.functions import NlpFunctions
+from .nlp.solver import Nlp, NlpData
 from .objective import CurveObjective
 from .residuals import Inputs, Prior
 from .rounds.pointwise import Pointwise
 from .rounds.weights import Weights, with_first_weights
 
 
-class PosedPart(NamedTuple):
+class PreparedPart(NamedTuple):
     part: Part
-    model: Posed
-    further: Posed | None
+    model: Prepared
+    nlp: Prepared | None
 
 
 class _OfCurves(NamedTuple):
@@ -61,7 +61,7 @@ class Setup:
     inputs: NamedInputs
     mask: Mask | None
     model: Model
-    further: FurtherFunctions | None
+    nlp: NlpFunctions | None
     sigma: Pointwise | None
 
     @staticmethod
@@ -94,23 +94,23 @@ class Setup:
             shape=data.shape,
             binding=Binding.of_model(function, parameters.names, names) if names else None,
         )
-        further = FurtherFunctions.read(options.loss, request.constraints, model.names, names)
+        nlp = NlpFunctions.read(options.loss, request.constraints, model.names, names)
         check_used(
             names,
             [
                 model.binding,
                 sigma.binding if sigma else None,
-                *(further.bindings if further else ()),
+                *(nlp.bindings if nlp else ()),
             ],
         )
         mask = Mask.read(request.mask, data.batch, has_groups=data.groups is not None)
-        return Setup(request, options, parameters, data, inputs, mask, model, further, sigma)
+        return Setup(request, options, parameters, data, inputs, mask, model, nlp, sigma)
 
     @property
     def loss(self) -> Pointwise | None:
-        if self.further is None or self.further.loss is None:
+        if self.nlp is None or self.nlp.loss is None:
             return None
-        return _pointwise(*self.further.loss, "loss(model, y)", self.inputs)
+        return _pointwise(*self.nlp.loss, "loss(model, y)", self.inputs)
 
     @property
     def knows_variance(self) -> bool:
@@ -122,14 +122,14 @@ class Setup:
         return Weights(self.sigma, scales_priors) if self.sigma or scales_priors else None
 
     def refuse_what_cannot_run(self, precision: Precision, execution: Execution) -> None:
-        further, weights, options = self.further, self.weights, self.options
+        nlp, weights, options = self.nlp, self.weights, self.options
         features = {
-            "constraints=": bool(further and further.constraints),
+            "constraints=": bool(nlp and nlp.constraints),
             "A function as loss": self.loss is not None,
             "A prior without absolute_sigma=True": bool(weights and weights.scales_priors),
         }
         if self.parameters.shared:
-            if options.habits.has_scale:
+            if options.extras.has_scale:
                 raise ValueError("x_scale cannot be combined with shared=.")
             if name := next((name for name, is_used in features.items() if is_used), None):
                 raise ValueError(f"{name} cannot be combined with shared=.")
@@ -164,33 +164,33 @@ class Setup:
             found.append((block, own))
         return iter([(block, own) for block, own in found if len(own.x0.array)] or found[:1])
 
-    def parts(self, precision: Precision, execution: Execution) -> Iterator[PosedPart]:
+    def parts(self, precision: Precision, execution: Execution) -> Iterator[PreparedPart]:
         for block, own in self._blocks(precision.dtype):
-            posed = self._part(block, own, precision, execution)
-            if self.further is not None:
-                posed = self._with_further(posed, block, own, precision, execution)
+            prepared = self._part(block, own, precision, execution)
+            if self.nlp is not None:
+                prepared = self._with_nlp(prepared, block, own, precision, execution)
             if self.sigma is not None:
-                posed = posed._replace(part=with_first_weights(posed.part, self.sigma))
-            yield posed
+                prepared = prepared._replace(part=with_first_weights(prepared.part, self.sigma))
+            yield prepared
 
     def _method(self, execution: Execution) -> Any:
         # A joint fit needs each curve's last gradient, and differences have their own economy.
-        hastens = not self.parameters.shared and execution.python_reason is None
-        if self.options.method is None and hastens and not self.options.habits.has_scale:
-            return HastenedFit()
+        extrapolates = not self.parameters.shared and execution.python_reason is None
+        if self.options.method is None and extrapolates and not self.options.extras.has_scale:
+            return MixedPrecisionLM()
         return find_method(self.options.method, FITTERS, "lm")
 
-    def _posed(
+    def _prepared(
         self,
         block: Block,
         own: _OfCurves,
         precision: Precision,
         execution: Execution,
-        further: Any = None,
-    ) -> Posed:
+        nlp: Any = None,
+    ) -> Prepared:
         starts, y = Starts(own.x0, own.region, len(own.x0.array)), block.observed.y
-        predictors = (*block.predictors, *[y] * (further is not None))
-        return self.model.posed(
+        predictors = (*block.predictors, *[y] * (nlp is not None))
+        return self.model.prepared(
             self.data.structure,
             predictors,
             own.fixed,
@@ -199,17 +199,17 @@ class Setup:
             precision,
             execution,
             self.inputs,
-            further,
+            nlp,
         )
 
     def _part(
         self, block: Block, own: _OfCurves, precision: Precision, execution: Execution
-    ) -> PosedPart:
+    ) -> PreparedPart:
         options, dtype, size = self.options, precision.dtype, len(self.model.free)
         loss = "linear" if callable(options.loss) else options.loss
         f_scale = checked_loss(loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
-        method, posed = self._method(execution), self._posed(block, own, precision, execution)
-        function, derivatives = posed.function, posed.derivatives
+        method, prepared = self._method(execution), self._prepared(block, own, precision, execution)
+        function, derivatives = prepared.function, prepared.derivatives
         limits = resolve_stop(
             options.stop,
             dtype,
@@ -218,7 +218,7 @@ class Setup:
             derivatives=derivatives,
         )
         check_differentiable(function, method, derivatives)
-        posed.weigh(method.needs, size, len(own.x0.array) * options.starts, execution)
+        prepared.weigh(method.needs, size, len(own.x0.array) * options.starts, execution)
         objective = CurveObjective(
             function,
             derivatives,
@@ -232,12 +232,12 @@ class Setup:
             priors=self.parameters.priors,
         )
         observed = block.observed._replace(f_scale=f_scale, prior=self._prior(own))
-        limits = with_habits(posed.with_noise(limits), options.habits, method, size)
+        limits = with_extras(prepared.with_noise(limits), options.extras, method, size)
         inputs = Inputs(
-            tuple(with_steps(posed, limits).constants), own.fixed, tuple(block.predictors)
+            tuple(with_steps(prepared, limits).constants), own.fixed, tuple(block.predictors)
         )
         problem = Problem(own.x0, own.region, limits, inputs, observed)
-        return PosedPart(Part(Driver(objective, method), problem, block.members), posed, None)
+        return PreparedPart(Part(Driver(objective, method), problem, block.members), prepared, None)
 
     def _prior(self, own: _OfCurves) -> Prior | None:
         if not own.prior:
@@ -254,29 +254,29 @@ class Setup:
         ones = Rows(np.broadcast_to(1.0, len(own.x0.array)), own.x0.dtype)
         return Prior(own.prior[0], own.prior[1], None if self.knows_variance else ones)
 
-    def _with_further(
+    def _with_nlp(
         self,
-        posed: PosedPart,
+        prepared: PreparedPart,
         block: Block,
         own: _OfCurves,
         precision: Precision,
         execution: Execution,
-    ) -> PosedPart:
-        assert self.further is not None
-        found, part = self._posed(block, own, precision, execution, self.further), posed.part
-        constraints = [constraint for constraint, _ in self.further.constraints]
+    ) -> PreparedPart:
+        assert self.nlp is not None
+        found, part = self._prepared(block, own, precision, execution, self.nlp), prepared.part
+        constraints = [constraint for constraint, _ in self.nlp.constraints]
         shapes = found.shapes[self.loss is not None :]
         sides = make_sides(constraints, shapes, precision.dtype) if constraints else None
         count = 0 if sides is None else len(sides.lower)
-        further = PosedFurther(found.function, found.derivatives, self.loss is not None, count)
-        steps = further.method.default_steps(len(self.model.free))
+        nlp = Nlp(found.function, found.derivatives, self.loss is not None, count)
+        steps = nlp.method.default_steps(len(self.model.free))
         limits = resolve_stop(
             self.options.stop, precision.dtype, steps=steps, derivatives=found.derivatives
         )
-        limits = (found if self.loss else posed.model).with_noise(limits)
-        part = part.observing(further=FurtherData(tuple(found.constants), sides, limits))
-        part = dataclasses.replace(part, driver=with_objective(part.driver, further=further))
-        return PosedPart(part, posed.model, found)
+        limits = (found if self.loss else prepared.model).with_noise(limits)
+        part = part.observing(nlp=NlpData(tuple(found.constants), sides, limits))
+        part = dataclasses.replace(part, driver=with_objective(part.driver, nlp=nlp))
+        return PreparedPart(part, prepared.model, found)
 
 
 def _pointwise(function: Any, binding: Binding, name: str, inputs: NamedInputs) -> Pointwise:

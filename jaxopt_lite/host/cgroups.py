@@ -17,7 +17,7 @@ _MOUNT = re.compile(r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(2?) \S* (\S+)$", re.M
 _MEMBERSHIP = re.compile(r"^\d+:([^:\n]*):(.*)$", re.MULTILINE)
 
 
-class Limits(NamedTuple):
+class Quota(NamedTuple):
     """Each is positive, and infinite if there is none."""
 
     cores: float
@@ -25,9 +25,9 @@ class Limits(NamedTuple):
 
 
 @functools.cache
-def limits() -> Limits:
+def limits() -> Quota:
     """The tightest of the process's own group and all above it. Every solve asks, so read once."""
-    return Limits(
+    return Quota(
         cores=min(map(_cores, _groups("cpu")), default=math.inf),
         memory=min(map(_memory, _groups("memory")), default=math.inf),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.layout import Layout
 from ..engine.program import Rows
 from ..tracing.snapshot import snapshot
-from ..tracing.typed import Form, Habit, Hessian, Operands, Source, Typed, as_jax
+from ..tracing.typed import Convention, Form, Hessian, Operands, Source, Typed, as_jax
 from .arrays import Precision, as_array, as_type, flatten, is_array_like, namespace
 from .stacks import as_source, stacked
 
@@ -56,7 +56,7 @@ class _Arrangement:
     """Makes the arguments of a function from flat variables and the values of the operands."""
 
     layout: Layout
-    habit: Habit
+    convention: Convention
     # For each argument, None and the object itself, or its structure and its leaves.
     args: Sequence[tuple[Any, Any]]
     places: Sequence[tuple[int, int]]  # of each operand: its argument, and its leaf there
@@ -70,12 +70,12 @@ class _Arrangement:
             args[number][leaf] = value
         args = [a if s is None else s.unflatten(a) for a, (s, _) in zip(args, self.args)]
         arranged = (self._variables(x), *args)
-        return as_jax(arranged) if self.habit is Habit.JAX else arranged
+        return as_jax(arranged) if self.convention is Convention.JAX else arranged
 
     def _variables(self, x: Any) -> Any:
         """Axes of x after its first are those of a block of points."""
         shapes, leaves, start = self.layout.shapes, [], 0
-        if self.layout.is_array and (len(shapes[0]) == 1 or self.habit is Habit.VECTOR):
+        if self.layout.is_array and (len(shapes[0]) == 1 or self.convention is Convention.VECTOR):
             return x
         for shape in shapes:
             stop = start + math.prod(shape)
@@ -184,7 +184,7 @@ class Call:
                 *(f for piece in pieces for f in (piece.fun, piece.jac, *(piece.hess or ())[:1])),
                 self._args,
             ),
-            habits=(Habit.GIVEN, Habit.ARRAYS, *[Habit.VECTOR] * is_scalar),
+            conventions=(Convention.GIVEN, Convention.ARRAYS, *[Convention.VECTOR] * is_scalar),
             form=functools.partial(self._form, pieces),
             followers=[
                 array
@@ -201,49 +201,55 @@ class Call:
         seen = snapshot(*((piece.fun, piece.jac) for piece in pieces))
         return seen and (seen, self.layout, *(piece.output for piece in pieces))
 
-    def _is_operand(self, k: int, habit: Habit, which: Operands) -> bool:
+    def _is_operand(self, k: int, convention: Convention, which: Operands) -> bool:
         leaf, operand = self._leaves[k], self._operands[k]
         if isinstance(operand, Rows) or which in (Operands.OWN, Operands.PYTHON):
             return isinstance(operand, Rows)
         if type(leaf) in (int, bool) and which is Operands.FLOATS:
             return False
-        if habit is Habit.JAX or self.precision.traced:
+        if convention is Convention.JAX or self.precision.traced:
             return True
         # `flag is True` cannot be traced, and nor can integers that have lost half their bits.
         is_whole = operand.dtype.kind != "f" and operand.dtype != self._arrays[k].dtype
         is_plain = type(leaf) in (float, int, np.ndarray) or isinstance(leaf, np.number | jax.Array)
-        return type(leaf) is not bool and not is_whole and (is_plain or habit is Habit.ARRAYS)
+        return (
+            type(leaf) is not bool
+            and not is_whole
+            and (is_plain or convention is Convention.ARRAYS)
+        )
 
-    def _held(self, k: int, habit: Habit) -> Any:
+    def _held(self, k: int, convention: Convention) -> Any:
         """A leaf of `args` that is no operand."""
         leaf = self._leaves[k]
-        is_kept = habit in (Habit.GIVEN, Habit.VECTOR) or type(leaf) in (int, bool)
+        is_kept = convention in (Convention.GIVEN, Convention.VECTOR) or type(leaf) in (int, bool)
         return leaf if is_kept or k not in self._arrays else self._arrays[k][()]
 
-    def _form(self, pieces: Sequence[Piece], habit: Habit, which: Operands) -> Form:
-        chosen = [k for k in self._operands if self._is_operand(k, habit, which)]
+    def _form(self, pieces: Sequence[Piece], convention: Convention, which: Operands) -> Form:
+        chosen = [k for k in self._operands if self._is_operand(k, convention, which)]
         args, places, first = list[tuple[Any, Any]](), [], 0
         for number, structure in enumerate(self._structures):
             own = range(first, first := first + structure.num_leaves)
-            leaves = [None if k in chosen else self._held(k, habit) for k in own]
+            leaves = [None if k in chosen else self._held(k, convention) for k in own]
             places += [(number, k - own.start) for k in own if k in chosen]
             is_untouched = all(leaf is self._leaves[k] for leaf, k in zip(leaves, own))
             args.append((None, self._args[number]) if is_untouched else (structure, leaves))
-        like = [self._like(k, habit) for k in chosen]
+        like = [self._like(k, convention) for k in chosen]
         types = like if which is Operands.PYTHON else ()
-        shared = _Arrangement(self.layout, habit, args, places, types)
+        shared = _Arrangement(self.layout, convention, args, places, types)
 
         def typed(piece: Piece) -> Typed:
             own = [(None, arg) for arg in piece.args or ()]
-            arrange = shared if piece.args is None else _Arrangement(self.layout, habit, own, ())
+            arrange = (
+                shared if piece.args is None else _Arrangement(self.layout, convention, own, ())
+            )
             return Typed(piece.fun, piece.jac, arrange, piece.output, hess=piece.hess)
 
         operands = tuple(self._operands[k] for k in chosen)
         return Form(tuple(map(typed, pieces)), operands, tuple(like))
 
-    def _like(self, k: int, habit: Habit) -> Any:
+    def _like(self, k: int, convention: Convention) -> Any:
         kind = type(self._leaves[k])
-        is_python = kind is int or (kind is float and habit is not Habit.ARRAYS)
+        is_python = kind is int or (kind is float and convention is not Convention.ARRAYS)
         return kind if is_python else np.dtype(self._arrays[k].dtype).newbyteorder("=")
 
 

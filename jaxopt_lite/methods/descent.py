@@ -17,7 +17,17 @@ import numpy as np
 from jax import Array
 
 from ..core import convergence
-from ..core.control import choose, counter, epsilon, first_status, flag, rarely, seldom, tiny, where
+from ..core.control import (
+    choose,
+    counter,
+    epsilon,
+    first_status,
+    flag,
+    lazy_cond,
+    lazy_select,
+    tiny,
+    where,
+)
 from ..core.linalg import dot, restricted, symmetric
 from ..core.method import Context, Evaluation, Needs, Point, Report
 from ..core.status import RUNNING, Status
@@ -26,7 +36,7 @@ from .initial_hessian import initial_inverse_hessian
 from .interpolation import Sample
 from .landing import loses_effect
 from .scaling import FROM_HESSIAN, Scaling, checked_scaling
-from .searches.line import SUFFICIENT_DECREASE, Line, Search, Verdict
+from .searches.line import SUFFICIENT_DECREASE, Line, LineSearch, Verdict
 from .searches.wolfe import Wolfe
 
 # A few short steps may be the method still learning; this many in a row show a bad memory.
@@ -103,13 +113,13 @@ class _Restart(NamedTuple):
 class Descent(abc.ABC):
     """A subclass gives the direction."""
 
-    search: Search = dataclasses.field(default_factory=Wolfe)
+    search: LineSearch = dataclasses.field(default_factory=Wolfe)
     scaling: Any = "auto"
 
     second_order = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.search, Search):
+        if not isinstance(self.search, LineSearch):
             raise TypeError(
                 f"search must be a line search such as jl.Wolfe(); got {self.search!r}."
             )
@@ -254,7 +264,7 @@ class Descent(abc.ABC):
         short = convergence.gain_is_small(point.value, gain, context, rounding)
         short |= convergence.step_is_small(point.x, direction, context)
         short &= ~context.first | proposal.exact
-        borne_out = seldom(
+        borne_out = lazy_select(
             short & iterate.is_reached,
             lambda: convergence.is_borne_out(point, gradient, context),
             flag(),
@@ -307,11 +317,11 @@ class Descent(abc.ABC):
             at_rest |= convergence.is_at_rest(point, iterate.gradient, context)
             return at_rest & convergence.any_relative_test(context.limits)
 
-        converged, saddle = tests.stationary | seldom(stalled, is_at_rest, flag()), flag()
+        converged, saddle = tests.stationary | lazy_select(stalled, is_at_rest, flag()), flag()
         if self.leaves_saddles:
             converged &= proposal.convex | (restart.idle_restarts > 0)
         elif self.second_order and not context.squares:
-            saddle = rarely(converged, lambda: is_clearly_indefinite(point, context), flag())
+            saddle = lazy_cond(converged, lambda: is_clearly_indefinite(point, context), flag())
         return first_status(
             (saddle, Status.SADDLE), (converged, Status.CONVERGED), (stalled, Status.STALLED)
         )
@@ -340,7 +350,7 @@ class Descent(abc.ABC):
             return where(resize, -guess * gradient, direction), assumed
 
         forgets, ones = fresh & iterate.is_reached, jnp.ones_like(gradient)
-        direction, assumed = seldom(forgets, afresh, (proposal.direction, ones))
+        direction, assumed = lazy_select(forgets, afresh, (proposal.direction, ones))
         blank = self._forget(assumed if scaling.sizes is None else ones)
         return state._replace(
             point=point,
@@ -416,7 +426,7 @@ def _within_bounds(proposal: Proposal, iterate: _Iterate, context: Context) -> P
 def _off_saddle(
     state: DescentState, iterate: _Iterate, on_saddle: Array, context: Context
 ) -> DescentState:
-    direction, slope = rarely(
+    direction, slope = lazy_cond(
         on_saddle,
         lambda: saddle_escape(iterate.point, iterate.gradient, iterate.free, context),
         (state.direction, state.slope),

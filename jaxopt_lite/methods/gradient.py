@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import counter, where
 from ..core.linalg import dot
 from .descent import Descent, Move, Proposal
-from .searches.line import Search
+from .searches.line import LineSearch
 from .searches.wolfe import Wolfe
 
 # Where a step shows no positive curvature, the next is this much longer, to reach some that is.
@@ -85,7 +85,7 @@ class ConjugateGradient(Descent):
         [1. 1.]
     """
 
-    search: Search = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))
+    search: LineSearch = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))
     formula: str = "polak-ribiere"
     restart: int | None = None
 

@@ -32,10 +32,10 @@ class LevenbergMarquardt(TrustMethod):
         return levenberg_step(model, radius)
 
 
-class HastenedFit(LevenbergMarquardt):
-    """The default of `curve_fit`: the same steps, of which the last is not confirmed."""
+class MixedPrecisionLM(LevenbergMarquardt):
+    """The default of `curve_fit`: the same steps, the first in float32 and the last unconfirmed."""
 
-    hastens = True
+    extrapolates = True
 
 
 class GaussNewton(Newton):

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..core.control import counter, where
 from ..core.linalg import dot, entry
 from .descent import Descent, Move, Proposal
-from .searches.line import Search
+from .searches.line import LineSearch
 from .searches.wolfe import Wolfe
 
 # An update keeps at least this share of a diagonal entry, which cancellation could take to 0.
@@ -140,4 +140,4 @@ class OneStepBFGS(_LimitedMemory):
         [1. 1.]
     """
 
-    search: Search = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))
+    search: LineSearch = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))

@@ -15,7 +15,7 @@ from ..core.control import counter, epsilon, flag, where
 from ..core.linalg import diagonal, factor, outer, solve_pivoted
 from .curvature import balancing_units, is_convex, modified_cholesky
 from .descent import Descent, Move, Proposal
-from .searches.line import Search
+from .searches.line import LineSearch
 from .searches.simple import SingleTrial
 from .searches.wolfe import Wolfe
 from .subproblems import Quadratic
@@ -90,7 +90,7 @@ class Marquardt(Descent):
         [1. 1.]
     """
 
-    search: Search | None = dataclasses.field(default_factory=Wolfe)  # type: ignore[assignment]
+    search: LineSearch | None = dataclasses.field(default_factory=Wolfe)  # type: ignore[assignment]
     damping: float | None = None
 
     second_order = True

@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import epsilon, where
 from ..core.linalg import diagonal_matrix, dot, factor, outer, restricted, symmetric
 from .descent import Descent, Move, Proposal
-from .searches.line import Search
+from .searches.line import LineSearch
 from .searches.wolfe import Wolfe
 
 # SR1 divides by w'y. Below this power of eps beside d'y, half of its digits have cancelled.
@@ -135,7 +135,7 @@ class DFP(_ByUpdate):
         [1. 1.]
     """
 
-    search: Search = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))
+    search: LineSearch = dataclasses.field(default_factory=lambda: Wolfe(curvature=0.1))
 
     def _updated(self, inverse: Array, image: Array, move: Move) -> Array:
         curvature, expected = dot(move.step, move.change), dot(image, move.change)

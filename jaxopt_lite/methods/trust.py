@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import convergence
-from ..core.control import choose, counter, epsilon, first_status, flag, rarely, where
+from ..core.control import choose, counter, epsilon, first_status, flag, lazy_cond, where
 from ..core.linalg import diagonal, dot, factor, norm, outer, restricted, symmetric
 from ..core.method import Context, Evaluation, Needs, Point, Report
 from ..core.status import RUNNING, Status
@@ -57,7 +57,7 @@ class TrustState(NamedTuple):
     untried: Array  # variables that may yet prove to be linear
     leaping: Array  # the trial moves one of them alone
     landing: Landing | None  # None without bounds
-    rate: Array | None  # of a method that hastens: the share of the promise that a step leaves
+    rate: Array | None  # if it extrapolates: the share of the promise that a step leaves
 
 
 class _Verdict(NamedTuple):
@@ -90,7 +90,7 @@ class TrustMethod(abc.ABC):
     takes_newton = True  # the model's own minimum is the step whenever it is within reach
     leaves_saddles = False
     refuses_by_value = True  # it reads no derivative at a trial that is higher
-    hastens = False  # it takes its last step unseen
+    extrapolates = False  # it takes its last step unseen
 
     @property
     def _shape(self) -> tuple[float | None, bool]:
@@ -120,7 +120,7 @@ class TrustMethod(abc.ABC):
             untried=untried,
             leaping=flag(),
             landing=Landing.first(start.x) if context.region.bounded else None,
-            rate=zero + 1 if self.hastens else None,
+            rate=zero + 1 if self.extrapolates else None,
         )
 
     def begun_again(self, state: TrustState) -> TrustState:
@@ -166,7 +166,7 @@ class TrustMethod(abc.ABC):
             landing=landing,
             rate=_rate(state, verdict, model, context),
         )
-        if self.hastens and point.evaluation.triangle is None:
+        if self.extrapolates and point.evaluation.triangle is None:
             state, status = _with_last_step(state, status, context)
         return state, Report(verdict.accepted, status)
 
@@ -262,7 +262,7 @@ class TrustMethod(abc.ABC):
                 step = self._step_within(model, radius, tie_break)
                 return along_weak_directions(model, step, radius)
 
-            return rarely(needed, free_step, otherwise), None
+            return lazy_cond(needed, free_step, otherwise), None
 
         def attempt(carried: Any) -> Any:
             _, best, pinned, offset, count = carried
@@ -418,7 +418,7 @@ def _next_leap(
     if not context.squares:
         return none, flag(), untried
     candidates = untried & model.free & ~whole
-    leap, untried = rarely(
+    leap, untried = lazy_cond(
         jnp.any(candidates), lambda: _leap(point, candidates, context), (none, candidates)
     )
     return leap, jnp.any(leap != 0), untried

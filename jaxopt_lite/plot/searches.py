@@ -19,8 +19,8 @@ from ..results.tables import variable_columns
 from ..search.landscape import Values
 from ..search.minima import Minima
 from ..solve.check import check_values
-from ..solve.ladder import Starts, pose
-from ..solve.task import on_first_true_rung
+from ..solve.ladder import Starts, prepare_function
+from ..solve.task import call_with_fallbacks
 from ..tracing.outputs import scalar_output
 from .canvas import FAILURE, one_axes, plain
 
@@ -49,13 +49,15 @@ def _contours(ax: Any, fun: Callable[..., Any], call: Call, lower: Any, upper: A
             Rows(points, call.precision.dtype), Region(None, None), len(points), shared=True
         )
         source = call.source(Piece(fun, scalar_output))
-        posed = pose(source, starts, "autodiff", call.precision, execution)
-        problem = Problem(starts.x0, starts.region, None, posed.all_operands)  # type: ignore[arg-type]
-        found = run_batch(Values(ScalarObjective(posed.function)), problem, len(points), execution)
-        check_values(posed.reference, found.fields)
+        prepared = prepare_function(source, starts, "autodiff", call.precision, execution)
+        problem = Problem(starts.x0, starts.region, None, prepared.all_operands)  # type: ignore[arg-type]
+        found = run_batch(
+            Values(ScalarObjective(prepared.function)), problem, len(points), execution
+        )
+        check_values(prepared.reference, found.fields)
         return np.asarray(found.fields)
 
-    found = on_first_true_rung(call, Execution(), attempt)
+    found = call_with_fallbacks(call, Execution(), attempt)
     heights = np.ma.masked_invalid(found.reshape(_GRID, _GRID))
     # By shares of the area, which shows the basins of a function that spans many decades.
     shares = np.linspace(0, 1, _LEVELS + 1) ** 2

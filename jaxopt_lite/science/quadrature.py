@@ -15,7 +15,7 @@ from .switches import MOVING, TIME, Switches
 _POINTS = 32
 _TOLERANCE = {4: 1e-5, 8: 1e-10}  # of the integral of |f|, by the bytes of a float
 # After so many panels the integrand is taken for noisy, and the user's own tolerance will do.
-_PATIENCE, _MOST_PANELS = 400, 4000
+_USUAL_PANELS, _MOST_PANELS = 400, 4000
 _WIDEST_OF_ENDLESS = 1 / 8
 _PESSIMISM, _POWER = 200, 1.5  # QUADPACK's, from the last terms of a panel to its error
 
@@ -88,7 +88,7 @@ class Quadrature:
             size = jnp.fmax(walk.size, size)
             allowed = own * jnp.maximum(size, size[0])
             asked = jnp.maximum(absolute, relative * size)
-            allowed = where(walk.panels > _PATIENCE, jnp.maximum(allowed, asked), allowed)
+            allowed = where(walk.panels > _USUAL_PANELS, jnp.maximum(allowed, asked), allowed)
             # A derivative that does not exist must not hold up the value.
             is_good = ~jnp.any(errors > allowed) & (walk.width <= widest)
             done, double = walk.done + walk.width, 2 * walk.width

@@ -53,7 +53,7 @@ class Jets:
         return jax.tree.map(lambda v, s: jnp.concatenate([v[None], s]), values, slopes)
 
 
-class Loop(Protocol):
+class AdaptiveLoop(Protocol):
     """Hashable."""
 
     def run(self, jets: Jets, tighter: float = 1.0) -> Array:
@@ -88,7 +88,7 @@ def _by_differences(value: Callable[[Array], Array], flat: Array, sizes: Array) 
     return jnp.concatenate([centre, rise / (run * _STEP[flat.dtype.itemsize])])
 
 
-def _jet_of_loop(loop: Loop, setup: Setup, moving: Sequence[int], *inputs: Array) -> Array:
+def _jet_of_loop(loop: AdaptiveLoop, setup: Setup, moving: Sequence[int], *inputs: Array) -> Array:
     flat = _packed([inputs[k] for k in moving])
     # By shares of each number, the derivatives have the units of the value, and its tolerances.
     sizes = lax.stop_gradient(where(flat == 0, 1, jnp.abs(flat)))
@@ -144,7 +144,7 @@ def _with_jets(value: Callable[..., Array], jet: Callable[..., Array]) -> Callab
 
 
 @functools.partial(jax.jit, static_argnames=("loop", "setup"))
-def differentiably(*inputs: Array, loop: Loop, setup: Setup = unchanged) -> Array:
+def differentiably(*inputs: Array, loop: AdaptiveLoop, setup: Setup = unchanged) -> Array:
     """The result of the loop."""
 
     def value(*inputs: Array) -> Array:

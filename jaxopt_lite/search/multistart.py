@@ -29,12 +29,12 @@ from ..solve.check import Check, discarding
 from ..solve.dispatch import check_of, identify
 from ..solve.minimize import prepare
 from ..solve.second_passes import KINKS, MOST_FOR_A_SIMPLEX
-from ..solve.task import Task, on_first_true_rung, to_result
+from ..solve.task import Task, call_with_fallbacks, to_result
 from .ends import Ends, pick
 from .kinds import Kind
 from .landscape import Landscape
 from .minima import Minima, save_finished
-from .rounds import FIRST_ROUND, LARGEST_ROUND, Search
+from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds
 from .space import Space
 
 _DEFAULT_CAP = 1 << 17
@@ -141,7 +141,7 @@ def multistart(
         own = checked_seed(seed)
         draw = _drawing(given, sampler, space, own)
         with Progress(cap, progress, is_cap=n_starts is None) as bar:
-            search = Search(landscape, cap, saved, bar)
+            search = Rounds(landscape, cap, saved, bar)
             stopped = search.run(draw, first, own if hopping else None, adaptive=n_starts is None)
         with discarding(saved):
             ends = (
@@ -154,7 +154,7 @@ def multistart(
             )
         return search, call, execution, task.constraint_shapes, stopped, saved
 
-    search, call, execution, shapes, stopped, saved = on_first_true_rung(call, execution, attempt)
+    search, call, execution, shapes, stopped, saved = call_with_fallbacks(call, execution, attempt)
     minima = _minima(search, call, execution, shapes, stopped, "maximum" if maximize else "minimum")
     if saved is not None:
         save_finished(minima, saved.folder)
@@ -244,7 +244,7 @@ def _drawing(
 
 
 def _minima(
-    search: Search, call: Call, execution: Execution, shapes: Any, stopped: str, word: str
+    search: Rounds, call: Call, execution: Execution, shapes: Any, stopped: str, word: str
 ) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
     optima, saddles = catalogue.optima, catalogue.saddles

@@ -14,7 +14,7 @@ _UNSEEN = 1e-3
 _ELITE, _ROUNDS_WITHOUT_GAIN = 32, 10
 
 
-class Search:
+class Rounds:
     def __init__(
         self, landscape: Landscape, cap: int, checkpoint: Checkpoint | None, progress: Progress
     ) -> None:

@@ -140,7 +140,7 @@ class Check:
         what = "residuals of norm" if self.driver.objective.squares else "the value"
         error = (
             TooFewDigitsError
-            if x.dtype == np.float32 and not self.execution.rung.settled
+            if x.dtype == np.float32 and not self.execution.fallback.settled
             else MismatchError
         )
         hint = "; a solver's atol or xtol may be too large for its units" * (reference.blur > 0)

@@ -18,8 +18,8 @@ from ..engine.program import Once
 from ..intake.arguments import Call, Piece
 from ..tracing.errors import MismatchError
 from ..tracing.outputs import scalar_output
-from .ladder import Posed
-from .task import on_first_true_rung, pose_call
+from .ladder import Prepared
+from .task import call_with_fallbacks, prepare_call
 
 _HIGHEST_ORDER = 8
 
@@ -91,16 +91,16 @@ def _checked(hessian: np.ndarray) -> np.ndarray:
     return hessian.astype(float)
 
 
-def _by_autodiff(posed: Posed, x: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+def _by_autodiff(prepared: Prepared, x: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     def function(flat: Any) -> Any:
-        return posed.function(flat, posed.all_operands)
+        return prepared.function(flat, prepared.all_operands)
 
     eps = float(np.finfo(x.dtype).eps)
-    slope = jax.grad(function) if posed.function.prefers_reverse(True) else jax.jacfwd(function)
+    slope = jax.grad(function) if prepared.function.prefers_reverse(True) else jax.jacfwd(function)
     everything = jax.jit(lambda x: (function(x), slope(x), jax.jacfwd(slope)(x)))
     value, gradient, hessian = map(np.asarray, everything(x))
-    if posed.reference is not None:
-        ((_, (expected,)),) = posed.reference.starts.values()
+    if prepared.reference is not None:
+        ((_, (expected,)),) = prepared.reference.starts.values()
         terms = abs(expected) + np.abs(x) @ np.abs(hessian) @ np.abs(x)
         if abs(value - expected) > eps**0.5 * terms:
             raise MismatchError(
@@ -112,12 +112,12 @@ def _by_autodiff(posed: Posed, x: np.ndarray) -> tuple[str, np.ndarray, np.ndarr
 
 
 def _by_differences(
-    posed: Posed, x: np.ndarray, execution: Execution
+    prepared: Prepared, x: np.ndarray, execution: Execution
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """Second differences have half the digits of the values, and say nothing of higher orders."""
-    limits = posed.with_noise(resolve_stop(None, x.dtype, steps=0))
-    program = Curvature(ScalarObjective(posed.function, "python"))
-    problem = Problem(x, Region(None, None), limits, posed.all_operands)
+    limits = prepared.with_noise(resolve_stop(None, x.dtype, steps=0))
+    program = Curvature(ScalarObjective(prepared.function, "python"))
+    problem = Problem(x, Region(None, None), limits, prepared.all_operands)
     found = run_batch(program, problem, 1, execution).fields
     hessian = _checked(found.hessian[0])
     return _kind_by_signs(hessian, float(limits.noise) ** 0.5), found.gradient[0], found.hessian[0]
@@ -131,14 +131,14 @@ def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
 
     def attempt(call: Call, execution: Execution) -> tuple[str, np.ndarray, np.ndarray]:
         piece, region = Piece(fun, scalar_output), Region(None, None)
-        posed = pose_call(
+        prepared = prepare_call(
             call, [piece], region, "central" if execution.python_reason else "autodiff", execution
         )
         if execution.python_reason:
-            return _by_differences(posed, call.x0, execution)
-        return _by_autodiff(posed, call.x0.copy())
+            return _by_differences(prepared, call.x0, execution)
+        return _by_autodiff(prepared, call.x0.copy())
 
-    kind, gradient, hessian = on_first_true_rung(call, Execution(), attempt)
+    kind, gradient, hessian = call_with_fallbacks(call, Execution(), attempt)
     eigenvalues, directions = np.linalg.eigh(hessian)
     gradient = jax.tree.map(call.precision.output, call.layout.unravel(gradient))
     return Classification(

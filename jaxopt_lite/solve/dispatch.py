@@ -51,7 +51,7 @@ def identify(
         return run_batch(Probe(task.driver.objective), probed, len(rows), execution).fields
 
     inputs = {
-        "x0": [problem.x0, problem.hints],
+        "x0": [problem.x0, problem.aux],
         "args": call.arguments,
         "bounds": list(problem.region),
         "constraints": list(problem.sides or ()),
@@ -75,7 +75,7 @@ def _checkpoint(task: Task, call: Call, job: Job, execution: Execution) -> Check
 
 
 def check_of(task: Task, execution: Execution) -> Check:
-    return Check(task.posed and task.posed.reference, task.driver, task.problem, execution)
+    return Check(task.prepared and task.prepared.reference, task.driver, task.problem, execution)
 
 
 def solve(task: Task, call: Call, execution: Execution) -> Outcome:

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.bounds import Region
 from ..core.problem import Problem
 from ..engine.program import Rows
-from ..engine.python.caller import Caller, Value
+from ..engine.python.caller import Caller, Operand
 from ..engine.python.function import Guide
 from ..engine.python.noise import EPSILON, FAR, NEAR, noise_at
 from ..tracing.outputs import scalar_output
@@ -23,7 +23,7 @@ def _is_guide(node: Any) -> bool:
 
 def _noise(guide: Guide, row: int, x: np.ndarray, values: Any, *, at_end: bool) -> float:
     own = Guide(guide.callers, *(row_of(leaf, row) for leaf in guide[1:]))
-    shared = [Value(value, False) for value in values]
+    shared = [Operand(value, False) for value in values]
     with jax.enable_x64():
         return noise_at(own, x, shared, FAR if at_end else NEAR, across=at_end)
 

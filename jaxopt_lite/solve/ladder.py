@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from ..batches.execution import Execution, Rung
-from ..batches.identity import saved_rung
+from ..batches.execution import Execution, Fallback
+from ..batches.identity import saved_fallback
 from ..core.bounds import Region
 from ..core.method import Needs
 from ..core.stop import Limits
@@ -33,35 +33,37 @@ from ..tracing.errors import (
 from ..tracing.forms import TracedForm, Tracer, as_it_is, trace_form
 from ..tracing.mentions import Mentions
 from ..tracing.remembered import mentions_or_recall, trace_or_recall
-from ..tracing.size import PATIENCE, native_seconds, python_seconds
+from ..tracing.size import LONG_COMPILE_SECONDS, native_seconds, python_seconds
 from ..tracing.traced import Traced
-from ..tracing.typed import Habit, Operands, Source
+from ..tracing.typed import Convention, Operands, Source
 from .in_python import guide_for
 from .reference import Reference, row_of
 
 _R = TypeVar("_R")
 
 
-def by_first_true_way(execution: Execution, attempt: Callable[[Execution], _R]) -> _R:
-    """`attempt` makes the whole call, and raises `UntraceableError` if it must go a rung lower."""
-    rung = saved_rung(execution.checkpoint)
-    rung = rung if execution.backend == "auto" else rung._replace(python=None)
+def with_fallbacks(execution: Execution, attempt: Callable[[Execution], _R]) -> _R:
+    """`attempt` makes the whole call, and raises `UntraceableError` to take the next fallback."""
+    fallback = saved_fallback(execution.checkpoint)
+    fallback = fallback if execution.backend == "auto" else fallback._replace(python=None)
     while True:
         try:
             return attempt(
-                execution if rung == execution.rung else dataclasses.replace(execution, rung=rung)
+                execution
+                if fallback == execution.fallback
+                else dataclasses.replace(execution, fallback=fallback)
             )
         except UntraceableError as error:
-            rung = _lower(rung, error, execution.backend)
+            fallback = _lower(fallback, error, execution.backend)
         finally:
             execution.watch.python_seconds = math.inf
 
 
-def _lower(rung: Rung, error: UntraceableError, backend: str) -> Rung:
-    if rung.python is not None or backend == "python" or is_being_traced():
+def _lower(fallback: Fallback, error: UntraceableError, backend: str) -> Fallback:
+    if fallback.python is not None or backend == "python" or is_being_traced():
         raise error
-    if isinstance(error, TooFewDigitsError) and not rung.wide:
-        return Rung(wide=True)
+    if isinstance(error, TooFewDigitsError) and not fallback.wide:
+        return Fallback(wide=True)
     if backend != "auto":
         raise type(error)(
             f"backend={backend!r} cannot run this: {error}. Use backend='auto'."
@@ -70,10 +72,10 @@ def _lower(rung: Rung, error: UntraceableError, backend: str) -> Rung:
         warnings.warn(
             f"The function runs in Python, which is slower: {error}.", stacklevel=user_stack_level()
         )
-    return rung._replace(python=str(error))
+    return fallback._replace(python=str(error))
 
 
-class Posed(NamedTuple):
+class Prepared(NamedTuple):
     """A function that the engine can run."""
 
     function: Traced | PythonFunction
@@ -94,7 +96,10 @@ class Posed(NamedTuple):
     def is_long(self, needs: Needs) -> bool:
         """Whether it takes long to compile with these derivatives."""
         traced = self.function
-        return isinstance(traced, Traced) and native_seconds(traced.jaxpr, needs) > PATIENCE
+        return (
+            isinstance(traced, Traced)
+            and native_seconds(traced.jaxpr, needs) > LONG_COMPILE_SECONDS
+        )
 
     def weigh(self, needs: Needs, variables: int, problems: int, execution: Execution) -> None:
         """Go to Python if that is quicker than the compiler, now or at any later pass."""
@@ -127,71 +132,77 @@ class Starts(NamedTuple):
         return x.clip(*(row_of(side, row) for side in self.region)) if self.region.bounded else x
 
 
-def pose(
+def prepare_function(
     source: Source, starts: Starts, derivatives: str, precision: Precision, execution: Execution
-) -> Posed:
+) -> Prepared:
     """Call it within the scope of the precision."""
     said = mentions_or_recall(source.key, source.functions)
-    posed = _pose(source, said, starts, derivatives, precision, execution)
-    return posed._replace(interpolates=said.interpolates)
+    prepared = _prepare(source, said, starts, derivatives, precision, execution)
+    return prepared._replace(interpolates=said.interpolates)
 
 
-def _pose(
+def _prepare(
     source: Source,
     said: Mentions,
     starts: Starts,
     derivatives: str,
     precision: Precision,
     execution: Execution,
-) -> Posed:
+) -> Prepared:
     x = jax.ShapeDtypeStruct(starts.x0.shape, precision.dtype)
     in_python = execution.python_reason is not None
     if precision.traced:
-        return _posed(_under_a_transformation(source, x, said.numpy and not said.jax), derivatives)
+        return _prepared(
+            _under_a_transformation(source, x, said.numpy and not said.jax), derivatives
+        )
     if (
         x.dtype == np.float32
-        and not execution.rung.settled
+        and not execution.fallback.settled
         and any(map(needs_float64, source.followers))
     ):
         raise TooFewDigitsError("an input needs more digits than float32 has")
-    is_jax, habits = said.jax or precision.returns_jax, (*source.habits, Habit.JAX)
+    is_jax, conventions = said.jax or precision.returns_jax, (*source.conventions, Convention.JAX)
     if is_jax and not in_python and (traced := _written_in_jax(source, x)):
         reference = (
-            Reference(source, [Habit.JAX], starts, starts.problems) if said.may_differ else None
+            Reference(source, [Convention.JAX], starts, starts.problems)
+            if said.may_differ
+            else None
         )
-        return _posed(traced, derivatives, reference)._replace(is_jax=True)
-    reference = Reference(source, habits, starts, starts.problems)
+        return _prepared(traced, derivatives, reference)._replace(is_jax=True)
+    reference = Reference(source, conventions, starts, starts.problems)
     if in_python:
         return _in_python(reference, starts, derivatives)
-    is_jax_after_all = not is_jax and (reference.returns_jax or reference.habit is Habit.JAX)
+    is_jax_after_all = not is_jax and (
+        reference.returns_jax or reference.convention is Convention.JAX
+    )
     if is_jax_after_all and (traced := _written_in_jax(source, x)):
-        return _posed(traced, derivatives, reference if said.may_differ else None)._replace(
+        return _prepared(traced, derivatives, reference if said.may_differ else None)._replace(
             is_jax=True
         )
-    traced = _by_symbols(source, reference.habit, x, tolerances=reference.tolerances)
-    return _posed(traced, derivatives, reference)
+    traced = _by_symbols(source, reference.convention, x, tolerances=reference.tolerances)
+    return _prepared(traced, derivatives, reference)
 
 
-def _posed(traced: TracedForm, derivatives: str, reference: Reference | None = None) -> Posed:
+def _prepared(traced: TracedForm, derivatives: str, reference: Reference | None = None) -> Prepared:
     function, constants, form, shapes, origin, is_recalled = traced
-    posed = Posed(function, constants, form.operands, shapes, derivatives, reference, origin)
-    return posed._replace(is_recalled=is_recalled)
+    prepared = Prepared(function, constants, form.operands, shapes, derivatives, reference, origin)
+    return prepared._replace(is_recalled=is_recalled)
 
 
-def _in_python(reference: Reference, starts: Starts, derivatives: str) -> Posed:
+def _in_python(reference: Reference, starts: Starts, derivatives: str) -> Prepared:
     scheme = "auto" if derivatives == "autodiff" else derivatives
     function = PythonFunction(tuple(reference.shapes), scheme)
     guide = guide_for(reference, starts(0) if starts.shared else starts.x0, starts.region)
-    return Posed(function, [guide], reference.form.operands, reference.shapes, "python")
+    return Prepared(function, [guide], reference.form.operands, reference.shapes, "python")
 
 
 def _as_it_is(source: Source, x: jax.ShapeDtypeStruct) -> TracedForm:
-    form = source.form(Habit.JAX, Operands.ALL)
+    form = source.form(Convention.JAX, Operands.ALL)
     try:
         return trace_or_recall(source.key and (source.key, None), form, as_it_is, x)
     except (TypeError, IndexError):
         # A Python integer or boolean may be meant as a length, a count or a switch.
-        fewer = source.form(Habit.JAX, Operands.FLOATS)
+        fewer = source.form(Convention.JAX, Operands.FLOATS)
         if len(fewer.operands) == len(form.operands):
             raise
     return trace_form(fewer, as_it_is, x)
@@ -206,7 +217,7 @@ def _written_in_jax(source: Source, x: jax.ShapeDtypeStruct) -> TracedForm | Non
 
 def _by_symbols(
     source: Source,
-    habit: Habit,
+    convention: Convention,
     x: jax.ShapeDtypeStruct,
     *,
     loose: bool = False,
@@ -218,8 +229,8 @@ def _by_symbols(
     def attempt(which: Operands) -> TracedForm:
         tracer: Tracer = functools.partial(by_symbols, loose=loose, tolerances=tolerances)
         try:
-            key = (source.key, habit) if source.key and which is Operands.ALL else None
-            return trace_or_recall(key, source.form(habit, which), tracer, x, tolerances)
+            key = (source.key, convention) if source.key and which is Operands.ALL else None
+            return trace_or_recall(key, source.form(convention, which), tracer, x, tolerances)
         except UntraceableError:
             raise
         except Exception as error:
@@ -241,7 +252,7 @@ def _under_a_transformation(source: Source, x: jax.ShapeDtypeStruct, is_numpy: b
     for by_symbols in (is_numpy, not is_numpy):
         try:
             if by_symbols:
-                return _by_symbols(source, Habit.ARRAYS, x, loose=True)
+                return _by_symbols(source, Convention.ARRAYS, x, loose=True)
             return _as_it_is(source, x)
         except Exception as error:
             failure = error if failure is None or needs_numpy(failure) else failure

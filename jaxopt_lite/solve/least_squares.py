@@ -24,15 +24,15 @@ from ..host.files import PathLike
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.method_names import FITTERS, find_method
-from ..intake.scipy_habits import Habits, in_scipys_order
+from ..intake.scipy_calls import ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..results.result import Result
 from ..tracing.outputs import vector_output
 from .dispatch import solve
-from .habits import listener_for, take_habits, with_habits, with_steps
-from .own_loss import pose_loss
+from .own_loss import prepare_loss
+from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import kept, result_of
-from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
+from .task import Task, call_with_fallbacks, check_differentiable, make_driver, prepare_call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,21 +89,21 @@ class _LateResiduals:
 def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **options: Any) -> Result:
     if not callable(residual):
         raise TypeError(f"residual must be a function; got {residual!r}.")
-    habits = take_habits(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
-    options["jac"] = habits.with_keywords(options.get("jac"))
-    attempt = functools.partial(_solved, habits.with_keywords(residual), habits=habits, **options)
-    outcome, call, execution, task = on_first_true_rung(call, execution, attempt)
+    extras = take_extras(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
+    options["jac"] = extras.with_keywords(options.get("jac"))
+    attempt = functools.partial(_solved, extras.with_keywords(residual), extras=extras, **options)
+    outcome, call, execution, task = call_with_fallbacks(call, execution, attempt)
     static = {}
     if call.count is not None and not call.precision.traced:
         objective: Any = task.driver.objective
         problem = jax.tree.map(kept, task.problem._replace(x0=None))
-        later = Execution(execution.backend, progress=False, rung=execution.rung)
-        origin = task.posed and task.posed.origin  # so that the result can be pickled
+        later = Execution(execution.backend, progress=False, fallback=execution.fallback)
+        origin = task.prepared and task.prepared.origin  # so that the result can be pickled
         rows = np.arange(call.count)
         static["residuals"] = _LateResiduals(
             objective.patched(), problem, call, later, rows, origin
         )
-    result: Result = habits.report(result_of(outcome, call, execution, task, **static))
+    result: Result = extras.report(result_of(outcome, call, execution, task, **static))
     return result
 
 
@@ -119,7 +119,7 @@ def _solved(
     stop: Stop | None,
     derivatives: str,
     history: bool,
-    habits: Habits,
+    extras: ScipyExtras,
     starts: int = 1,
     seed: Any = 0,
     **scipy: Any,
@@ -128,31 +128,33 @@ def _solved(
     stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     derivatives, jac = read_derivatives(derivatives, jac)
     settings = common_settings(method, stop, derivatives, jac, history)
-    settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale} | habits.settings()
-    listener = listener_for(habits, execution, call.layout, "cost")
+    settings |= {"job": "least_squares", "loss": loss, "f_scale": f_scale} | extras.settings()
+    listener = listener_for(extras, execution, call.layout, "cost")
     scale = checked_loss("huber" if callable(loss) else loss, f_scale, ("linear", *ROBUST), dtype)
     method = find_method(method, FITTERS, "lm")
     region = make_region(as_box(bounds, pairs=False), call.layout, call.count, dtype)
-    posed = pose_call(call, [Piece(residual, vector_output, jac)], region, derivatives, execution)
-    function, derivatives = posed.function, posed.derivatives
+    prepared = prepare_call(
+        call, [Piece(residual, vector_output, jac)], region, derivatives, execution
+    )
+    function, derivatives = prepared.function, prepared.derivatives
     steps = method.default_steps(call.layout.size)
     limits = resolve_stop(stop, dtype, steps=steps, squares=True, derivatives=derivatives)
     check_differentiable(function, method, derivatives)
-    posed.weigh(method.needs, call.layout.size, call.count or 1, execution)
+    prepared.weigh(method.needs, call.layout.size, call.count or 1, execution)
     objective = SquaresObjective(
         function, derivatives, function.prefers_reverse(False), with_residuals=not late
     )
     if callable(loss):
-        rho, constants, settings["loss"] = pose_loss(loss, math.prod(posed.shapes[0]), dtype)
+        rho, constants, settings["loss"] = prepare_loss(loss, math.prod(prepared.shapes[0]), dtype)
         objective = dataclasses.replace(objective, loss="function", rho=rho)
         scale = scale, constants
     else:
         objective = dataclasses.replace(objective, loss=loss)
-    limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)
-    operands = with_steps(posed, limits).all_operands
+    limits = with_extras(prepared.with_noise(limits), extras, method, call.layout.size)
+    operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, scale)
     task = Task(
-        make_driver(objective, method, limits, call, history), problem, settings, posed=posed
+        make_driver(objective, method, limits, call, history), problem, settings, prepared=prepared
     ).with_starts(starts, seed, call)
     return solve(task, call, execution), call, execution, task
 

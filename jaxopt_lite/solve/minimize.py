@@ -22,19 +22,19 @@ from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.constraints import as_constraints, make_sides
 from ..intake.method_names import find_minimizer
-from ..intake.scipy_habits import NO_HABITS, Habits, in_scipys_order
+from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.trust_region import TrustRegion
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
-from .habits import listener_for, take_habits, with_habits, with_steps
-from .ladder import Starts, pose
+from .ladder import Starts, prepare_function
+from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import result_of
 from .second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
-from .task import Task, check_differentiable, make_driver, on_first_true_rung
+from .task import Task, call_with_fallbacks, check_differentiable, make_driver
 
-_FURTHER = "method jac hess hessp bounds constraints tol callback options"
+_SCIPY_ORDER = "method jac hess hessp bounds constraints tol callback options"
 
 
 def prepare(
@@ -52,7 +52,7 @@ def prepare(
     cheap: bool = False,
     probes: Callable[[Region], np.ndarray] | None = None,
     problems: int = 1,
-    habits: Habits = NO_HABITS,
+    extras: ScipyExtras = NO_EXTRAS,
     **scipy: Any,
 ) -> Task:
     """Check a call and build its problem, inside the scope of its precision.
@@ -64,36 +64,36 @@ def prepare(
     dtype, listed = call.precision.dtype, as_constraints(constraints)
     derivatives, jac = read_derivatives(derivatives, scipy.get("jac"))
     asked = method, derivatives
-    listener = listener_for(habits, execution, call.layout, "fun", sign)
+    listener = listener_for(extras, execution, call.layout, "fun", sign)
     region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
     source = call.source(
-        Piece(fun, scalar_output, jac, hess=habits.hessian), *(c.piece for c in listed)
+        Piece(fun, scalar_output, jac, hess=extras.hessian), *(c.piece for c in listed)
     )
     starts = Starts(call.x0, region, 1 if call.count is None else call.count)
     if probes is not None:
         starts = Starts(Rows(probes(region), dtype), region, PROBES, shared=True)
-    posed = pose(source, starts, derivatives, call.precision, execution)
-    function, shapes, derivatives = posed.function, posed.shapes[1:], posed.derivatives
-    cheap = cheap or posed.is_long(Needs.HESSIAN)
+    prepared = prepare_function(source, starts, derivatives, call.precision, execution)
+    function, shapes, derivatives = prepared.function, prepared.shapes[1:], prepared.derivatives
+    cheap = cheap or prepared.is_long(Needs.HESSIAN)
     method = find_minimizer(
         method,
         call.layout,
         function,
         constrained=bool(listed),
-        cheap=(cheap or derivatives != "autodiff") and habits.hessian is None,
+        cheap=(cheap or derivatives != "autodiff") and extras.hessian is None,
     )
     if hasattr(method, "weigh") and not listed:
         method = find_minimizer(
             getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
         )
     check_differentiable(function, method, derivatives)
-    habits.warn_unless_used(method.needs == Needs.HESSIAN)
-    posed.weigh(
+    extras.warn_unless_used(method.needs == Needs.HESSIAN)
+    prepared.weigh(
         method.needs, call.layout.size, starts.problems if probes is None else problems, execution
     )
     kind = "constraints" if listed else "gradient"
     stop = read_options(stop, scipy, kind if method.needs else "values")
-    settings = common_settings(asked[0], stop, asked[1], jac, history) | habits.settings()
+    settings = common_settings(asked[0], stop, asked[1], jac, history) | extras.settings()
     settings["job"] = "minimize" if sign > 0 else "maximize"
     limits = resolve_stop(
         stop, dtype, steps=method.default_steps(call.layout.size), derivatives=derivatives
@@ -113,11 +113,11 @@ def prepare(
         raise ValueError(
             "xatol and fatol belong to methods that read values only, such as 'nelder-mead'."
         )
-    limits = with_habits(posed.with_noise(limits), habits, method, call.layout.size)
-    operands = with_steps(posed, limits).all_operands
+    limits = with_extras(prepared.with_noise(limits), extras, method, call.layout.size)
+    operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, sides=sides)
     driver = make_driver(objective, method, limits, call, history)
-    return Task(driver, problem, settings, shapes, posed=posed)
+    return Task(driver, problem, settings, shapes, prepared=prepared)
 
 
 def _check_barrier(method: Any, sides: Sides) -> None:
@@ -146,20 +146,20 @@ def _optimize(
     seed: Any = 0,
     **options: Any,
 ) -> Result:
-    habits = take_habits(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
+    extras = take_extras(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
 
     def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
-        task = prepare(fun, call, sign, execution, habits=habits, **options)
+        task = prepare(fun, call, sign, execution, extras=extras, **options)
         task = task.with_starts(starts, seed, call)
         if options["method"] is None and _may_try_again(task):
             task = task._replace(passes=(*task.passes, ANOTHER_METHOD, ONWARD))
         return solve(task, call, execution), call, execution, task
 
-    result: Result = habits.report(result_of(*on_first_true_rung(call, execution, attempt)))
+    result: Result = extras.report(result_of(*call_with_fallbacks(call, execution, attempt)))
     return result
 
 
-@in_scipys_order(_FURTHER)
+@in_scipys_order(_SCIPY_ORDER)
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -206,7 +206,7 @@ def minimize(
     )
 
 
-@in_scipys_order(_FURTHER)
+@in_scipys_order(_SCIPY_ORDER)
 def maximize(
     fun: Callable[..., Any],
     x0: Any,

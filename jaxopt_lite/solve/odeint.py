@@ -13,7 +13,14 @@ from jax.flatten_util import ravel_pytree
 
 from ..host.jax_version import is_tracer
 from ..intake.arrays import Precision, as_array, flatten
-from ..science.ode.integration import METHODS, MOST_STEPS, TOLERANCE, Given, Integration, first_time
+from ..science.ode.integration import (
+    METHODS,
+    MOST_STEPS,
+    TOLERANCE,
+    InitialValues,
+    Integration,
+    first_time,
+)
 from ..science.sensitivities import differentiably
 from ..tracing.errors import needs_numpy
 from ..tracing.traced import Traced, trace
@@ -90,7 +97,7 @@ def odeint(
 
         function, constants = _traced(rates, state)
         limits = (jnp.asarray(a, state.dtype) for a in (rtol, atol, max_step, ()))
-        given = Given(state, first_time(times), times, *limits)
+        given = InitialValues(state, first_time(times), times, *limits)
         loop = Integration(_Rates(function), method, int(max_steps))
         states = jax.vmap(unravel)(differentiably(*given, *constants, loop=loop))
         return (

@@ -12,7 +12,7 @@ from ..intake.arguments import Call, Piece
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import real_output
 from .check import check_values
-from .task import pose_call
+from .task import prepare_call
 
 _PROBED = (1e-3, 1e3)  # squares of residuals, in units of `f_scale`
 
@@ -30,18 +30,20 @@ def _output(value: Any, xp: Any) -> Any:
     return array
 
 
-def pose_loss(loss: Callable[..., Any], residuals: int, dtype: Any) -> OwnLoss:
+def prepare_loss(loss: Callable[..., Any], residuals: int, dtype: Any) -> OwnLoss:
     """It is part of the compiled step, on the Python back end too."""
     z = np.geomspace(*_PROBED, residuals).astype(dtype)
     try:
         call, execution = Call(z, ()), Execution("native")
-        posed = pose_call(call, [Piece(loss, _output)], Region(None, None), "autodiff", execution)
-        if posed.reference is not None:
+        prepared = prepare_call(
+            call, [Piece(loss, _output)], Region(None, None), "autodiff", execution
+        )
+        if prepared.reference is not None:
             check_values(
-                posed.reference,
-                np.asarray(posed.function(jnp.asarray(z), posed.all_operands))[None],
+                prepared.reference,
+                np.asarray(prepared.function(jnp.asarray(z), prepared.all_operands))[None],
             )
     except UntraceableError as error:
         raise ValueError(f"A function as loss must be one that can be compiled: {error}.") from None
     sums = [] if call.precision.traced else np.sum(np.asarray(loss(z), float), axis=1)
-    return OwnLoss(posed.function, posed.all_operands, [f"{total:.4g}" for total in sums])
+    return OwnLoss(prepared.function, prepared.all_operands, [f"{total:.4g}" for total in sums])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engine.program import Rows
 from ..engine.python.caller import REFUSALS, quietly
-from ..tracing.typed import Form, Habit, Operands, Source
+from ..tracing.typed import Convention, Form, Operands, Source
 
 _PROBES, _SPARE_PROBES = 3, 8
 _GROWTH, _MOST_BLUR = 1000, 0.05
@@ -31,16 +31,18 @@ def probed_rows(count: int) -> list[int]:
 
 
 class Reference:
-    """It finds the habit that the functions have. If they raise at every start, so does it."""
+    """It finds their calling convention. If they raise at every start, so does it."""
 
-    def __init__(self, source: Source, habits: Sequence[Habit], starts: Any, count: int) -> None:
+    def __init__(
+        self, source: Source, conventions: Sequence[Convention], starts: Any, count: int
+    ) -> None:
         """`starts(row)` lies within the bounds."""
         self._source, errors = source, list[Exception]()
         self.tolerances: list[float] = []  # of the solvers that they call, which a trace finds
-        for self.habit in habits:
-            if self.habit is Habit.JAX and errors and not _wants_jax(errors[0]):
+        for self.convention in conventions:
+            if self.convention is Convention.JAX and errors and not _wants_jax(errors[0]):
                 continue
-            self.form: Form = source.form(self.habit, Operands.PYTHON)
+            self.form: Form = source.form(self.convention, Operands.PYTHON)
             self.starts: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by row: x and the values
             self._operands: dict[int, list[np.ndarray]] = {}
             for row in probed_rows(count):

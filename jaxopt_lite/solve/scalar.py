@@ -18,18 +18,18 @@ from ..intake.arguments import SINGLE, Call, Piece
 from ..intake.arrays import as_array, as_type, flatten, namespace
 from ..intake.bounds import as_box, make_region, side_array
 from ..intake.method_names import find_method
-from ..intake.scipy_habits import Habits, in_scipys_order
+from ..intake.scipy_calls import ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.scalar import SCALAR_METHODS
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
 from .scipy_fields import result_of
-from .task import Task, check_differentiable, make_driver, on_first_true_rung, pose_call
+from .task import Task, call_with_fallbacks, check_differentiable, make_driver, prepare_call
 
 
 def _start(x0: Any, bracket: Any, lower: Any, upper: Any, share: float) -> tuple[Any, list[Any]]:
-    """The first point, and the hints: the first stride, then any further points to try."""
+    """The first point, and the bracket: the first stride, then any further points to try."""
     if bracket is not None:
         if x0 is not None or not hasattr(bracket, "__len__") or len(bracket) not in (2, 3):
             raise ValueError(
@@ -81,7 +81,7 @@ def _minimize(
         raise TypeError(f"fun must be a function; got {fun!r}.")
     args, box = args if type(args) is tuple else (args,), as_box(bounds, pairs=False)
     chosen: Any = find_method(method, SCALAR_METHODS, "brent")
-    habits = Habits.take(scipy, ("disp",))
+    extras = ScipyExtras.take(scipy, ("disp",))
     stop = read_options(stop, scipy, "scalar")
     if scipy.get("jac") is not None:
         raise TypeError("The option 'jac' is not available in minimize_scalar. Use derivatives=.")
@@ -89,11 +89,11 @@ def _minimize(
     lower, upper = [
         side_array(side, far) for side, far in zip(box or (None, None), (-np.inf, np.inf))
     ]
-    start, hints = _start(
+    start, strides = _start(
         None if x0 is None else as_array(x0, "x0"), bracket, lower, upper, chosen.first_share
     )
-    xp = namespace(start, *hints)
-    start, *hints = xp.broadcast_arrays(start, *hints)
+    xp = namespace(start, *strides)
+    start, *strides = xp.broadcast_arrays(start, *strides)
     if start.ndim > (in_axes is not SINGLE):
         raise ValueError(
             f"x0, bracket and bounds hold one number for each problem, but have shape "
@@ -105,29 +105,29 @@ def _minimize(
             *(in_axes if isinstance(in_axes, tuple | list) else [in_axes] * len(args)),
         )
     call = Call(start, args, in_axes, deciding=flatten([x0, bracket, ()])[0])
-    stacked = xp.stack(hints, axis=-1)
+    stacked = xp.stack(strides, axis=-1)
     settings = common_settings(method, stop, derivatives, history=history) | {"job": "scalar"}
 
     def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
         dtype = call.precision.dtype
         region = make_region(box, call.layout, call.count, dtype)
-        posed = pose_call(call, [Piece(fun, scalar_output)], region, derivatives, execution)
-        function, kind = posed.function, posed.derivatives
+        prepared = prepare_call(call, [Piece(fun, scalar_output)], region, derivatives, execution)
+        function, kind = prepared.function, prepared.derivatives
         limits = resolve_stop(stop, dtype, steps=chosen.default_steps(1), derivatives=kind)
         check_differentiable(function, chosen, kind)
-        posed.weigh(chosen.needs, 1, call.count or 1, execution)
+        prepared.weigh(chosen.needs, 1, call.count or 1, execution)
         objective = ScalarObjective(function, kind, function.prefers_reverse(False))
         given = Rows(stacked, dtype) if start.ndim else as_type(stacked, dtype)
         problem = Problem(
-            call.x0, region, posed.with_noise(limits), posed.all_operands, hints=given
+            call.x0, region, prepared.with_noise(limits), prepared.all_operands, aux=given
         )
         driver = make_driver(objective, chosen, limits, call, history)
         if stop is not None and stop.fatol is not None:
             raise ValueError("A bracket has no use for fatol. Give xatol alone.")
-        task = Task(driver, problem, settings, posed=posed)
+        task = Task(driver, problem, settings, prepared=prepared)
         return solve(task, call, execution), call, execution, task
 
-    result: Result = habits.report(result_of(*on_first_true_rung(call, execution, attempt)))
+    result: Result = extras.report(result_of(*call_with_fallbacks(call, execution, attempt)))
     return result
 
 

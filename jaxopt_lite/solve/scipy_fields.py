@@ -31,7 +31,7 @@ class _Hessian:
         problem = task.problem._replace(x0=Rows(x[None], x.dtype))
         self._problem, self._objective = jax.tree.map(kept, problem), task.driver.objective
         self._scope = call.precision.scope
-        self._execution = Execution(execution.backend, progress=False, rung=execution.rung)
+        self._execution = Execution(execution.backend, progress=False, fallback=execution.fallback)
 
     def __call__(self) -> np.ndarray:
         objective: Any = self._objective

@@ -19,7 +19,7 @@ from ..intake.arguments import Call, Piece
 from ..results.result import Result
 from ..results.shaping import shaped
 from ..tracing.traced import Traced
-from .ladder import Posed, Starts, by_first_true_way, pose
+from .ladder import Prepared, Starts, prepare_function, with_fallbacks
 from .second_passes import ALWAYS, SecondPass
 from .several_starts import SeveralStarts
 
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     settings: dict[str, Any]  # as the user gave them, for a checkpoint
     constraint_shapes: Sequence[tuple[int, ...]] = ()
     passes: tuple[SecondPass, ...] = ALWAYS
-    posed: Posed | None = None
+    prepared: Prepared | None = None
     starts: SeveralStarts | None = None
 
     def with_starts(self, starts: Any, seed: Any, call: Call) -> "Task":
@@ -104,21 +104,21 @@ def to_result(
     )
 
 
-def on_first_true_rung(
+def call_with_fallbacks(
     call: Call, execution: Execution, solve: Callable[[Call, Execution], _R]
 ) -> _R:
     """`solve` runs within the scope of the call's precision."""
 
     def attempt(execution: Execution) -> _R:
-        own = call.widened() if execution.rung.wide else call
+        own = call.widened() if execution.fallback.wide else call
         with own.precision.scope():
             return solve(own, execution.at(own.precision.home))
 
-    return by_first_true_way(execution, attempt)
+    return with_fallbacks(execution, attempt)
 
 
-def pose_call(
+def prepare_call(
     call: Call, pieces: Sequence[Piece], region: Region, derivatives: str, execution: Execution
-) -> Posed:
+) -> Prepared:
     starts = Starts(call.x0, region, 1 if call.count is None else call.count)
-    return pose(call.source(*pieces), starts, derivatives, call.precision, execution)
+    return prepare_function(call.source(*pieces), starts, derivatives, call.precision, execution)

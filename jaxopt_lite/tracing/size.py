@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..core.method import Needs
 
-PATIENCE = 12.0  # seconds of compiling that any call may take
+LONG_COMPILE_SECONDS = 12.0  # seconds of compiling that any call may take
 # For each operation of the function, by what the method needs: tracing its derivatives, and LLVM.
 _NATIVE_SECONDS = {Needs.VALUE: 0.002, Needs.GRADIENT: 0.005, Needs.HESSIAN: 0.014}
 # For each operation of the whole program. Beyond the second figure XLA's time grows as a square.

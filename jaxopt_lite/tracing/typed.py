@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 
-class Habit(enum.Enum):
-    """How arguments are handed over. A function gets the first of its call's habits that works."""
+class Convention(enum.Enum):
+    """How arguments are handed over. A function gets the first convention that works for it."""
 
     GIVEN = enum.auto()  # as the user's own objects, as SciPy does
     ARRAYS = enum.auto()  # with lists and tables of numbers as arrays
@@ -135,7 +135,7 @@ class Typed:
 
 
 class Form(NamedTuple):
-    """An objective and its constraints, or a model, for one habit and one choice of operands."""
+    """An objective and its constraints, or a model, for one convention and choice of operands."""
 
     pieces: tuple[Typed, ...]
     operands: tuple[Any, ...]  # arrays, and `Rows`
@@ -146,8 +146,8 @@ class Source(NamedTuple):
     """What a solver was given."""
 
     functions: tuple[Any, ...]
-    habits: tuple[Habit, ...]
-    form: Callable[[Habit, Operands], Form]
+    conventions: tuple[Convention, ...]
+    form: Callable[[Convention, Operands], Form]
     # The arrays that follow the precision of the others: lists, and integers.
     followers: Sequence[Any] = ()
     # What the solver does to the values of a problem's operands before the function sees them.

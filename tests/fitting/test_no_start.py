@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 
 import jaxopt_lite as jl
 from benchmarks.start_families import FAMILIES, peak
-from jaxopt_lite.fitting.starting.search import Search
+from jaxopt_lite.fitting.starting.search import StartSearch
 
 PEAK = FAMILIES["peak"]
 X, (Y, TRUTH) = PEAK.x, PEAK.curves(40)
@@ -142,7 +142,7 @@ def test_a_parameter_beside_a_tiny_constant():
 
 
 def test_noise_alone_does_not_call_for_pilots(monkeypatch):
-    monkeypatch.setattr(Search, "run", lambda *_: pytest.fail("a hard search was run"))
+    monkeypatch.setattr(StartSearch, "run", lambda *_: pytest.fail("a hard search was run"))
     x = np.linspace(0, 5, 20)
     y = np.random.default_rng(0).normal(3 * np.exp(-x / 2), 0.05, (100_000, 20))
     for seed in range(6):

@@ -21,7 +21,7 @@ from .work import Mask, Work
 
 # XLA cannot be entered from within one of its own calls, so there a second pass is compiled
 # natively up to this many times the usual size.
-_PATIENCE = 20
+_SIZE_FACTOR = 20
 _targets: dict[Any, tuple[str, Any]] = {}  # never emptied
 _lock = threading.Lock()
 
@@ -112,5 +112,5 @@ def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
 
 def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs: Any) -> None:
     with jax.enable_x64(x64):
-        execution = Execution("native", work.threads, False, patience=_PATIENCE)
+        execution = Execution("native", work.threads, False, size_factor=_SIZE_FACTOR)
         work.now(_marked(inputs, batched), outputs, execution)

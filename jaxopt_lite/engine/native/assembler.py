@@ -129,9 +129,9 @@ class Function:
         self.lines[line] += f", [{value}, %{self.block}]"
 
     @contextmanager
-    def when(self, condition: str, *, seldom: bool = False) -> Iterator[None]:
+    def when(self, condition: str, *, unlikely: bool = False) -> Iterator[None]:
         then, after = self.name("then"), self.name("after")
-        weights = ', !prof !{!"branch_weights", i32 1, i32 8}' * seldom
+        weights = ', !prof !{!"branch_weights", i32 1, i32 8}' * unlikely
         self.do(f"br i1 {condition}, label %{then}, label %{after}{weights}")
         self.begin(then)
         yield

@@ -35,7 +35,7 @@ def _write(
     name: str,
     stages: Stages,
     processor: Processor,
-    patience: int,
+    size_factor: int,
     start_after: Closed = None,
 ) -> int:
     """One solver. Its number of lanes, which is returned, depends on shapes alone."""
@@ -59,12 +59,12 @@ def _write(
         *[(unrolled, False)] * has_marked(step, "jacobian"),
         (_LEAST_UNROLL, False),
     ]
-    for unroll, sparse in ways if is_within(_LEAST_UNROLL, patience * _MOST_OPERATIONS) else ():
-        if not is_within(unroll, patience * _MOST_UNROLLED):
+    for unroll, sparse in ways if is_within(_LEAST_UNROLL, size_factor * _MOST_OPERATIONS) else ():
+        if not is_within(unroll, size_factor * _MOST_UNROLLED):
             continue
         graph = g.Graph(
             unroll,
-            patience * _BUDGET,
+            size_factor * _BUDGET,
             has_fma=processor.has_fma,
             has_scale=processor.has("avx512f"),
             flushes=processor.is_x86,
@@ -75,7 +75,7 @@ def _write(
         )
         try:
             with g.building(graph):
-                program = Lowered(stages, patience * _MOST_INSTRUCTIONS, start_after)
+                program = Lowered(stages, size_factor * _MOST_INSTRUCTIONS, start_after)
                 graph.budget *= 2  # writing the kernel makes a few constants of its own
                 write_solver(module, name, program, width)
                 return lanes
@@ -87,22 +87,22 @@ def _write(
 
 
 def generate(
-    stages: Stages, processor: Processor, prelude: Prelude | None = None, patience: int = 1
+    stages: Stages, processor: Processor, prelude: Prelude | None = None, size_factor: int = 1
 ) -> tuple[Module, int]:
-    """The kernel's LLVM module and its most lanes. `patience` multiplies the limits of its size."""
+    """The kernel's LLVM module and its most lanes. `size_factor` multiplies its size limits."""
     module, lanes = new_module(processor), 1
     try:
         lanes = _write(module, PRELUDE, prelude.stages, processor, 1) if prelude else 1
     except UnsupportedError:
         module, prelude = new_module(processor), None
-    own = _write(module, SOLVER, stages, processor, patience, prelude and prelude.start_after)
+    own = _write(module, SOLVER, stages, processor, size_factor, prelude and prelude.start_after)
     write_entry(module, processor, stages, prelude.stages if prelude else None)
     return module, max(lanes, own)
 
 
-def compile_image(stages: Stages, prelude: Prelude | None, patience: int) -> Image:
+def compile_image(stages: Stages, prelude: Prelude | None, size_factor: int) -> Image:
     processor = machine.host()
-    module, lanes = generate(stages, processor, prelude, patience)
+    module, lanes = generate(stages, processor, prelude, size_factor)
     if module.memory > _MAX_WORKING_MEMORY:
         size = math.ceil(module.memory / 2**30)
         raise UnsupportedError(f"native code would need {size} GB of memory for each thread")

@@ -4,7 +4,7 @@ import dataclasses
 
 from .assembler import Function, type_of
 from .memory import Buffer
-from .routines import Value, each, put, read
+from .routines import Register, each, put, read
 
 _BLOCK = 12  # of the 16 registers of AVX2
 
@@ -35,7 +35,7 @@ class Correlation:
             low = (ahead - (_BLOCK - 1)).clipped(0, weights.size)
             count = (ahead + signal.size).clipped(0, weights.size) - low
             for j in range(_BLOCK):
-                put(result, first + j, Value(code, kind, "zeroinitializer"))
+                put(result, first + j, Register(code, kind, "zeroinitializer"))
             with code.when(code.put(f"icmp sgt i64 {count.text}, 0")):
                 corner, entered = low - ahead + _BLOCK, code.block
                 with each(code, count.text) as k:
@@ -43,7 +43,7 @@ class Correlation:
                     weight, place, sums = read(code, weights, low + k, width), corner + k, []
                     for j, (total, line) in enumerate(running):
                         term = weight * read(code, padded, place + j, width)
-                        sums.append(term + Value(code, kind, total))
+                        sums.append(term + Register(code, kind, total))
                         code.close_phi(line, sums[-1].text)
                 for j, value in enumerate(sums):
                     put(result, first + j, value)

@@ -7,30 +7,30 @@ from .assembler import Function, literal, suffix, type_of
 from .graph import INDEX
 from .instructions import binary
 from .memory import Buffer
-from .routines import Value, each, put, read
+from .routines import Register, each, put, read
 
 _SIDE_BY_SIDE = 8  # sums, so that none waits for its own last term
 
 
-def _integer(code: Function, value: int) -> Value:
-    return Value(code, "i64", str(value))
+def _integer(code: Function, value: int) -> Register:
+    return Register(code, "i64", str(value))
 
 
-def _constant(code: Function, like: Buffer, value: float) -> Value:
-    return Value(code, type_of(like.dtype, like.width), literal(value, like.dtype, like.width))
+def _constant(code: Function, like: Buffer, value: float) -> Register:
+    return Register(code, type_of(like.dtype, like.width), literal(value, like.dtype, like.width))
 
 
 def _accumulated(
     code: Function,
-    count: Value | int,
-    starts: Sequence[Value],
-    turn: Callable[[Value, list[Value]], list[Value]],
-) -> list[Value]:
+    count: Register | int,
+    starts: Sequence[Register],
+    turn: Callable[[Register, list[Register]], list[Register]],
+) -> list[Register]:
     """After `count` turns, of which there is at least one."""
     before = code.block
-    with each(code, count.text if isinstance(count, Value) else count) as index:
+    with each(code, count.text if isinstance(count, Register) else count) as index:
         phis = [code.phi(start.kind, start.text, before) for start in starts]
-        totals = turn(index, [Value(code, s.kind, name) for s, (name, _) in zip(starts, phis)])
+        totals = turn(index, [Register(code, s.kind, name) for s, (name, _) in zip(starts, phis)])
         for (_, line), total in zip(phis, totals):
             code.close_phi(line, total.text)
     return totals
@@ -53,7 +53,7 @@ class Products:
         (source,), block = operands, self.block
         blocks, zero = -(-self.rows // block), _constant(code, result, 0)
 
-        def rows_of(number: Value) -> list[Value]:
+        def rows_of(number: Register) -> list[Register]:
             """The last block overlaps the one before it."""
             first = (number * block).clipped(0, self.rows - block)
             return [first + k for k in range(block)]
@@ -68,7 +68,7 @@ class Products:
                 for side in (left, right)
             ]
 
-            def turn(point: Value, totals: list[Value]) -> list[Value]:
+            def turn(point: Register, totals: list[Register]) -> list[Register]:
                 a, b = ([read(code, row, point, result.width) for row in side] for side in origins)
                 return [t + a[k // block] * b[k % block] for k, t in enumerate(totals)]
 
@@ -101,7 +101,7 @@ class Factors:
                 first = (k + block * _SIDE_BY_SIDE).clipped(0, n - _SIDE_BY_SIDE)
                 places = [first + j for j in range(_SIDE_BY_SIDE)]
 
-                def turn(earlier: Value, totals: list[Value]) -> list[Value]:
+                def turn(earlier: Register, totals: list[Register]) -> list[Register]:
                     scaled = read(code, result, earlier * n + k, width)
                     start = earlier * n + unscaled
                     others = (read(code, result, start + j, width) for j in places)
@@ -117,7 +117,7 @@ class Factors:
                 code, "max", result.dtype, width, size, read(code, floors, k, width).text
             )
             one = _constant(code, result, 1).text
-            inverse = Value(code, pivot.kind, code.put(f"fdiv {pivot.kind} {one}, {raised}"))
+            inverse = Register(code, pivot.kind, code.put(f"fdiv {pivot.kind} {one}, {raised}"))
             put(result, k + inverses, inverse)
             put(result, k + pivots, pivot)
             with each(code, (_integer(code, n) - k).text) as j:
@@ -127,7 +127,7 @@ class Factors:
             put(result, row + k, zero)
 
 
-def _blocks_from(first: Value, end: int) -> str:
+def _blocks_from(first: Register, end: int) -> str:
     left = _integer(first.code, end + _SIDE_BY_SIDE - 1) - first
     return first.code.put(f"udiv {type_of(INDEX)} {left.text}, {_SIDE_BY_SIDE}")
 

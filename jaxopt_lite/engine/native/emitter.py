@@ -316,7 +316,7 @@ class Emitter:
             self.emit([loop.condition])
             going = self.text(loop.condition, lanes)
             is_needed, before = code.any(going, lanes), code.block
-            with code.when(is_needed, seldom=True):
+            with code.when(is_needed, unlikely=True):
                 self.emit([carry.value for carry in loop.carries])
                 new = {
                     slot: choose(code, going, slot.dtype, lanes, self.text(value, lanes), old[slot])

@@ -9,10 +9,10 @@ import numpy as np
 
 from .assembler import Function, literal, type_of
 from .memory import Buffer, constant_buffer
-from .routines import Value, each, put, read
+from .routines import Register, each, put, read
 
 _RADICES = (4, 2, 3, 5, 7, 11, 13)
-_Pair = tuple[Value, Value]
+_Pair = tuple[Register, Register]
 
 
 def radices(length: int) -> list[int] | None:
@@ -37,7 +37,7 @@ def _minus(a: _Pair, b: _Pair) -> _Pair:
     return a[0] - b[0], a[1] - b[1]
 
 
-def _butterfly(z: Sequence[_Pair], sign: int, number: Callable[[float], Value]) -> list[_Pair]:
+def _butterfly(z: Sequence[_Pair], sign: int, number: Callable[[float], Register]) -> list[_Pair]:
     """The transform of a few values."""
 
     def turned(a: _Pair) -> _Pair:
@@ -99,13 +99,13 @@ class Transform:
         """From transforms of length `done` to those that are `radix` times as long."""
         width, rest = target.width, self.length // (done * radix)
 
-        def pair(buffers: Sequence[Buffer], place: Value) -> _Pair:
+        def pair(buffers: Sequence[Buffer], place: Register) -> _Pair:
             re, im = (place, place) if len(buffers) == 2 else (place * 2, place * 2 + 1)
             return read(code, buffers[0], re, width), read(code, buffers[-1], im, width)
 
-        def number(value: float) -> Value:
+        def number(value: float) -> Register:
             text = literal(target.dtype.type(value), target.dtype, width)
-            return Value(code, type_of(target.dtype, width), text)
+            return Register(code, type_of(target.dtype, width), text)
 
         with each(code, done) as k:
             twiddles = [pair([table], k * (j * rest)) for j in range(1, radix if done > 1 else 0)]

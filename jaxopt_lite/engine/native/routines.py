@@ -41,51 +41,53 @@ def write_call(code: Function, routine: Routine, result: Buffer, *operands: Buff
     code.do(f"call void @{module.routines[key]}(ptr %work, {given})")
 
 
-class Value:
+class Register:
     """An integer or a vector of floats in a routine. Its arithmetic writes instructions."""
 
     def __init__(self, code: Function, kind: str, text: str) -> None:
         self.code, self.kind, self.text = code, kind, text
 
-    def _binary(self, op: str, other: "Value | int") -> "Value":
+    def _binary(self, op: str, other: "Register | int") -> "Register":
         op = op if self.kind == "i64" else f"f{op} contract"
-        given = other.text if isinstance(other, Value) else other
-        return Value(self.code, self.kind, self.code.put(f"{op} {self.kind} {self.text}, {given}"))
+        given = other.text if isinstance(other, Register) else other
+        return Register(
+            self.code, self.kind, self.code.put(f"{op} {self.kind} {self.text}, {given}")
+        )
 
-    def __add__(self, other: "Value | int") -> "Value":
+    def __add__(self, other: "Register | int") -> "Register":
         return self._binary("add", other)
 
-    def __sub__(self, other: "Value | int") -> "Value":
+    def __sub__(self, other: "Register | int") -> "Register":
         return self._binary("sub", other)
 
-    def __mul__(self, other: "Value | int") -> "Value":
+    def __mul__(self, other: "Register | int") -> "Register":
         return self._binary("mul", other)
 
-    def __neg__(self) -> "Value":
-        return Value(self.code, self.kind, self.code.put(f"fneg {self.kind} {self.text}"))
+    def __neg__(self) -> "Register":
+        return Register(self.code, self.kind, self.code.put(f"fneg {self.kind} {self.text}"))
 
-    def clipped(self, low: int, high: int) -> "Value":
+    def clipped(self, low: int, high: int) -> "Register":
         text = self.text
         for name, limit in (("smax", low), ("smin", high)):
             text = self.code.call(f"llvm.{name}.i64", "i64", ("i64", text), ("i64", str(limit)))
-        return Value(self.code, "i64", text)
+        return Register(self.code, "i64", text)
 
 
-def _place(position: Value | int) -> str | int:
-    return position.text if isinstance(position, Value) else position
+def _place(position: Register | int) -> str | int:
+    return position.text if isinstance(position, Register) else position
 
 
-def read(code: Function, buffer: Buffer, position: Value | int, width: int) -> Value:
+def read(code: Function, buffer: Buffer, position: Register | int, width: int) -> Register:
     value = buffer.load(code, _place(position), buffer.width)
     spread = code.splat(value, type_of(buffer.dtype), width // buffer.width)
-    return Value(code, type_of(buffer.dtype, width), spread)
+    return Register(code, type_of(buffer.dtype, width), spread)
 
 
-def put(buffer: Buffer, position: Value | int, value: Value) -> None:
+def put(buffer: Buffer, position: Register | int, value: Register) -> None:
     buffer.store(value.code, _place(position), buffer.width, value.text)
 
 
 @contextlib.contextmanager
-def each(code: Function, count: int | str) -> Iterator[Value]:
+def each(code: Function, count: int | str) -> Iterator[Register]:
     with code.repeat(count) as index:
-        yield Value(code, "i64", index)
+        yield Register(code, "i64", index)

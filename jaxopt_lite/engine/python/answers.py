@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from . import differences
-from .caller import Caller, Refusals, Value
-from .differences import Site
+from .caller import Caller, Operand, Refusals
+from .differences import Stencil
 from .noise import typical
 
 _CLOSE = 1e-3  # of each variable
@@ -40,7 +40,7 @@ class Answers:
         made, self._calls[rows] = self._calls[rows], 0
         return np.asarray(made)
 
-    def keep_slopes(self, rows: np.ndarray, x: Value, flag: Value) -> Value:
+    def keep_slopes(self, rows: np.ndarray, x: Operand, flag: Operand) -> Operand:
         chosen = np.flatnonzero(spread(flag, len(rows)))
         rows, new = rows[chosen], spread(x, len(flag.array))[chosen]
         for caller, memory in self._memories.items():
@@ -49,7 +49,7 @@ class Answers:
                 memory.places[1, rows[kept]] = new[kept]
         return x
 
-    def answer(self, rows: np.ndarray, operands: Sequence[Value], order: int, scheme: str) -> Any:
+    def answer(self, rows: np.ndarray, operands: Sequence[Operand], order: int, scheme: str) -> Any:
         """The result of `CALL` for the problems `rows`."""
         caller, x = operands[0].array, spread(operands[1], len(rows))
         if caller not in self._memories:
@@ -66,7 +66,12 @@ class Answers:
         return memory.found(order)[rows]
 
     def _compute(
-        self, memory: _Memory, rows: np.ndarray, operands: Sequence[Value], order: int, scheme: str
+        self,
+        memory: _Memory,
+        rows: np.ndarray,
+        operands: Sequence[Operand],
+        order: int,
+        scheme: str,
     ) -> np.ndarray:
         caller, values = operands[0].array, operands[6:]
         x, lower, upper, start, noise = (spread(given, len(rows)) for given in operands[1:6])
@@ -95,7 +100,7 @@ class Answers:
         sizes = np.abs(np.where(np.isfinite(known), known, 0)).max(axis=1, keepdims=True)
         # A poor start must not coarsen the steps for good.
         memory.largest[rows] = np.clip(memory.largest[rows], sizes, sizes * _REMEMBERED)
-        site = Site(
+        site = Stencil(
             x=np.clip(x, lower, upper),
             value=known,
             lower=lower,
@@ -130,7 +135,7 @@ class Answers:
         return np.asarray(found)
 
 
-def spread(value: Value, count: int) -> np.ndarray:
+def spread(value: Operand, count: int) -> np.ndarray:
     """With a row for each problem."""
     array, own = value
     return np.asarray(array) if own else np.broadcast_to(array, (count, *np.shape(array)))

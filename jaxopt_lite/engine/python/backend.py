@@ -7,8 +7,8 @@ import numpy as np
 
 from ..program import Backend, Stages, total_bytes
 from .answers import Answers
-from .caller import Refusals, Value
-from .interpreter import Among, Plan, repeat
+from .caller import Operand, Refusals
+from .interpreter import Among, Schedule, repeat
 from .segments import Compiler
 
 _PORTION_BYTES, _MOST_PROBLEMS = 1 << 24, 4096
@@ -17,7 +17,7 @@ _PORTION_BYTES, _MOST_PROBLEMS = 1 << 24, 4096
 class PythonBackend:
     def __init__(self, stages: Stages, compile: Callable[[Stages], Backend]) -> None:
         compiler = Compiler(compile, stages.variables)
-        self._start, self._step, self._finish = (Plan(stage, compiler) for stage in stages[:3])
+        self._start, self._step, self._finish = (Schedule(stage, compiler) for stage in stages[:3])
         self._batched = stages.batched
         arrays = [v for stage in stages[:3] for eqn in stage.eqns for v in eqn.outvars]
         largest = max((total_bytes([v.aval]) for v in arrays), default=1)
@@ -33,14 +33,14 @@ class PythonBackend:
     ) -> None:
         """Fill the rows of `outputs`, on the calling thread."""
 
-        def advance(state: list[Value], data: list[Value], among: Among) -> Any:
+        def advance(state: list[Operand], data: list[Operand], among: Among) -> Any:
             on_step()
             *after, done = self._step([*state, *data], among)
-            return after, Value(~done.array, done.own)
+            return after, Operand(~done.array, done.own)
 
         count = len(outputs[0])
         data, among = (
-            list(map(Value, inputs, self._batched)),
+            list(map(Operand, inputs, self._batched)),
             Among(np.arange(count), Answers(count, log)),
         )
         state = repeat(advance, self._start(data, among), data, np.ones(count, bool), among)

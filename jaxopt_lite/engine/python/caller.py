@@ -17,14 +17,14 @@ _SAME = 1e-13  # NumPy's functions of arrays and of scalars may differ in the la
 _TRIAL_SIZES = (5, 7, 11, 13)
 
 
-class Value(NamedTuple):
+class Operand(NamedTuple):
     """An array with a row for each problem, or one that they share."""
 
     array: Any
     own: bool
 
-    def take(self, rows: Any) -> "Value":
-        return Value(self.array[rows], True) if self.own else self
+    def take(self, rows: Any) -> "Operand":
+        return Operand(self.array[rows], True) if self.own else self
 
 
 class Callee(Protocol):
@@ -69,7 +69,7 @@ def quietly() -> Any:
     return np.errstate(**muted)
 
 
-def own_copies(values: Sequence[Value], row: int) -> list[Any]:
+def own_copies(values: Sequence[Operand], row: int) -> list[Any]:
     """What one call gets, and may overwrite."""
     return [(array[row] if own else array[()]).copy() for array, own in values]
 
@@ -99,7 +99,7 @@ class Caller:
         return self._pickled
 
     def values(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         """A row for each point, NaN if it is refused. `owners` are their rows of `values`."""
         if self._forms and not self._broadcasts and len(np.unique(owners)) >= _LEAST_PROBLEMS:
@@ -117,7 +117,7 @@ class Caller:
         return found
 
     def slopes(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         """By the user's `jac`."""
         callee, variables = self.callee, points.shape[1]
@@ -129,7 +129,7 @@ class Caller:
         return found
 
     def curvatures(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         """By the user's `hess`."""
         found = np.full((*points.shape, points.shape[1], 1), np.nan)
@@ -138,7 +138,7 @@ class Caller:
         return found
 
     def values_and_slopes(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of a function that returns both."""
         callee, (count, variables) = self.callee, points.shape
@@ -149,7 +149,7 @@ class Caller:
         return found
 
     def _singly(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value], log: Refusals
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         if self.callee.jac is True:
             return self.values_and_slopes(points, owners, values, log)[0]
@@ -158,7 +158,9 @@ class Caller:
             found[place] = flat(returned, self.size)
         return found
 
-    def _choose_form(self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value]) -> None:
+    def _choose_form(
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
+    ) -> None:
         """Try a few unlike points, as many as no axis of the function's own is long."""
         lengths = {self.size, points.shape[1], *(n for v in values for n in v.array.shape[v.own :])}
         count = next((n for n in _TRIAL_SIZES if n not in lengths), _TRIAL_SIZES[0])
@@ -174,7 +176,7 @@ class Caller:
         self._broadcasts = bool(self._forms)
 
     def _block(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value]
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
     ) -> np.ndarray | None:
         try:
             with quietly():
@@ -186,7 +188,7 @@ class Caller:
         )
 
     def _checked_block(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Value]
+        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
     ) -> np.ndarray | None:
         """A guard such as `if np.any(a < 0)` ties the points together, but only once it acts."""
         found = self._block(points, owners, values) if self._broadcasts else None
@@ -220,7 +222,7 @@ def _each(
     function: Callable[..., Any],
     points: np.ndarray,
     owners: np.ndarray,
-    values: Sequence[Value],
+    values: Sequence[Operand],
     log: Refusals,
 ) -> Iterator[tuple[int, Any]]:
     usable = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -243,11 +245,11 @@ def _agree(block: np.ndarray | None, alone: np.ndarray) -> bool:
     return bool(np.all(close | ~np.isfinite(block) & ~np.isfinite(alone)))
 
 
-_Form = Callable[[Callable[..., Any], np.ndarray, np.ndarray, Sequence[Value]], np.ndarray]
+_Form = Callable[[Callable[..., Any], np.ndarray, np.ndarray, Sequence[Operand]], np.ndarray]
 
 
 def _by_rows(
-    function: Callable[..., Any], points: np.ndarray, owners: np.ndarray, values: Sequence[Value]
+    function: Callable[..., Any], points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
 ) -> np.ndarray:
     """Each variable is a column, against data that run along the last axis."""
 
@@ -259,7 +261,7 @@ def _by_rows(
 
 
 def _by_columns(
-    function: Callable[..., Any], points: np.ndarray, owners: np.ndarray, values: Sequence[Value]
+    function: Callable[..., Any], points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
 ) -> np.ndarray:
     """The points run along the last axis of everything."""
     given = [np.moveaxis(a[owners], 0, -1) if own else a[()].copy() for a, own in values]

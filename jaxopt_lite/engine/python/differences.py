@@ -26,7 +26,7 @@ _SHORT_ROW = 48
 _FINER = (2, 8)
 
 
-class Site(NamedTuple):
+class Stencil(NamedTuple):
     """Where derivatives are wanted. Each array has a row for each problem."""
 
     x: np.ndarray
@@ -39,8 +39,8 @@ class Site(NamedTuple):
     earlier: np.ndarray  # x, when slopes were last wanted
     sizes: np.ndarray  # (problems, 2, n): the range of sizes whose steps have served; it is updated
 
-    def take(self, rows: np.ndarray) -> "Site":
-        return Site(*(array[rows] for array in self))
+    def take(self, rows: np.ndarray) -> "Stencil":
+        return Stencil(*(array[rows] for array in self))
 
     @property
     def size(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Site(NamedTuple):
 
 
 def _moved(
-    evaluate: Evaluate, site: Site, rows: np.ndarray, *moves: tuple[np.ndarray, np.ndarray]
+    evaluate: Evaluate, site: Stencil, rows: np.ndarray, *moves: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     """The values with some variables set anew: a move is the variable and its value, by point."""
     found, most = [], max(_POINT_ENTRIES // site.x.shape[1], 1)
@@ -70,7 +70,7 @@ def _largest(values: np.ndarray) -> np.ndarray:
 
 
 def _quotients(
-    evaluate: Evaluate, site: Site, step: np.ndarray, wanted: np.ndarray, central: bool
+    evaluate: Evaluate, site: Stencil, step: np.ndarray, wanted: np.ndarray, central: bool
 ) -> tuple[np.ndarray, np.ndarray, Any]:
     """For the wanted variables: the slopes, the largest change by their step, and its bend."""
     rows, columns = np.nonzero(wanted)
@@ -99,7 +99,7 @@ def _quotients(
 
 
 def _adapted(
-    evaluate: Evaluate, site: Site, *, central: bool, is_objective: bool, rounds: int = _ROUNDS
+    evaluate: Evaluate, site: Stencil, *, central: bool, is_objective: bool, rounds: int = _ROUNDS
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slopes (problems, variables, outputs), and the change by each variable's step."""
     share, own = site.noise ** (1 / 3 if central else 1 / 2), np.abs(site.x)
@@ -140,7 +140,7 @@ def _adapted(
     return slopes, change
 
 
-def slopes(evaluate: Evaluate, site: Site, scheme: str, is_objective: bool) -> np.ndarray:
+def slopes(evaluate: Evaluate, site: Stencil, scheme: str, is_objective: bool) -> np.ndarray:
     """Forward where that is accurate, since it costs half."""
     if scheme == "central":
         return _adapted(evaluate, site, central=True, is_objective=is_objective)[0]
@@ -171,7 +171,7 @@ def slopes(evaluate: Evaluate, site: Site, scheme: str, is_objective: bool) -> n
     return found
 
 
-def of_slopes(evaluate: Evaluate, site: Site) -> np.ndarray:
+def of_slopes(evaluate: Evaluate, site: Stencil) -> np.ndarray:
     """The second derivatives, from a `site` whose values are the user's own first ones."""
     count, size = site.x.shape
     found, wanted = np.zeros((count, size, site.value.shape[1])), site.lower < site.upper
@@ -182,7 +182,9 @@ def of_slopes(evaluate: Evaluate, site: Site) -> np.ndarray:
     return np.asarray((both + both.swapaxes(1, 2)) / 2)
 
 
-def _on_a_kink(evaluate: Evaluate, site: Site, step: np.ndarray, bends: np.ndarray) -> np.ndarray:
+def _on_a_kink(
+    evaluate: Evaluate, site: Stencil, step: np.ndarray, bends: np.ndarray
+) -> np.ndarray:
     """For each variable and output, whether its second difference is not of second order.
 
     Such a bend would pass for a huge curvature, beside which any slope looks like none.
@@ -206,7 +208,7 @@ def _on_a_kink(evaluate: Evaluate, site: Site, step: np.ndarray, bends: np.ndarr
     return found
 
 
-def curvatures(evaluate: Evaluate, site: Site) -> np.ndarray:
+def curvatures(evaluate: Evaluate, site: Stencil) -> np.ndarray:
     """Second derivatives from n^2 + n + 4 values, about a centre that leaves room in the box."""
     count, size = site.x.shape
     step = np.minimum(site.noise ** (1 / 4) * site.size, (site.upper - site.lower) / 2)

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 from ...host.jax_version import Closed, scan_counts, split_constants
 from .answers import Answers, spread
-from .caller import Value
+from .caller import Operand
 from .function import CALL, CALLS_MADE, KEEP_SLOPES, PRIMITIVES, TELL
 from .segments import Compiler, Segment
 
@@ -27,7 +27,7 @@ class Among(NamedTuple):
         return Among(self.rows[which], self.answers)
 
 
-Step = Callable[[Sequence[Value], Among], Sequence[Value]]
+Step = Callable[[Sequence[Operand], Among], Sequence[Operand]]
 
 
 def _calls_python(eqn: JaxprEqn) -> bool:
@@ -61,14 +61,14 @@ def _groups(jaxpr: Jaxpr) -> list[list[JaxprEqn]]:
     return [group for group in (*groups, waiting) if group]
 
 
-class Plan:
+class Schedule:
     """A `Step` that runs a jaxpr."""
 
     def __init__(self, program: Closed, compiler: Compiler) -> None:
         self._jaxpr, values = split_constants(program)
         constants: dict[Any, Any] = dict(zip(self._jaxpr.constvars, values))
         self._constants = {
-            v: Value(np.asarray(c, v.aval.dtype), False) for v, c in constants.items()
+            v: Operand(np.asarray(c, v.aval.dtype), False) for v, c in constants.items()
         }
         self._steps: list[tuple[Step, Sequence[Any], Sequence[Any]]] = []
         wanted = _variables(self._jaxpr.outvars)
@@ -81,12 +81,12 @@ class Plan:
                 self._steps.insert(0, (run, segment.inputs, segment.outputs))
             wanted = wanted | _variables(self._steps[0][1])
 
-    def __call__(self, inputs: Sequence[Value], among: Among) -> list[Value]:
+    def __call__(self, inputs: Sequence[Operand], among: Among) -> list[Operand]:
         values = {**self._constants, **dict(zip(self._jaxpr.invars, inputs, strict=True))}
 
-        def read(atoms: Sequence[Any]) -> list[Value]:
+        def read(atoms: Sequence[Any]) -> list[Operand]:
             return [
-                values[a] if isinstance(a, Var) else Value(np.asarray(a.val, a.aval.dtype), False)
+                values[a] if isinstance(a, Var) else Operand(np.asarray(a.val, a.aval.dtype), False)
                 for a in atoms
             ]
 
@@ -95,7 +95,7 @@ class Plan:
         return read(self._jaxpr.outvars)
 
 
-def _run_segment(segment: Segment, inputs: Sequence[Value], among: Among) -> list[Value]:
+def _run_segment(segment: Segment, inputs: Sequence[Operand], among: Among) -> list[Operand]:
     return segment(inputs, len(among.rows))
 
 
@@ -103,40 +103,42 @@ def _step_of(eqn: JaxprEqn, compiler: Compiler) -> Step:
     params, name = eqn.params, eqn.primitive.name
     if eqn.primitive is CALL:
         return lambda inputs, among: [
-            Value(among.answers.answer(among.rows, inputs, params["order"], params["scheme"]), True)
+            Operand(
+                among.answers.answer(among.rows, inputs, params["order"], params["scheme"]), True
+            )
         ]
     if eqn.primitive is CALLS_MADE:
-        return lambda _, among: [Value(among.answers.calls_made(among.rows), True)]
+        return lambda _, among: [Operand(among.answers.calls_made(among.rows), True)]
     if eqn.primitive is KEEP_SLOPES:
         return lambda inputs, among: [among.answers.keep_slopes(among.rows, *inputs)]
     if eqn.primitive is TELL:
         return _tell
     if name == "while":
-        test, body = (Plan(params[part], compiler) for part in ("cond_jaxpr", "body_jaxpr"))
+        test, body = (Schedule(params[part], compiler) for part in ("cond_jaxpr", "body_jaxpr"))
         return functools.partial(_while, test, body, params["cond_nconsts"], params["body_nconsts"])
     if name == "scan":
-        return functools.partial(_scan, Plan(params["jaxpr"], compiler), eqn)
+        return functools.partial(_scan, Schedule(params["jaxpr"], compiler), eqn)
     if name == "cond":
-        return functools.partial(_cond, [Plan(b, compiler) for b in params["branches"]], eqn)
-    return Plan(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], compiler)
+        return functools.partial(_cond, [Schedule(b, compiler) for b in params["branches"]], eqn)
+    return Schedule(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], compiler)
 
 
-def _tell(inputs: Sequence[Value], among: Among) -> list[Value]:
+def _tell(inputs: Sequence[Operand], among: Among) -> list[Operand]:
     states = zip(*(spread(value, len(among.rows)) for value in inputs[1:]))
-    return [Value(np.array([inputs[0].array.stops(*state) for state in states]), True)]
+    return [Operand(np.array([inputs[0].array.stops(*state) for state in states]), True)]
 
 
-def _take(values: Sequence[Value], which: np.ndarray) -> list[Value]:
+def _take(values: Sequence[Operand], which: np.ndarray) -> list[Operand]:
     return [value.take(which) for value in values]
 
 
 def repeat(
-    advance: Callable[[list[Value], list[Value], Among], tuple[Sequence[Value], Value]],
-    carried: Sequence[Value],
-    constants: Sequence[Value],
+    advance: Callable[[list[Operand], list[Operand], Among], tuple[Sequence[Operand], Operand]],
+    carried: Sequence[Operand],
+    constants: Sequence[Operand],
     going: np.ndarray,
     among: Among,
-) -> list[Value]:
+) -> list[Operand]:
     """`advance(carried, constants, among)` gives what is carried next, and whether to go on."""
     if not going.any():
         return list(carried)
@@ -150,7 +152,7 @@ def repeat(
             for end, (array, own) in zip(ends, now):
                 end[places[~going]] = array[~going] if own else array
             if not going.any():
-                return [Value(end, True) for end in ends]
+                return [Operand(end, True) for end in ends]
             left = np.flatnonzero(going)
             now, fixed = _take(now, left), _take(fixed, left)
             places, among = places[left], among.take(left)
@@ -159,9 +161,9 @@ def repeat(
 
 
 def _while(
-    test: Plan, body: Plan, tested: int, fixed: int, inputs: Sequence[Value], among: Among
-) -> list[Value]:
-    def advance(carried: list[Value], constants: list[Value], among: Among) -> Any:
+    test: Schedule, body: Schedule, tested: int, fixed: int, inputs: Sequence[Operand], among: Among
+) -> list[Operand]:
+    def advance(carried: list[Operand], constants: list[Operand], among: Among) -> Any:
         after = body([*constants[tested:], *carried], among)
         return after, test([*constants[:tested], *after], among)[0]
 
@@ -170,12 +172,12 @@ def _while(
     return repeat(advance, carried, constants, going, among)
 
 
-def _scan(body: Plan, eqn: JaxprEqn, inputs: Sequence[Value], among: Among) -> list[Value]:
+def _scan(body: Schedule, eqn: JaxprEqn, inputs: Sequence[Operand], among: Among) -> list[Operand]:
     (fixed, kept), count, length = scan_counts(eqn), len(among.rows), eqn.params["length"]
     carried, stacks = inputs[fixed : fixed + kept], _room(eqn.outvars[kept:], count)
     for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
         rows = [
-            Value(array[:, turn] if own else array[turn, ...], own)
+            Operand(array[:, turn] if own else array[turn, ...], own)
             for array, own in inputs[fixed + kept :]
         ]
         outputs = body([*inputs[:fixed], *carried, *rows], among)
@@ -186,8 +188,8 @@ def _scan(body: Plan, eqn: JaxprEqn, inputs: Sequence[Value], among: Among) -> l
 
 
 def _cond(
-    branches: Sequence[Plan], eqn: JaxprEqn, inputs: Sequence[Value], among: Among
-) -> list[Value]:
+    branches: Sequence[Schedule], eqn: JaxprEqn, inputs: Sequence[Operand], among: Among
+) -> list[Operand]:
     chosen = np.clip(spread(inputs[0], len(among.rows)), 0, len(branches) - 1)
     results = _room(eqn.outvars, len(chosen))
     for number in np.unique(chosen):
@@ -198,5 +200,5 @@ def _cond(
     return results
 
 
-def _room(variables: Sequence[Any], count: int) -> list[Value]:
-    return [Value(np.empty((count, *v.aval.shape), v.aval.dtype), True) for v in variables]
+def _room(variables: Sequence[Any], count: int) -> list[Operand]:
+    return [Operand(np.empty((count, *v.aval.shape), v.aval.dtype), True) for v in variables]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .caller import Caller, Refusals, Value
+from .caller import Caller, Operand, Refusals
 from .function import Guide
 
 EPSILON = float(np.finfo(float).eps)
@@ -44,7 +44,12 @@ def _level(values: np.ndarray, spacing: float) -> float:
 
 
 def noise_at(
-    guide: Guide, x: np.ndarray, values: Sequence[Value], spacings: Sequence[float], *, across: bool
+    guide: Guide,
+    x: np.ndarray,
+    values: Sequence[Operand],
+    spacings: Sequence[float],
+    *,
+    across: bool,
 ) -> float:
     """For one problem, whose `guide` and `values` have no rows. The line may go `across` x."""
     uneven = 1 / (1 + 0.618 * (np.arange(len(x)) % 3))

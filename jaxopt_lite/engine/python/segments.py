@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from ...host.jax_version import with_constants
 from ..program import Backend, Stages
-from .caller import Value
+from .caller import Operand
 
 _NEVER = ctypes.c_int32(0)
 _XLA_PORTION = 64  # one size, since XLA compiles for each
@@ -57,7 +57,7 @@ class Segment:
         finish = with_constants(jaxpr, list(self._constants.values()))
         return Stages(start, step, finish, batched, None, self._compiler.variables)
 
-    def __call__(self, inputs: Sequence[Value], count: int) -> list[Value]:
+    def __call__(self, inputs: Sequence[Operand], count: int) -> list[Operand]:
         batched = tuple(own for _, own in inputs)
         if batched not in self._compiled:
             self._compiled[batched] = self._compiler.compile(self._stages(batched))
@@ -72,4 +72,4 @@ class Segment:
                 rows = slice(first, first + portion)
                 part = [a[rows] if own else a for a, own in zip(arrays, batched)]
                 backend.solve(part, [output[rows] for output in outputs], portion, _NEVER)
-        return [Value(output, True) for output in outputs]
+        return [Operand(output, True) for output in outputs]

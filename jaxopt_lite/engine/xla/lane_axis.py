@@ -22,7 +22,7 @@ from ...host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 from .primitives import BY_AXIS, ELEMENTWISE, is_known
 
 
-class Value(NamedTuple):
+class LaneArray(NamedTuple):
     array: Any
     own: bool  # it has the extra last axis
 
@@ -56,7 +56,7 @@ def _may_not_end(eqn: Any) -> bool:
     )
 
 
-def _few_terms(eqn: Any, x: Value) -> list[Array]:
+def _few_terms(eqn: Any, x: LaneArray) -> list[Array]:
     """Those of a short reduction, which as such would end a fusion."""
     axes = sorted(eqn.params["axes"], reverse=True)
     if not 0 < math.prod(x.array.shape[axis] for axis in axes) <= _FEW_TERMS:
@@ -69,7 +69,7 @@ def _few_terms(eqn: Any, x: Value) -> list[Array]:
 
 
 def _is_one_cheap_turn(test: Closed, body: Closed) -> bool:
-    """The loop of `rarely`, unless it holds a long loop or calls the function many times."""
+    """The loop of `lazy_cond`, unless it holds a long loop or calls the function many times."""
     test, body = (split_constants(program)[0] for program in (test, body))
     ends = body.outvars[0]
     if test.eqns or not isinstance(ends, Literal) or ends.val:
@@ -98,7 +98,7 @@ class Lanes:
     def _only(self, mask: Array) -> "Lanes":
         return Lanes(self.count, self.active & mask, is_straight=self._is_straight)
 
-    def spread(self, value: Value, shape: Sequence[int] | None = None) -> Array:
+    def spread(self, value: LaneArray, shape: Sequence[int] | None = None) -> Array:
         """The value with the axis of the lanes, broadcast to `shape` in front of it."""
         rank = np.ndim(value.array) - value.own
         target = (*(np.shape(value.array)[:rank] if shape is None else shape), self.count)
@@ -108,13 +108,13 @@ class Lanes:
             value.array, target, (*range(rank), *[len(target) - 1] * value.own)
         )
 
-    def run(self, program: Closed, inputs: Sequence[Value]) -> list[Value]:
+    def run(self, program: Closed, inputs: Sequence[LaneArray]) -> list[LaneArray]:
         jaxpr, constants = split_constants(program)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
-        values.update((v, Value(c, False)) for v, c in zip(jaxpr.constvars, constants))
+        values.update((v, LaneArray(c, False)) for v, c in zip(jaxpr.constvars, constants))
 
-        def read(atom: Any) -> Value:
-            return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Any) -> LaneArray:
+            return LaneArray(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
         uses = Counter(v for eqn in jaxpr.eqns for v in eqn.invars if not isinstance(v, Literal))
         costs: dict[Any, int] = {}
@@ -131,21 +131,21 @@ class Lanes:
                 # XLA would fuse a chain of cheap operations into every one of its readers.
                 is_repeated = cost * (uses[variable] - 1) > _MOST_REPEATED_WORK
                 if result.own and is_repeated and not self._is_straight:
-                    values[variable] = Value(_kept_apart(result.array), True)
+                    values[variable] = LaneArray(_kept_apart(result.array), True)
                     costs[variable] = 0
         return [read(v) for v in jaxpr.outvars]
 
-    def _equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+    def _equation(self, eqn: Any, inputs: list[LaneArray]) -> list[LaneArray]:
         if not any(value.own for value in inputs):
-            return [Value(a, False) for a in self._once(eqn, [value.array for value in inputs])]
+            return [LaneArray(a, False) for a in self._once(eqn, [value.array for value in inputs])]
         if is_known(eqn):
             # A newer JAX may change what a known parameter holds.
             with contextlib.suppress(AttributeError, LookupError, TypeError, ValueError):
                 if (results := self._with_lanes_last(eqn, inputs)) is not None:
                     return results
-        return [Value(a, True) for a in self._by_jax(eqn, inputs)]
+        return [LaneArray(a, True) for a in self._by_jax(eqn, inputs)]
 
-    def _with_lanes_last(self, eqn: Any, inputs: list[Value]) -> list[Value] | None:
+    def _with_lanes_last(self, eqn: Any, inputs: list[LaneArray]) -> list[LaneArray] | None:
         name, params = eqn.primitive.name, eqn.params
         if name == MARKED.name:
             return self.run(params["jaxpr"], inputs)
@@ -163,9 +163,9 @@ class Lanes:
             arrays = _bind(eqn, *map(self.spread, inputs))
         elif rule := getattr(self, f"_{name}", None):
             arrays = rule(eqn, *inputs)
-        return None if arrays is None else [Value(a, True) for a in arrays]
+        return None if arrays is None else [LaneArray(a, True) for a in arrays]
 
-    def _by_jax(self, eqn: Any, inputs: list[Value]) -> list[Any]:
+    def _by_jax(self, eqn: Any, inputs: list[LaneArray]) -> list[Any]:
         """By `jax.vmap` or, for a primitive that has no rule for that, one lane after another."""
         axes = [-1 if value.own else None for value in inputs]
         with contextlib.suppress(NotImplementedError):
@@ -187,7 +187,7 @@ class Lanes:
         )
         return results
 
-    def _reduction(self, eqn: Any, x: Value) -> list[Any]:
+    def _reduction(self, eqn: Any, x: LaneArray) -> list[Any]:
         """On a CPU, XLA's library is quick only at the sum of one vector for each lane."""
         name = eqn.primitive.name
         is_quick = not self._is_straight and name == "reduce_sum" and x.array.ndim <= 2
@@ -196,24 +196,24 @@ class Lanes:
         total = functools.reduce(_COMBINATIONS[name], terms)
         return [total if self._is_straight else _kept_apart(total)]
 
-    def _broadcast_in_dim(self, eqn: Any, x: Value) -> list[Any]:
+    def _broadcast_in_dim(self, eqn: Any, x: LaneArray) -> list[Any]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
         return [lax.broadcast_in_dim(x.array, (*shape, self.count), (*axes, len(shape)))]
 
-    def _reshape(self, eqn: Any, x: Value) -> list[Any] | None:
+    def _reshape(self, eqn: Any, x: LaneArray) -> list[Any] | None:
         plain = eqn.params["dimensions"] is None
         return [lax.reshape(x.array, (*eqn.params["new_sizes"], self.count))] if plain else None
 
-    def _transpose(self, eqn: Any, x: Value) -> list[Any]:
+    def _transpose(self, eqn: Any, x: LaneArray) -> list[Any]:
         return [lax.transpose(x.array, (*eqn.params["permutation"], x.array.ndim - 1))]
 
-    def _slice(self, eqn: Any, x: Value) -> list[Any]:
+    def _slice(self, eqn: Any, x: LaneArray) -> list[Any]:
         starts, limits, strides = (
             eqn.params[k] for k in ("start_indices", "limit_indices", "strides")
         )
         return [lax.slice(x.array, (*starts, 0), (*limits, self.count), strides and (*strides, 1))]
 
-    def _dynamic_slice(self, eqn: Any, x: Value, *starts: Value) -> list[Any] | None:
+    def _dynamic_slice(self, eqn: Any, x: LaneArray, *starts: LaneArray) -> list[Any] | None:
         if not starts or any(start.own for start in starts):
             return None
         corner = [start.array for start in starts]
@@ -221,11 +221,11 @@ class Lanes:
         zero = np.zeros((), eqn.invars[1].aval.dtype)
         return [lax.dynamic_slice(x.array, (*corner, zero), sizes, allow_negative_indices=False)]
 
-    def _pad(self, eqn: Any, x: Value, fill: Value) -> list[Any] | None:
+    def _pad(self, eqn: Any, x: LaneArray, fill: LaneArray) -> list[Any] | None:
         config = (*eqn.params["padding_config"], (0, 0, 0))
         return None if fill.own else [lax.pad(x.array, fill.array, config)]
 
-    def _dot_general(self, eqn: Any, a: Value, b: Value) -> list[Any] | None:
+    def _dot_general(self, eqn: Any, a: LaneArray, b: LaneArray) -> list[Any] | None:
         """A small product as a sum of outer products, which is one kernel over all lanes."""
         (summed_a, summed_b), (batch, _) = eqn.params["dimension_numbers"]
         result = eqn.outvars[0].aval
@@ -249,7 +249,7 @@ class Lanes:
             )
         ]
 
-    def _cond(self, eqn: Any, which: Value, *inputs: Value) -> list[Any] | None:
+    def _cond(self, eqn: Any, which: LaneArray, *inputs: LaneArray) -> list[Any] | None:
         branches = eqn.params["branches"]
         if not which.own:
             # Another platform's branch may not compile here, which only JAX's own rule knows.
@@ -267,7 +267,7 @@ class Lanes:
             for cases in zip(*results)
         ]
 
-    def _while(self, eqn: Any, *inputs: Value) -> list[Any] | None:
+    def _while(self, eqn: Any, *inputs: LaneArray) -> list[Any] | None:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         split = eqn.params["cond_nconsts"]
         start = eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
@@ -276,13 +276,13 @@ class Lanes:
 
         def going(carried: Sequence[Array]) -> Array:
             return self.spread(
-                self.run(test, [*inputs[:split], *(Value(c, True) for c in carried)])[0]
+                self.run(test, [*inputs[:split], *(LaneArray(c, True) for c in carried)])[0]
             )
 
         def turn(carried: Sequence[Array]) -> list[Array]:
             mask = going(carried)
             inside = self._only(mask)
-            after = inside.run(body, [*inputs[split:start], *(Value(c, True) for c in carried)])
+            after = inside.run(body, [*inputs[split:start], *(LaneArray(c, True) for c in carried)])
             return [jnp.where(mask, self.spread(new), old) for new, old in zip(after, carried)]
 
         first = [self.spread(v) for v in inputs[start:]]
@@ -290,14 +290,14 @@ class Lanes:
             return turn(first)
         return lax.while_loop(lambda c: jnp.any(going(c) & self.active), turn, first)
 
-    def _scan(self, eqn: Any, *inputs: Value) -> list[Any]:
+    def _scan(self, eqn: Any, *inputs: LaneArray) -> list[Any]:
         params = eqn.params
         fixed, count = scan_counts(eqn)
         rows = inputs[fixed + count :]
 
         def turn(carried: Sequence[Array], row: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-            values = [*inputs[:fixed], *(Value(c, True) for c in carried)]
-            values += [Value(a, whole.own) for a, whole in zip(row, rows)]
+            values = [*inputs[:fixed], *(LaneArray(c, True) for c in carried)]
+            values += [LaneArray(a, whole.own) for a, whole in zip(row, rows)]
             after = [self.spread(v) for v in self.run(params["jaxpr"], values)]
             return after[:count], after[count:]
 

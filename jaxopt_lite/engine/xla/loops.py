@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ...core.control import counter, flag
 from ...host.jax_version import split_constants
 from ..program import Stages
-from .lane_axis import Lanes, Value
+from .lane_axis import LaneArray, Lanes
 from .style import Style
 
 
@@ -43,9 +43,9 @@ def run_lanes(stages: Stages, style: Style, data: Sequence[Any], counts: Any) ->
     read = {id(v) for v in (*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars))}
     kept = [k for k in range(len(avals)) if id(jaxpr.invars[k]) in read]
 
-    def inputs(pick: Callable[[Array], Array]) -> list[Value]:
+    def inputs(pick: Callable[[Array], Array]) -> list[LaneArray]:
         return [
-            Value(jnp.moveaxis(pick(a), 0, -1) if batched else a, batched)
+            LaneArray(jnp.moveaxis(pick(a), 0, -1) if batched else a, batched)
             for a, batched in zip(data, stages.batched)
         ]
 
@@ -54,7 +54,7 @@ def run_lanes(stages: Stages, style: Style, data: Sequence[Any], counts: Any) ->
         picks = jnp.minimum(owners, jnp.maximum(count - 1, 0))
         given = inputs(lambda a: a.at[picks].get(mode="promise_in_bounds"))
         firsts = map(lanes.spread, lanes.run(stages.start, given))
-        before = [Value(jnp.where(fresh, new, old), True) for new, old in zip(firsts, state)]
+        before = [LaneArray(jnp.where(fresh, new, old), True) for new, old in zip(firsts, state)]
         *state, done = map(lanes.spread, lanes.run(stages.step, before + given))
         ended = done & (owners < count)
         places = jnp.where(ended, owners, rows)
@@ -70,9 +70,9 @@ def run_lanes(stages: Stages, style: Style, data: Sequence[Any], counts: Any) ->
     ends = [jnp.zeros((rows, *avals[k].shape), avals[k].dtype) for k in kept]
     first = (jnp.arange(width, dtype=np.int32), jnp.ones(width, bool), counter(width), blank, ends)
     ends = _until_done(lambda c: jnp.any(c[0] < count), advance, first, style.steps)[-1]
-    final = [Value(jnp.zeros(a.shape, a.dtype), False) for a in avals]
+    final = [LaneArray(jnp.zeros(a.shape, a.dtype), False) for a in avals]
     for k, end in zip(kept, ends):
-        final[k] = Value(jnp.moveaxis(end, 0, -1), True)
+        final[k] = LaneArray(jnp.moveaxis(end, 0, -1), True)
     outputs = everyone.run(stages.finish, final + inputs(lambda a: a))
     return [jnp.moveaxis(everyone.spread(value), -1, 0) for value in outputs]
 

@@ -19,7 +19,7 @@ from ..arguments.groups import Groups
 from ..arguments.parameters import check_names
 from ..model import Model
 from ..uncertainty.derived import Derived
-from ..uncertainty.prediction import Fitted, Predicted, axes_of_points, predict
+from ..uncertainty.prediction import ModelCall, Predicted, axes_of_points, predict
 from .fitted_curves import FittedCurves
 from .sourced import Sourced
 
@@ -68,7 +68,7 @@ class Predicting(Sourced):
         return lower, upper
 
     def _evaluated(self, model: Model, xdata: Any, covariance: Any, inputs: Any) -> Predicted:
-        fitted = Fitted(
+        fitted = ModelCall(
             in_python=self.backend == "python" and model.takes_x,
             sides=self._sides,
             inputs=self._inputs(model.binding.names if model.binding else (), inputs),
@@ -210,7 +210,7 @@ class _Measure:
         x[:, free], unit[:, free] = fields.x, fields.covariance_unit
         covariance[np.ix_(range(len(x)), free, free)] = fields.covariance
         own = {name: array[rows] for name, array in self.inputs.own.items()}
-        fitted = Fitted(False, lambda: None, dataclasses.replace(self.inputs, own=own), -1)
+        fitted = ModelCall(False, lambda: None, dataclasses.replace(self.inputs, own=own), -1)
         values, errors = predict(self.model, x, (covariance, unit), (), fitted)
         size = int(np.prod(values.shape[1:]))
         return values.reshape(len(x), size), errors.reshape(len(x), size)

@@ -6,10 +6,10 @@ from typing import Any
 
 from ...batches.identity import common_settings
 from ...core.stop import Stop
-from ...intake.scipy_habits import Habits
+from ...intake.scipy_calls import ScipyExtras
 from ...intake.scipy_options import read_derivatives, read_options
 
-_HABITS = ("x_scale", "diff_step", "verbose", "full_output", "check_finite", "nan_policy")
+_EXTRAS = ("x_scale", "diff_step", "verbose", "full_output", "check_finite", "nan_policy")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class FitOptions:
     starts: int
     rescues: bool  # starts="auto"
     seed: Any
-    habits: Habits
+    extras: ScipyExtras
 
     @staticmethod
     def read(
@@ -44,7 +44,7 @@ class FitOptions:
             raise ValueError(
                 f"starts must be 'auto' or a whole number, at least 1; got {starts!r}."
             )
-        habits = Habits.take(scipy, _HABITS)
+        extras = ScipyExtras.take(scipy, _EXTRAS)
         stop = read_options(stop, scipy, "squares")
         derivatives, jac = read_derivatives("autodiff", scipy.get("jac"))
         return FitOptions(
@@ -58,7 +58,7 @@ class FitOptions:
             starts=1 if rescues else int(starts),
             rescues=rescues,
             seed=seed,
-            habits=habits,
+            extras=extras,
         )
 
     @property
@@ -69,7 +69,7 @@ class FitOptions:
         """What a checkpoint records of them."""
         return {
             **common_settings(self.method, self.stop, self.derivatives, self.jac),
-            **self.habits.settings(),
+            **self.extras.settings(),
             "loss": self.loss_name,
             "f_scale": self.f_scale,
             "absolute_sigma": self.absolute_sigma,

@@ -10,7 +10,7 @@ import numpy as np
 from ...intake.arrays import flatten, is_array_like
 from ...intake.stacks import as_source
 from ...intake.times import refuse_times
-from ...tracing.typed import Habit
+from ...tracing.typed import Convention
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,30 +37,34 @@ class Structure:
             self.others[k] if k in self.others else next(arrays) for k in leaves
         )
 
-    def habits(self, predictors: Sequence[Any]) -> tuple[Habit, ...]:
+    def conventions(self, predictors: Sequence[Any]) -> tuple[Convention, ...]:
         if self.is_tuple and len({tuple(x.shape) for x in predictors}) == 1:
-            return Habit.VECTOR, Habit.ARRAYS
+            return Convention.VECTOR, Convention.ARRAYS
         if self.given is None or not all(isinstance(x, np.ndarray) for x in predictors):
-            return (Habit.ARRAYS,)
+            return (Convention.ARRAYS,)
         # Only in an array can a gap be filled.
         has_gaps = any(np.isnan(x).any() for x in predictors)
-        return (Habit.ARRAYS, Habit.GIVEN) if has_gaps else (Habit.GIVEN, Habit.ARRAYS)
+        return (
+            (Convention.ARRAYS, Convention.GIVEN)
+            if has_gaps
+            else (Convention.GIVEN, Convention.ARRAYS)
+        )
 
-    def for_habit(self, habit: Habit) -> "Structure":
-        """Without what that habit does not need, since it may be sent to a worker."""
+    def for_convention(self, convention: Convention) -> "Structure":
+        """Without what that convention does not need, since it may be sent to a worker."""
         if self.given is None and not self.followers:
             return self
-        given = self.given if habit is Habit.GIVEN else None
+        given = self.given if convention is Convention.GIVEN else None
         return dataclasses.replace(self, given=given, followers=())
 
-    def xdata(self, predictors: Sequence[Any], habit: Habit) -> Any:
-        if habit is Habit.GIVEN:
+    def xdata(self, predictors: Sequence[Any], convention: Convention) -> Any:
+        if convention is Convention.GIVEN:
             assert self.given is not None
             return self.given[0]
         if self.folds:
             pairs = zip(predictors, self.folds)
             predictors = [x if s is None else x.reshape(x.shape[:-1] + s) for x, s in pairs]
-        if habit is Habit.VECTOR:
+        if convention is Convention.VECTOR:
             return np.stack(np.broadcast_arrays(*predictors))
         return predictors[0] if self.is_one_array else self.unflatten(predictors)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.outcome import Outcome
 from ..curves import Curves
-from ..further.solver import Scored
-from ..starting.symmetries import Move, exchanges
+from ..nlp.solver import Scored
+from ..starting.symmetries import Symmetry, exchanges
 from ..starting.tries import projected
 from .likelihood import likeliest_values
 from .pointwise import Pointwise, lazily
@@ -19,12 +19,12 @@ _MOST_EXCHANGES, _REARRANGED = 200, 2
 _CLEARLY_LOWER, _TIE = 1e-8, 1e-6  # shares of the cost
 
 
-def without_further(curves: Curves) -> Curves:
-    return curves.with_objective(further=None).observing(lambda part: {"further": None})
+def without_nlp(curves: Curves) -> Curves:
+    return curves.with_objective(nlp=None).observing(lambda part: {"nlp": None})
 
 
 def as_plain_squares(curves: Curves, loss: Pointwise | None) -> Curves:
-    plain = without_further(curves).with_objective(priors=())
+    plain = without_nlp(curves).with_objective(priors=())
     plain = plain.observing(lambda part: {"prior": None})
     if loss is None:
         return plain
@@ -65,13 +65,13 @@ class FromSquares:
     plain: Curves
     found: Outcome | None
     linear: tuple[int, ...]
-    moves: Sequence[Move]  # that are known to leave a fit as good as it was
+    moves: Sequence[Symmetry]  # that are known to leave a fit as good as it was
 
     def fit(self, curves: Curves) -> Outcome:
         if curves.objective.has_likelihood:
             return self._by_likelihood(curves)
-        outcome = self._unconstrained(without_further(curves))
-        if curves.objective.further is None:
+        outcome = self._unconstrained(without_nlp(curves))
+        if curves.objective.nlp is None:
             return outcome
         fields = outcome.fields
         if len(rows := np.flatnonzero((_scores(curves, fields.x)[1] > 0) | (fields.status != 0))):
@@ -93,7 +93,7 @@ class FromSquares:
         if objective.priors:
             starts.append(at_priors := x.copy())
             at_priors[:, objective.priors] = curves.gathered(lambda p: p.extra.prior.mean)
-        if objective.priors or objective.further.constraints:
+        if objective.priors or objective.nlp.constraints:
             starts += self._rearranged(curves, np.arange(curves.count), x)
         return _lowest(curves.quiet(), starts)
 
@@ -131,7 +131,7 @@ class FromSquares:
         return list(chosen)
 
     def _tried(
-        self, curves: Curves, rows: np.ndarray, x: np.ndarray, moves: Sequence[Move]
+        self, curves: Curves, rows: np.ndarray, x: np.ndarray, moves: Sequence[Symmetry]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each curve: x and its moves, with their costs and violations."""
         points = np.stack([x, *(move.once(x) for move in moves)], axis=1).astype(x.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from ...engine.program import Rows
 from ..curves import Curves, Part
 from .programs import SIDE_BY_SIDE, Linearised, Matched, Tables
-from .search import Search
+from .search import StartSearch
 from .tries import best_in_groups, feasible_for_counts, projected
 
 _INDEPENDENT = 1e-6  # of a column's length: what is left of it beside the others
@@ -35,7 +35,7 @@ def around(answers: np.ndarray, count: int, random: np.random.Generator) -> np.n
         )
 
 
-def has_one_design(curves: Curves, search: Search) -> bool:
+def has_one_design(curves: Curves, search: StartSearch) -> bool:
     """Whether the model has the same values for all curves at a point."""
     _, fixed, predictors = curves.parts[0].problem.operands
     shared = not any(isinstance(a, Rows) for a in (*fixed, *predictors))
@@ -59,7 +59,7 @@ class Dictionary:
     basis: np.ndarray | None = None  # (linear, entries, points)
 
     @staticmethod
-    def of(points: np.ndarray, curve: Curves, search: Search) -> "Dictionary":
+    def of(points: np.ndarray, curve: Curves, search: StartSearch) -> "Dictionary":
         """With the curves of its entries. Those that have none are left out."""
         points = np.where(np.isin(np.arange(points.shape[1]), search.linear), 0, points)
         repeated = curve.take(np.zeros(len(points), int)).changed(_without_data)
@@ -97,7 +97,7 @@ class Dictionary:
             found -= np.square(along, out=along)
         return found
 
-    def closest(self, curves: Curves, search: Search) -> np.ndarray:
+    def closest(self, curves: Curves, search: StartSearch) -> np.ndarray:
         """A start for each of very many curves."""
         observed = curves.parts[0].problem.extra
         is_plain = curves.execution.python_reason is None and observed.whitening is None
@@ -108,16 +108,16 @@ class Dictionary:
         padded, dtype = np.arange(size) % len(self.entries), curves.precision.dtype
         offsets = self.offsets[None, padded] if self.offsets.any() else None
         tables = (self.entries[padded], offsets, self.basis[:, padded])
-        hints = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
+        aux = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
         hinted = curves.changed(
-            lambda part: dataclasses.replace(part, problem=part.problem._replace(hints=hints))
+            lambda part: dataclasses.replace(part, problem=part.problem._replace(aux=aux))
         )
         shares_sigma = isinstance(observed.sigma, np.ndarray)
         program = functools.partial(Matched, linear=search.linear, shares_sigma=shares_sigma)
         x = hinted.compute(program).x
         return feasible_for_counts(curves, x[:, None], search.linear)[:, 0]
 
-    def best(self, curves: Curves, search: Search, count: int) -> np.ndarray:
+    def best(self, curves: Curves, search: StartSearch, count: int) -> np.ndarray:
         """So many starts for each curve: (curves, count, n)."""
         count = min(count, len(self.entries))
         whole = self.take(np.arange(len(self.entries) // count * count))

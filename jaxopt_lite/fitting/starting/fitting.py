@@ -12,10 +12,10 @@ from ...core.outcome import Doubt, Outcome
 from ...engine.python.caller import Refusals
 from ..curves import Curves
 from .dictionary import Dictionary
-from .plan import Plan, needs_a_search
+from .plan import Survey, needs_a_search
 from .screen import Screen, suspects
 from .symmetries import in_one_way, is_out_of_line, with_positive_amplitudes
-from .tries import Ends, briefly, from_each, judged
+from .tries import Trials, briefly, from_each, judged
 
 _GIVEN, _MATCHED, _FOUND = range(3)
 
@@ -35,7 +35,7 @@ def exploring(curves: Curves) -> Iterator[Curves]:
         )
 
 
-def fit_by_plan(curves: Curves, plan: Plan, from_given: Callable[[Curves], Outcome]) -> Outcome:
+def fit_by_plan(curves: Curves, plan: Survey, from_given: Callable[[Curves], Outcome]) -> Outcome:
     """`from_given` is the fit from the start that was given, or from ones."""
     if plan.given_steps is None:
         given = from_given(curves)
@@ -54,9 +54,9 @@ def fit_by_plan(curves: Curves, plan: Plan, from_given: Callable[[Curves], Outco
 
 def _improved(
     curves: Curves,
-    plan: Plan,
+    plan: Survey,
     given: Outcome | None,
-    best: Ends | None,
+    best: Trials | None,
     from_given: Callable[[Curves], Outcome] | None = None,
 ) -> Outcome:
     """`best` are the ends from the given start. `from_given` makes their fits, if not `given`."""
@@ -84,23 +84,23 @@ def _improved(
     return outcome._replace(fields=fields)
 
 
-def _matches(curves: Curves, plan: Plan, dictionary: Dictionary) -> np.ndarray:
+def _matches(curves: Curves, plan: Survey, dictionary: Dictionary) -> np.ndarray:
     starts = dictionary.closest(curves, plan.search)
     if curves.parts[0].problem.region.bounded:
         return in_one_way(curves, starts, plan.moves, plan.search)
     return with_positive_amplitudes(starts, plan.moves)
 
 
-def _all_ends(curves: Curves, outcome: Outcome, screen: Screen | None) -> Ends:
+def _all_ends(curves: Curves, outcome: Outcome, screen: Screen | None) -> Trials:
     rows, ends = suspects(curves, outcome, screen)
     if len(rows) == curves.count:
         return ends
-    every = Ends.of_good_fits(outcome.fields)
+    every = Trials.of_good_fits(outcome.fields)
     every.put(rows, ends)
     return every
 
 
-def _rescue(curves: Curves, plan: Plan, best: Ends) -> np.ndarray:
+def _rescue(curves: Curves, plan: Survey, best: Trials) -> np.ndarray:
     """More tries for the fits that are poor, and a search for those that stay so. Which gained."""
     gained, standard = np.zeros(curves.count, bool), plan.standard
     is_open = ~standard.is_blank(best) if plan.is_small and plan.first else standard.is_open(best)
@@ -117,7 +117,7 @@ def _rescue(curves: Curves, plan: Plan, best: Ends) -> np.ndarray:
     return gained
 
 
-def _to_one_way(curves: Curves, plan: Plan, best: Ends, rows: np.ndarray) -> np.ndarray:
+def _to_one_way(curves: Curves, plan: Survey, best: Trials, rows: np.ndarray) -> np.ndarray:
     """Those of `rows` that moved. A move is kept only if the fit from there is as good."""
     rows = rows.compress(is_out_of_line(best.x[rows], plan.moves))
     if not len(rows):

@@ -14,9 +14,9 @@ from ..abscissae import abscissae, varies
 from ..curves import Curves
 from .dictionary import Dictionary, around, has_one_design, weighted_data
 from .screen import Screen
-from .search import SHAPED, Effort, Search, linear_parameters
-from .symmetries import Move, find_moves, in_one_way
-from .tries import STEPS, Ends, briefly, from_each, judged
+from .search import SHAPED, Effort, StartSearch, linear_parameters
+from .symmetries import Symmetry, find_moves, in_one_way
+from .tries import STEPS, Trials, briefly, from_each, judged
 
 _PLAINLY_SHAPED = 5  # standard deviations, as `SHAPED`
 _BLANK, _FEWEST_FOR_A_BLANK = 2.5, 8  # the same of the data, and their points
@@ -52,13 +52,13 @@ class Standard:
     usual_share: float = 0  # if even the best fits have a shape, what they leave unexplained
     worst_share: float = _SMALL_SHARE
 
-    def is_blank(self, ends: Ends) -> np.ndarray:
+    def is_blank(self, ends: Trials) -> np.ndarray:
         is_noise = (ends.signal < _BLANK) & (ends.points >= _FEWEST_FOR_A_BLANK) & self.has_order
         return np.asarray(
             is_noise | (ends.points < ends.x.shape[1]) | (ends.cost <= ends.floor) & ends.converged
         )
 
-    def is_poor(self, ends: Ends, shaped: float = SHAPED) -> np.ndarray:
+    def is_poor(self, ends: Trials, shaped: float = SHAPED) -> np.ndarray:
         is_worse = ends.share > self.worst_share
         is_shaped = (ends.shape > shaped) & (ends.share > self.usual_share)
         is_unclear = (ends.points < _FEW_POINTS) | (not self.has_order)
@@ -66,19 +66,19 @@ class Standard:
             ~self.is_blank(ends) & (is_shaped | is_unclear & is_worse | ~np.isfinite(ends.cost))
         )
 
-    def is_open(self, ends: Ends, shaped: float = SHAPED) -> np.ndarray:
+    def is_open(self, ends: Trials, shaped: float = SHAPED) -> np.ndarray:
         return np.asarray(self.is_poor(ends, shaped) | ~ends.converged & ~self.is_blank(ends))
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-    search: Search
+class Survey:
+    search: StartSearch
     standard: Standard
     given_steps: int | None  # for the start that was given, or ones: None for all, and 0 for none
     first: Dictionary | None  # None if that start is good
     second: Dictionary
     tries: int
-    moves: Sequence[Move]
+    moves: Sequence[Symmetry]
     screen: Screen | None
     searches_again: bool
     is_small: bool
@@ -103,7 +103,7 @@ def _has_order(sample: Curves) -> bool:
 
 def make_plan(
     curves: Curves, unknown: tuple[bool, ...], seed: int, *, insists: bool
-) -> Plan | None:
+) -> Survey | None:
     """None if the given start has served every curve. With `insists` it is tried on each."""
     budget, random = _budget(curves), np.random.default_rng([seed, 2])
     sample = curves.take(
@@ -126,7 +126,7 @@ def make_plan(
     if not needs_search and (sample.count == curves.count or not len(useful)):
         return None
     reference = sample.take(useful[:1])
-    search = Search(unknown, linear_parameters(reference, unknown, seed), budget.effort, seed)
+    search = StartSearch(unknown, linear_parameters(reference, unknown, seed), budget.effort, seed)
     lessons = _Lessons(
         sample, given.take(np.arange(sample.count)), useful, search, standard, budget
     )
@@ -144,7 +144,7 @@ def make_plan(
     if lessons.standard.has_order != standard.has_order:
         is_left |= lessons.standard.is_poor(lessons.best, _PLAINLY_SHAPED)
     left = is_left.mean() if curves.count > sample.count else 0
-    return Plan(
+    return Survey(
         search=search,
         standard=lessons.standard,
         given_steps=None if in_full else steps * bool(ever_right),
@@ -158,7 +158,7 @@ def make_plan(
     )
 
 
-def needs_a_search(plan: Plan, ends: Ends) -> np.ndarray:
+def needs_a_search(plan: Survey, ends: Trials) -> np.ndarray:
     standard = dataclasses.replace(plan.standard, usual_share=_WORSE * plan.standard.usual_share)
     is_plain = (ends.signal > SHAPED) | plan.is_small | (not standard.has_order)
     return np.asarray(standard.is_poor(ends, _PLAINLY_SHAPED) & is_plain & plan.searches_again)
@@ -170,14 +170,14 @@ class _Lessons:
     def __init__(
         self,
         sample: Curves,
-        best: Ends,
+        best: Trials,
         useful: np.ndarray,
-        search: Search,
+        search: StartSearch,
         standard: Standard,
         budget: Budget,
     ) -> None:
         self._sample, self._useful, self._search, self._budget = sample, useful, search, budget
-        self.best, self.standard, self.moves = best, standard, list[Move]()
+        self.best, self.standard, self.moves = best, standard, list[Symmetry]()
         self.searched = np.zeros(0, int)
         self._good, self._is_shared = useful, has_one_design(sample, search)
 

@@ -72,7 +72,7 @@ class Projected(Once[Projection]):
 
 
 class Tables(NamedTuple):
-    """A dictionary, as `Problem.hints`."""
+    """A dictionary, as `Problem.aux`."""
 
     entries: Any
     offsets: Any  # (1, entries, points), or None if all are 0
@@ -86,7 +86,7 @@ class Matched(Projected):
     shares_sigma: bool = False  # the tables are then in its units
 
     def compute(self, problem: Problem) -> Projection:
-        (entries, offsets, basis), observed = problem.hints, problem.extra
+        (entries, offsets, basis), observed = problem.aux, problem.extra
         present = self.objective.present(problem)
         mean = jnp.sum(where(present, observed.y, 0)) / jnp.sum(present, dtype=entries.dtype)
 
@@ -113,7 +113,7 @@ class Matched(Projected):
 
 
 class Sums(NamedTuple):
-    """The products are with the next few points along x, in the order of `Problem.hints`."""
+    """The products are with the next few points along x, in the order of `Problem.aux`."""
 
     cost: Any
     points: Any
@@ -142,9 +142,9 @@ class Summed(Once[Sums]):
             errors, centred = ((v / jnp.sqrt(residuals + 1)) for v in (residuals - y, centred))
         elif objective.loss != "linear":  # an outlier must not hide the shape of the others
             errors = jnp.clip(residuals, -3 * observed.f_scale, 3 * observed.f_scale)
-        if problem.hints is not None:
+        if problem.aux is not None:
             errors, centred = (
-                v.at[problem.hints].get(mode="promise_in_bounds") for v in (errors, centred)
+                v.at[problem.aux].get(mode="promise_in_bounds") for v in (errors, centred)
             )
         return Sums(
             cost=objective.cost(residuals, problem),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.outcome import Fields, Outcome
 from ..curves import Curves, Part
-from .tries import Ends, judged
+from .tries import Trials, judged
 
 _FEWEST = 100  # good fits of the sample
 # A measure serves if this quantile of it is at most so many times its median. What lies below the
@@ -31,7 +31,7 @@ class Screen(NamedTuple):
     most: float
 
     @staticmethod
-    def of(sample: Curves, good: Ends) -> "Screen | None":
+    def of(sample: Curves, good: Trials) -> "Screen | None":
         if sample.count < _FEWEST or sample.objective.loss != "linear":
             return None
         options = []
@@ -47,7 +47,7 @@ class Screen(NamedTuple):
         return np.asarray(low & (fields.status == 0))
 
 
-def suspects(curves: Curves, outcome: Outcome, screen: Screen | None) -> tuple[np.ndarray, Ends]:
+def suspects(curves: Curves, outcome: Outcome, screen: Screen | None) -> tuple[np.ndarray, Trials]:
     """The rows that do not pass, and their ends."""
     if screen is None:
         return np.arange(curves.count), judged(curves, outcome)

@@ -8,7 +8,7 @@ import numpy as np
 from ..curves import Curves
 from .draws import Sizes, draw, sizes_of
 from .programs import Linearised
-from .tries import Ends, best_in_groups, from_each, projected
+from .tries import Trials, best_in_groups, from_each, projected
 
 SHAPED = 3.3  # standard deviations, which noise exceeds once in a thousand curves
 _PROBES, _SAME_SLOPES = 24, 1e-5
@@ -22,7 +22,7 @@ class Effort(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class StartSearch:
     unknown: tuple[bool, ...]  # the other parameters have a start that the user gave
     linear: tuple[int, ...]
     effort: Effort
@@ -40,13 +40,13 @@ class Search:
         given = curves.given_starts()
         return np.where(self.unknown, points, given[:, None])
 
-    def run(self, curves: Curves, first: Ends | None = None) -> Ends:
+    def run(self, curves: Curves, first: Trials | None = None) -> Trials:
         """`first` are ends that the curves have reached already."""
         pieces = np.array_split(np.arange(curves.count), -(-curves.count // _CURVES_AT_ONCE))
         found = [self._run(curves.take(rows), first and first.take(rows)) for rows in pieces]
-        return Ends(*map(np.concatenate, zip(*found)))
+        return Trials(*map(np.concatenate, zip(*found)))
 
-    def _run(self, curves: Curves, best: Ends | None) -> Ends:
+    def _run(self, curves: Curves, best: Trials | None) -> Trials:
         sizes, fits, rows = sizes_of(curves), self.effort.fits, np.arange(curves.count)
         parents, idle = np.ones((curves.count, fits, len(self.unknown))), np.zeros(curves.count)
         for turn in range(self.effort.rounds if len(self.drawn) else 1):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..curves import Curves
 from .draws import sizes_of
-from .search import Search
+from .search import StartSearch
 from .tries import projected
 
 _PERIODS = (1, 2, math.pi, 2 * math.pi, 180, 360)
@@ -21,7 +21,7 @@ _LONGEST_BLOCK, _MOST_MOVES = 4, 2000
 _TIE = 1e-7
 
 
-class Move(NamedTuple):
+class Symmetry(NamedTuple):
     """x becomes `x[order] * signs + shifts`, until its entry `key` is where it belongs."""
 
     kind: str  # "wrap", "flip", "half" (for the sign of a linear parameter) or "swap"
@@ -56,16 +56,16 @@ def _move(
     swaps: Sequence[tuple[int, int]] = (),
     flips: Sequence[int] = (),
     shifts: dict[int, float] | None = None,
-) -> Move:
+) -> Symmetry:
     order, signs, offsets = np.arange(size), np.ones(size), np.zeros(size)
     for i, j in swaps:
         order[[i, j]] = j, i
     signs[list(flips)] = -1
     offsets[list(shifts or ())] = list((shifts or {}).values())
-    return Move(kind, key, order, signs, offsets)
+    return Symmetry(kind, key, order, signs, offsets)
 
 
-def _swaps(drawn: list[int], size: int) -> Iterator[Move]:
+def _swaps(drawn: list[int], size: int) -> Iterator[Symmetry]:
     """Of two components, whose parameters follow each other or take turns."""
     for length, (i, j) in itertools.product(
         range(1, _LONGEST_BLOCK + 1), itertools.combinations(range(len(drawn)), 2)
@@ -76,14 +76,14 @@ def _swaps(drawn: list[int], size: int) -> Iterator[Move]:
                 yield _move("swap", drawn[i], size, swaps=[(drawn[a], drawn[b]) for a, b in places])
 
 
-def exchanges(size: int, linear: Sequence[int]) -> Iterator[Move]:
+def exchanges(size: int, linear: Sequence[int]) -> Iterator[Symmetry]:
     """Swaps and changes of sign, of the parameters that are not solved for."""
     others = [k for k in range(size) if k not in linear]
     yield from (_move("flip", k, size, flips=[k]) for k in others)
     yield from _swaps(others, size)
 
 
-def _candidates(drawn: list[int], size: int, start: float, step: float) -> Iterator[Move]:
+def _candidates(drawn: list[int], size: int, start: float, step: float) -> Iterator[Symmetry]:
     for k, period in itertools.product(drawn, _PERIODS):
         yield _move("wrap", k, size, shifts={k: period})
     for k, turn in itertools.product(drawn, (1, 2 * math.pi)):
@@ -99,7 +99,7 @@ def _candidates(drawn: list[int], size: int, start: float, step: float) -> Itera
     yield from _swaps(drawn, size)
 
 
-def find_moves(curve: Curves, x: np.ndarray, search: Search) -> list[Move]:
+def find_moves(curve: Curves, x: np.ndarray, search: StartSearch) -> list[Symmetry]:
     """In the order in which they are to be made."""
     drawn, size, sizes = search.drawn.tolist(), len(x), sizes_of(curve)
     # Points that are missing from an even grid do not change its aliases.
@@ -119,9 +119,14 @@ def find_moves(curve: Curves, x: np.ndarray, search: Search) -> list[Move]:
     return _in_order([(move, turned) for move, holds, turned in found if holds], search)
 
 
-def _in_order(found: list[tuple[Move, np.ndarray]], search: Search) -> list[Move]:
+def _in_order(found: list[tuple[Symmetry, np.ndarray]], search: StartSearch) -> list[Symmetry]:
     """Each move comes with the parameters whose sign it turned."""
-    wraps, halves, flips, swaps = dict[int, Move](), dict[int, Move](), dict[int, Move](), []
+    wraps, halves, flips, swaps = (
+        dict[int, Symmetry](),
+        dict[int, Symmetry](),
+        dict[int, Symmetry](),
+        [],
+    )
     for move, turned in sorted(found, key=lambda pair: abs(pair[0].shifts[pair[0].key])):
         amplitudes = [k for k in search.linear if turned[k]]
         if move.kind == "wrap" and amplitudes and np.count_nonzero(move.shifts) == 1:
@@ -144,18 +149,20 @@ def _in_order(found: list[tuple[Move, np.ndarray]], search: Search) -> list[Move
     return [*aliases, *flips.values(), *halves.values(), *turns, *swaps]
 
 
-def is_out_of_line(x: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
+def is_out_of_line(x: np.ndarray, moves: Sequence[Symmetry]) -> np.ndarray:
     return np.asarray(np.any([np.zeros(len(x), bool), *(m.is_wanted(x) for m in moves)], axis=0))
 
 
-def with_positive_amplitudes(x: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
+def with_positive_amplitudes(x: np.ndarray, moves: Sequence[Symmetry]) -> np.ndarray:
     """For points that were in one way until their linear parameters were solved for."""
     for move in moves:
         x = move.applied(x) if move.kind in ("half", "wrap") else x
     return x
 
 
-def in_one_way(curves: Curves, x: np.ndarray, moves: Sequence[Move], search: Search) -> np.ndarray:
+def in_one_way(
+    curves: Curves, x: np.ndarray, moves: Sequence[Symmetry], search: StartSearch
+) -> np.ndarray:
     """The points after those moves that they need, and that stay within the bounds."""
     x = np.array(x)
     for move in moves:

@@ -20,7 +20,7 @@ STEPS = 50
 CLEARLY_LOWER, _ROUNDING = 1e-6, 1e6
 
 
-class Ends(NamedTuple):
+class Trials(NamedTuple):
     """Each has a row for a curve."""
 
     x: np.ndarray
@@ -33,11 +33,11 @@ class Ends(NamedTuple):
     share: np.ndarray  # of the data's variance that is not explained
 
     @staticmethod
-    def of_good_fits(fields: Fields) -> "Ends":
+    def of_good_fits(fields: Fields) -> "Trials":
         """For plain least squares that are known to leave only noise."""
         count, size = fields.x.shape
         floor, shape, share = np.zeros((3, count))
-        return Ends(
+        return Trials(
             x=np.array(fields.x),
             cost=fields.sse.astype(float) / 2,
             converged=np.ones(count, bool),
@@ -48,10 +48,10 @@ class Ends(NamedTuple):
             share=share,
         )
 
-    def take(self, rows: Any) -> "Ends":
-        return Ends(*(field[rows] for field in self))
+    def take(self, rows: Any) -> "Trials":
+        return Trials(*(field[rows] for field in self))
 
-    def put(self, rows: Any, other: "Ends") -> None:
+    def put(self, rows: Any, other: "Trials") -> None:
         for own, new in zip(self, other):
             own[rows] = new
 
@@ -61,10 +61,10 @@ class Ends(NamedTuple):
             np.maximum(self.cost, self.floor) * np.where(self.converged, 1, 1 + FAILURE_MARGIN)
         )
 
-    def beats(self, other: "Ends") -> np.ndarray:
+    def beats(self, other: "Trials") -> np.ndarray:
         return np.asarray(self.merit < other.merit * (1 - CLEARLY_LOWER))
 
-    def improve(self, rows: np.ndarray, other: "Ends") -> np.ndarray:
+    def improve(self, rows: np.ndarray, other: "Trials") -> np.ndarray:
         """Take those of `other` that are clearly lower, and say which."""
         better = other.beats(self.take(rows))
         self.put(rows[better], other.take(better))
@@ -83,16 +83,16 @@ def _shape(products: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _with_order(part: Part) -> Part:
     order = order_of_points(part)
-    hints = order if order is None or order.ndim == 1 else Rows(order, order.dtype)
-    return dataclasses.replace(part, problem=part.problem._replace(hints=hints))
+    aux = order if order is None or order.ndim == 1 else Rows(order, order.dtype)
+    return dataclasses.replace(part, problem=part.problem._replace(aux=aux))
 
 
-def judged(curves: Curves, outcome: Outcome) -> Ends:
+def judged(curves: Curves, outcome: Outcome) -> Trials:
     fields = outcome.fields
     sums = curves.changed(_with_order).starting(fields.x).compute(Summed)
     sums = jax.tree.map(lambda a: a.astype(float, copy=False), sums)
     with np.errstate(all="ignore"):
-        return Ends(
+        return Trials(
             x=np.array(fields.x),
             cost=np.where(np.isfinite(sums.cost), sums.cost, np.inf),
             converged=fields.status == 0,
@@ -159,7 +159,7 @@ def best_in_groups(found: Projection, groups: int) -> np.ndarray:
     ]
 
 
-def from_each(curves: Curves, starts: np.ndarray) -> Ends:
+def from_each(curves: Curves, starts: np.ndarray) -> Trials:
     """`starts` are (curves, any number, n). For each curve its ends follow, the best first."""
     repeated, (count, each, size) = _repeated(curves, starts.shape[1]), starts.shape
     ends = judged(repeated, briefly(repeated, starts.reshape(-1, size)))

@@ -102,7 +102,7 @@ def bootstrap_intervals(
         )
     random, objective, (values, stderr) = np.random.default_rng(seed), fitted.objective, estimates
     # On a constraint an error may be 0, and a pivot then has no meaning.
-    plain = objective.loss == "poisson" or objective.further is not None
+    plain = objective.loss == "poisson" or objective.nlp is not None
 
     def quantiles(refits: Fields, piece: Any) -> np.ndarray:
         measured = measure(refits, np.tile(chosen[piece], resamples))

@@ -24,7 +24,7 @@ from ...host.jax_version import is_being_traced
 from ...intake.arrays import Precision, as_array, as_type, namespace
 from ...intake.stacks import stacked
 from ...solve.check import check_values
-from ...solve.ladder import Posed, Starts, by_first_true_way
+from ...solve.ladder import Prepared, Starts, with_fallbacks
 from ..arguments.axes import Axis, Frame, point_axes
 from ..arguments.binding import NamedInputs
 from ..arguments.complex_data import as_complex
@@ -65,7 +65,7 @@ class Prediction(Once[Predicted]):
         return Predicted(values, where(unknown, np.inf, jnp.sqrt(jnp.maximum(spread, 0)) * size))
 
 
-class Fitted(NamedTuple):
+class ModelCall(NamedTuple):
     """What a fit knows of how its model may be called."""
 
     in_python: bool
@@ -85,23 +85,27 @@ def axes_of_points(rank: int, batch_rank: int, axis: Axis) -> tuple[int, ...]:
 
 
 def predict(
-    model: Model, parameters: Any, covariance: Any, xdata: Any, fitted: Fitted
+    model: Model, parameters: Any, covariance: Any, xdata: Any, fitted: ModelCall
 ) -> Predicted:
     """The model at `xdata` for parameters (..., n); given (covariance, its units), its error."""
     batch = parameters.shape[:-1]
 
     def attempt(execution: Execution) -> tuple[Predicted, tuple[int, ...], Precision]:
-        precision = Precision.of([parameters], wide=execution.rung.wide)
+        precision = Precision.of([parameters], wide=execution.fallback.wide)
         with precision.scope():
             points = Rows(
                 parameters.reshape(math.prod(batch), parameters.shape[-1]), precision.dtype
             )
             starts = Starts(points, fitted.region(precision.dtype), len(points.array))
-            posed = _posed(model, starts, xdata, batch, fitted, precision, execution)
-            return _evaluated(posed, starts, covariance, execution), posed.shapes[0], precision
+            prepared = _prepared(model, starts, xdata, batch, fitted, precision, execution)
+            return (
+                _evaluated(prepared, starts, covariance, execution),
+                prepared.shapes[0],
+                precision,
+            )
 
     execution = Execution("python" if fitted.in_python else "auto", progress=False)
-    fields, shape, precision = by_first_true_way(execution, attempt)
+    fields, shape, precision = with_fallbacks(execution, attempt)
 
     def shaped(values: Any) -> Any:
         values = values.reshape(batch + shape)
@@ -112,15 +116,15 @@ def predict(
     return Predicted(*jax.tree.map(shaped, fields))
 
 
-def _posed(
+def _prepared(
     model: Model,
     starts: Starts,
     xdata: Any,
     batch: tuple[int, ...],
-    fitted: Fitted,
+    fitted: ModelCall,
     precision: Precision,
     execution: Execution,
-) -> Posed:
+) -> Prepared:
     sources, structure = flatten_predictors(xdata)
     leaves, dtype = [as_array(x, "xdata") for x in sources], precision.dtype
     whole = dataclasses.replace(model, free=model.names, shape=None)
@@ -135,35 +139,39 @@ def _posed(
         own = list(range(len(batch))) if is_short else Frame(x.shape, axes).batch_axes
         return own if tuple(x.shape[a] for a in own) == batch else None
 
-    def posed(own: bool) -> Posed:
+    def prepared(own: bool) -> Prepared:
         places = [batch_axes(x) if own else None for x in leaves]
         predictors = [
             Rows(stacked(x, a), dtype) if a else as_type(x, dtype) for x, a in zip(leaves, places)
         ]
         operands = inputs.operands(batch, dtype)
-        return whole.posed(
+        return whole.prepared(
             structure, predictors, operands, None, starts, precision, execution, inputs
         )
 
-    found = posed(True)
+    found = prepared(True)
     # A model that gives one number for a row of xdata took it for a stack of predictors.
     return (
-        posed(False)
+        prepared(False)
         if len(found.shapes[0]) == model.is_complex and any(map(batch_axes, leaves))
         else found
     )
 
 
-def _evaluated(posed: Posed, starts: Starts, covariance: Any, execution: Execution) -> Predicted:
-    count, dtype, function = starts.problems, starts.x0.dtype, posed.function
+def _evaluated(
+    prepared: Prepared, starts: Starts, covariance: Any, execution: Execution
+) -> Predicted:
+    count, dtype, function = starts.problems, starts.x0.dtype, prepared.function
     size = starts.x0.shape[0]
     spread = covariance and tuple(
         Rows(a.reshape(count, *[size] * rank), dtype) for a, rank in zip(covariance, (2, 1))
     )
     limits = resolve_stop(None, dtype, steps=0)
-    problem = Problem(starts.x0, Region(None, None), limits, posed.all_operands, spread)
-    model = Differentiable(function, posed.derivatives, function.prefers_reverse(False)).patched()
+    problem = Problem(starts.x0, Region(None, None), limits, prepared.all_operands, spread)
+    model = Differentiable(
+        function, prepared.derivatives, function.prefers_reverse(False)
+    ).patched()
     run = run_traced if is_being_traced() else run_batch
     fields = run(Prediction(model), problem, count, execution).fields
-    check_values(posed.reference, fields.values)
+    check_values(prepared.reference, fields.values)
     return fields

@@ -16,7 +16,7 @@ from ...core.problem import Problem
 from ...core.units import is_extreme
 from ...engine.program import Once
 from ..curves import Curves
-from ..further.solver import Scored
+from ..nlp.solver import Scored
 from ..noise import Moments
 from ..objective import CurveObjective
 

@@ -10,7 +10,7 @@ from ...core.control import counter, epsilon, flag, tiny, where
 from ...core.linalg import Factor, diagonal, diagonal_matrix, dot, factor, outer, symmetric
 from ...core.method import Context, Point
 from ..subproblems import Quadratic
-from .quadratic_program import Solution, solve_program
+from .quadratic_program import QpSolution, solve_program
 
 # Making H definite. The scaling leaves its diagonal at most 1, so these are free of units.
 _LEAST_POWER = 0.5  # of eps: a curvature below this has lost half of its digits
@@ -31,7 +31,7 @@ _SIDE_ERROR = 1e3  # the error of a constraint's value, in roundings of its term
 _LONGEST_STEP = 1e8
 
 
-class Plan(NamedTuple):
+class Proposal(NamedTuple):
     step: Array
     multipliers: Array
     bound_multipliers: Array
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     restoring: Array  # the step only lowers the violation
 
 
-class _Rows(NamedTuple):
+class _Inequalities(NamedTuple):
     """lower <= matrix d <= upper: the linearised constraints, and then any bounds."""
 
     matrix: Array
@@ -96,13 +96,13 @@ def plan_step(
     needed: Array,
     values: Array,
     multipliers: Array,
-    last: Plan,
+    last: Proposal,
     damping: Array,
     size: Array,
     scales: Array,
     reach: Array,
     restoring: Array,
-) -> Plan:
+) -> Proposal:
     """A new plan where one is `needed`. If its constraints conflict, it restores feasibility.
 
     `values` and `scales` are those of the constraints, and `size` is that of the changes in f.
@@ -111,7 +111,7 @@ def plan_step(
     natural = _natural_units(point, hessian, multipliers, size, reach)
     rows = _linearised(point, values, last, scales, reach, context)
 
-    def attempt(carried: tuple[Array, Plan]) -> tuple[Array, Plan]:
+    def attempt(carried: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
         restoring = carried[1].restoring
         unit = where(restoring, reach, natural)
         model = Quadratic(
@@ -132,7 +132,7 @@ def plan_step(
         violated = jnp.any((rows.lower > 0) | (rows.upper < 0))
         usable = solution.consistent & jnp.all(jnp.abs(step) < _LONGEST_STEP * jnp.max(reach))
         again = ~restoring & violated & ~usable
-        return again, Plan(
+        return again, Proposal(
             step=step,
             multipliers=solution.multipliers[:count],
             bound_multipliers=of_bounds,
@@ -155,8 +155,8 @@ def _natural_units(
 
 
 def _linearised(
-    point: Point, values: Array, last: Plan, scales: Array, reach: Array, context: Context
-) -> _Rows:
+    point: Point, values: Array, last: Proposal, scales: Array, reach: Array, context: Context
+) -> _Inequalities:
     x, matrix = point.x, point.evaluation.jacobian
     lower, upper = context.sides.lower - values, context.sides.upper - values
     guess, softness = where(last.restoring, 0, last.multipliers), scales * scales
@@ -167,14 +167,14 @@ def _linearised(
         guess = jnp.concatenate([guess, where(last.restoring, 0, last.bound_multipliers)])
         softness = jnp.concatenate([softness, jnp.zeros_like(x)])
     errors = _SIDE_ERROR * epsilon(x) * dot(jnp.abs(matrix), reach)
-    return _Rows(
+    return _Inequalities(
         matrix=matrix, lower=lower, upper=upper, guess=guess, softness=softness, errors=errors
     )
 
 
 def _solved(
-    model: Quadratic, rows: _Rows, damping: Array, restoring: Array
-) -> tuple[Solution, Array]:
+    model: Quadratic, rows: _Inequalities, damping: Array, restoring: Array
+) -> tuple[QpSolution, Array]:
     """The solution of the program once it is convex, and the shift that this took."""
     matrix = rows.matrix
     squares, target = dot(matrix, matrix), where(rows.guess < 0, rows.lower, rows.upper)

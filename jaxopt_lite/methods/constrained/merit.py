@@ -16,7 +16,7 @@ from ...core.control import epsilon, where
 from ...core.linalg import dot
 from ...core.method import Context, Point
 from ..searches.line import SUFFICIENT_DECREASE
-from .local_model import Plan
+from .local_model import Proposal
 
 _ROUNDING = 4  # the error of a computed value, in multiples of eps times its terms
 _SHORTEST_LENGTH = 1e-3  # below this share of the step, a new plan serves better than a retreat
@@ -35,7 +35,7 @@ class SqpState(NamedTuple):
     trial: Array
     point: Point
     multipliers: Array
-    plan: Plan
+    plan: Proposal
     length: Array
     corrected: Array  # the step has had its second-order correction
     weights: Array  # of the violations in the merit function
@@ -48,7 +48,7 @@ class SqpState(NamedTuple):
     perturbed: Array  # the trial is the start or a perturbation, and is taken if it is finite
 
 
-class Outcome(NamedTuple):
+class Judgement(NamedTuple):
     """How a trial fared by the merit function."""
 
     gain: Array
@@ -80,7 +80,7 @@ def merit_noise(state: SqpState, context: Context) -> Array:
     )
 
 
-def judge_trial(state: SqpState, tried: Point, context: Context) -> Outcome:
+def judge_trial(state: SqpState, tried: Point, context: Context) -> Judgement:
     gain = merit(state, state.point, context) - merit(state, tried, context)
     expected, noise = state.length * state.predicted, merit_noise(state, context)
     in_noise = (expected <= noise) & (jnp.abs(gain) <= noise)
@@ -91,12 +91,12 @@ def judge_trial(state: SqpState, tried: Point, context: Context) -> Outcome:
         jnp.abs(tried.x - state.point.x) <= least
     )
     failed = ~accepted & (state.perturbed | too_short)
-    return Outcome(
+    return Judgement(
         gain=gain, expected=expected, in_noise=in_noise, accepted=accepted, failed=failed
     )
 
 
-def next_weights(state: SqpState, plan: Plan) -> Array:
+def next_weights(state: SqpState, plan: Proposal) -> Array:
     """They rise at once, but fall only halfway to the multipliers, lest the steps cycle."""
     sizes = jnp.abs(plan.multipliers)
     weights = jnp.maximum(_WEIGHT_MARGIN * sizes, (state.weights + sizes) / 2)

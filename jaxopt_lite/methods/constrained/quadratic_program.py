@@ -29,7 +29,7 @@ _PIVOTS_PER_ROW, _SPARE_PIVOTS = 5, 20
 _VIOLATION_LEFT = 1e-3
 
 
-class Solution(NamedTuple):
+class QpSolution(NamedTuple):
     step: Array
     multipliers: Array  # positive at an upper side
     consistent: Array
@@ -91,7 +91,7 @@ def solve_program(
     guess: Array,
     softness: Array,
     errors: Array,
-) -> Solution:
+) -> QpSolution:
     """A row with `softness` s > 0 may be violated by v, at a cost of v^2 / (2 s).
 
     `errors` are the rounding errors of the sides.
@@ -103,7 +103,7 @@ def solve_program(
     found = lax.while_loop(lambda last: last.again, lambda last: _pivot(dual, last), first)
     step, multipliers = _refined(dual, found)
     signed = where(dual.equal | (multipliers * found.sides > 0), multipliers, 0)
-    return Solution(
+    return QpSolution(
         step=factors.backward(step * root),
         multipliers=signed * dual.unit,
         consistent=_is_consistent(dual, step, multipliers),

@@ -32,7 +32,7 @@ _PENALTY_LIMIT_POWER, _BARRIER_LIMIT_POWER = -1.2, -2.5
 _ENOUGH_PROGRESS = 4
 
 
-class Terms(NamedTuple):
+class PenaltyTerms(NamedTuple):
     """P for each constraint, with its first two derivatives by the constraint's value."""
 
     value: Array
@@ -92,17 +92,19 @@ class Sequential(abc.ABC):
         return 200
 
     @abc.abstractmethod
-    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms: ...
+    def _terms(
+        self, values: Array, sides: Sides, weight: Array, estimates: Array
+    ) -> PenaltyTerms: ...
 
     def _must_grow(self, before: Array, now: Array) -> Array:
         """Whether r is raised, given the violation after the last two rounds."""
         return flag(True)
 
-    def _scaled_terms(self, round: Round, values: Array, context: Context) -> Terms:
+    def _scaled_terms(self, round: Round, values: Array, context: Context) -> PenaltyTerms:
         scales, size = round.scales, round.size
         sides = Sides(context.sides.lower / scales, context.sides.upper / scales)
         terms = self._terms(values / scales, sides, round.weight, round.estimates * scales / size)
-        return Terms(
+        return PenaltyTerms(
             value=size * terms.value,
             slope=size * terms.slope / scales,
             curvature=size * terms.curvature / scales**2,
@@ -264,9 +266,9 @@ class Penalty(Sequential):
         [1. 1.]
     """
 
-    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> PenaltyTerms:
         excess = sides.excess(values)
-        return Terms(
+        return PenaltyTerms(
             value=weight * excess**2,
             slope=2 * weight * excess,
             curvature=2 * weight * _binds(excess, sides),
@@ -290,9 +292,9 @@ class AugmentedLagrangian(Sequential):
         [1. 1.]
     """
 
-    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> PenaltyTerms:
         excess = sides.excess(values + estimates / weight)
-        return Terms(
+        return PenaltyTerms(
             value=weight * excess**2 / 2,
             slope=weight * excess,
             curvature=weight * _binds(excess, sides),
@@ -310,11 +312,11 @@ class _Barrier(Sequential):
     stays_inside = True
 
     @abc.abstractmethod
-    def _of_slack(self, slack: Array) -> Terms: ...
+    def _of_slack(self, slack: Array) -> PenaltyTerms: ...
 
-    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> Terms:
-        def one_side(slack: Array) -> Terms:
-            return Terms(
+    def _terms(self, values: Array, sides: Sides, weight: Array, estimates: Array) -> PenaltyTerms:
+        def one_side(slack: Array) -> PenaltyTerms:
+            return PenaltyTerms(
                 *(
                     where(slack < np.inf, where(slack > 0, part, np.inf), 0) / weight
                     for part in self._of_slack(slack)
@@ -322,7 +324,7 @@ class _Barrier(Sequential):
             )
 
         below, above = one_side(values - sides.lower), one_side(sides.upper - values)
-        return Terms(
+        return PenaltyTerms(
             value=below.value + above.value,
             slope=below.slope - above.slope,
             curvature=below.curvature + above.curvature,
@@ -345,8 +347,8 @@ class LogBarrier(_Barrier):
         [1. 1.]
     """
 
-    def _of_slack(self, slack: Array) -> Terms:
-        return Terms(value=-jnp.log(slack), slope=-1 / slack, curvature=1 / slack**2)
+    def _of_slack(self, slack: Array) -> PenaltyTerms:
+        return PenaltyTerms(value=-jnp.log(slack), slope=-1 / slack, curvature=1 / slack**2)
 
 
 class InverseBarrier(_Barrier):
@@ -364,5 +366,5 @@ class InverseBarrier(_Barrier):
         [1. 1.]
     """
 
-    def _of_slack(self, slack: Array) -> Terms:
-        return Terms(value=1 / slack, slope=-1 / slack**2, curvature=2 / slack**3)
+    def _of_slack(self, slack: Array) -> PenaltyTerms:
+        return PenaltyTerms(value=1 / slack, slope=-1 / slack**2, curvature=2 / slack**3)

@@ -16,9 +16,9 @@ from ...core.linalg import dot
 from ...core.method import Context, Evaluation, Needs, Point, Report
 from ...core.status import RUNNING, Status
 from ..subproblems import tie_breaker
-from .local_model import Plan, plan_step
+from .local_model import Proposal, plan_step
 from .merit import (
-    Outcome,
+    Judgement,
     SqpState,
     judge_trial,
     merit,
@@ -86,7 +86,7 @@ class SQP:
             trial=start.x,
             point=start,
             multipliers=zeros,
-            plan=Plan(
+            plan=Proposal(
                 step=still,
                 multipliers=zeros,
                 bound_multipliers=still,
@@ -141,7 +141,7 @@ class SQP:
 
 def _moved(
     state: SqpState,
-    outcome: Outcome,
+    outcome: Judgement,
     point: Point,
     multipliers: Array,
     reach: Array,
@@ -160,7 +160,7 @@ def _moved(
     )
 
 
-def _idle_steps(state: SqpState, outcome: Outcome, context: Context) -> Array:
+def _idle_steps(state: SqpState, outcome: Judgement, context: Context) -> Array:
     slight = where(state.plan.restoring, _IDLE_RESTORATION * merit(state, state.point, context), 0)
     negligible = outcome.gain <= merit_noise(state, context) + slight
     no_gain = outcome.failed | outcome.accepted & negligible
@@ -168,7 +168,7 @@ def _idle_steps(state: SqpState, outcome: Outcome, context: Context) -> Array:
     return where(state.perturbed, 0, idle)
 
 
-def _next_damping(state: SqpState, outcome: Outcome) -> Array:
+def _next_damping(state: SqpState, outcome: Judgement) -> Array:
     """Less after a good whole step, and more after one that had to be shortened."""
     eps, whole = epsilon(state.damping), state.length == 1
     good = outcome.in_noise | whole & (outcome.gain > outcome.expected / _GOOD_GAIN_DIVISOR)
@@ -187,12 +187,12 @@ def _constraint_values(point: Point, tried: Point, corrects: Array) -> Array:
     return where(corrects, shifted, point.evaluation.constraints)
 
 
-def _makes_no_headway(state: SqpState, outcome: Outcome, idle: Array) -> Array:
+def _makes_no_headway(state: SqpState, outcome: Judgement, idle: Array) -> Array:
     cut_short = outcome.accepted & ~state.perturbed & (state.length < _RESTORE_BELOW_LENGTH)
     return outcome.failed | cut_short | (idle > _RESTORE_AFTER_IDLE)
 
 
-def _following(state: SqpState, plan: Plan, context: Context) -> SqpState:
+def _following(state: SqpState, plan: Proposal, context: Context) -> SqpState:
     """The state that tries the whole of a new plan."""
     state = state._replace(
         trial=context.region.move(state.point.x, plan.step),
@@ -242,9 +242,9 @@ def _perturbed(state: SqpState, on_saddle: Array, reach: Array, context: Context
 
 def _retried(
     state: SqpState,
-    outcome: Outcome,
+    outcome: Judgement,
     corrects: Array,
-    correction: Plan,
+    correction: Proposal,
     reach: Array,
     context: Context,
 ) -> SqpState:

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...core.control import choose, counter, where
 from ...core.method import Context, Point
-from .restarts import DirectSearch, Progress, Tolerances, check_size, first_sizes
+from .restarts import DirectSearch, RestartState, Tolerances, check_size, first_sizes
 
 _MOST_POINTS = 100_000  # beyond this, one step costs more than a whole solve by another method
 _MOVES_BEFORE_GROWTH = 2  # one move more in a row shows that the pattern is too small
@@ -90,7 +90,7 @@ class Grid(DirectSearch):
 
     def _advance(
         self, pattern: Pattern, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         best = choose(tried.value < best.value, tried, best)
         highest = jnp.maximum(pattern.highest, tried.value)
         ended = pattern.place + 1 == self._count(len(tried.x))
@@ -99,7 +99,7 @@ class Grid(DirectSearch):
         continued = pattern._replace(place=pattern.place + 1, highest=highest)
         pattern = choose(ended, self._recentred(pattern, best, moved), continued)
         trial = pattern.centre.x + pattern.sizes * self._offset(pattern.place, pattern.sizes)
-        return Progress(
+        return RestartState(
             pattern=pattern, trial=trial, stepped=ended & moved, settled=ended & ~moved & small
         )
 

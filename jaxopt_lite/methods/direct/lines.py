@@ -14,7 +14,7 @@ from ...core.method import Context, Point
 from ..interpolation import Sample
 from ..scalar.interval import Interval, Tolerance
 from ..scalar.sections import Brent
-from .restarts import DirectSearch, Progress, Tolerances
+from .restarts import DirectSearch, RestartState, Tolerances
 
 _SEARCH = Brent()
 _MAX_TRIALS = 200  # of one search: room to bracket a far minimum and narrow it by golden steps
@@ -107,7 +107,7 @@ class LineSweeps(DirectSearch):
 
     def _advance(
         self, pattern: Sweep, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         best = choose(tried.value < best.value, tried, best)
         least = _least_length(pattern.direction, best.x, tolerances, context)
         continued, done = _continue_search(pattern, tried, least, tolerances.noise)
@@ -119,7 +119,7 @@ class LineSweeps(DirectSearch):
 
         small = jnp.all(jnp.abs(best.x - pattern.start.x) <= tolerances.x)
         small = tolerances.are_met(small, pattern.start.value - best.value)
-        return Progress(
+        return RestartState(
             pattern=sweep,
             trial=_trial(sweep, context),
             stepped=done & (best.value < pattern.origin_value),

@@ -10,7 +10,7 @@ from jax import Array
 from ...core.control import counter, where
 from ...core.method import Context, Point
 from .lines import LineSweeps, Sweep
-from .restarts import DirectSearch, Progress, Tolerances, uniform
+from .restarts import DirectSearch, RestartState, Tolerances, uniform
 
 # After a success and after a failure: the cloud keeps its size when about one draw in ten succeeds.
 _GROWTH, _SHRINKAGE = 1.5, 0.955
@@ -43,7 +43,7 @@ class _RandomPoints(DirectSearch):
 
     def _advance(
         self, pattern: Cloud, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         better, local = tried.value < best.value, ~_is_global(pattern, context)
         change = where(better, _GROWTH, jnp.full_like(best.value, _SHRINKAGE))
         tied = jnp.abs(tried.value - best.value) <= tolerances.value
@@ -55,7 +55,7 @@ class _RandomPoints(DirectSearch):
         settled = jnp.all(cloud.sizes <= tolerances.x)
         settled |= cloud.ties > _TIES_PER_VARIABLE * len(cloud.sizes)
         trial = self._drawn(cloud, where(better, tried.x, best.x), context)
-        return Progress(pattern=cloud, trial=trial, stepped=better, settled=settled)
+        return RestartState(pattern=cloud, trial=trial, stepped=better, settled=settled)
 
 
 def _is_global(cloud: Cloud, context: Context) -> Array:
@@ -115,5 +115,5 @@ class RandomSearch(DirectSearch):
 
     def _advance(
         self, pattern: Any, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         return self._variant._advance(pattern, tried, best, tolerances, context)

@@ -47,7 +47,7 @@ class Tolerances(NamedTuple):
         return in_x | (gap <= self.value)
 
 
-class Progress(NamedTuple):
+class RestartState(NamedTuple):
     pattern: Any
     trial: Array
     stepped: Array  # it counts as an iteration
@@ -78,7 +78,7 @@ class DirectSearch(abc.ABC):
     @abc.abstractmethod
     def _advance(
         self, pattern: Any, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         """`best` is the best point before the one just tried."""
 
     def init(self, start: Point, context: Context) -> DirectState:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...core.control import choose, counter, where
 from ...core.linalg import diagonal_matrix, entry
 from ...core.method import Context, Point
-from .restarts import DirectSearch, Progress, Tolerances, check_size, first_sizes
+from .restarts import DirectSearch, RestartState, Tolerances, check_size, first_sizes
 
 # A phase from 0 up is the number of the vertex that is being evaluated.
 _REFLECT, _EXPAND, _CONTRACT, _REFLECT_SECOND = -1, -2, -3, -4
@@ -183,7 +183,7 @@ class NelderMead(DirectSearch):
 
     def _advance(
         self, pattern: Simplex, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         coefficients, (worst, second) = self._coefficients(len(tried.x)), _ranked(pattern.values)
         highest = entry(pattern.values, worst)
         simplex = pattern._replace(
@@ -194,7 +194,7 @@ class NelderMead(DirectSearch):
         simplex = choose(
             decision.shrinks, _resized(simplex, coefficients.shrinkage, context), simplex
         )
-        return Progress(
+        return RestartState(
             pattern=simplex,
             trial=_next_trial(simplex, decision, highest, coefficients),
             stepped=decision.replaces | decision.shrinks,
@@ -245,7 +245,7 @@ class Spendley(DirectSearch):
 
     def _advance(
         self, pattern: Simplex, tried: Point, best: Point, tolerances: Tolerances, context: Context
-    ) -> Progress:
+    ) -> RestartState:
         phase, building = pattern.phase, pattern.phase >= 0
         moved = where(phase == _REFLECT, *_ranked(pattern.values))
         replaces = ~building & (tried.value < entry(pattern.values, moved))
@@ -262,7 +262,7 @@ class Spendley(DirectSearch):
         simplex = choose(shrinks | grows, _resized(simplex, factor, context), simplex)
 
         centre, way = _centre(simplex, where(simplex.phase == _REFLECT, *_ranked(simplex.values)))
-        return Progress(
+        return RestartState(
             pattern=simplex,
             trial=_pending_vertex_or(simplex, centre + way),
             stepped=replaces | shrinks,

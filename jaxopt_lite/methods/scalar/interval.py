@@ -108,7 +108,7 @@ class ScalarMethod(abc.ABC):
     def step(
         self, state: ScalarState, evaluation: Evaluation, context: Context
     ) -> tuple[ScalarState, Report]:
-        """`context.hints` holds the first stride, and then any further points to try."""
+        """`context.bracket` holds the first stride, and then any further points to try."""
         interval = self._updated(state.interval, Point(state.trial, evaluation), context)
         best = self.answer(interval)
         close = convergence.step_tolerance(best.length[None], context)[0]
@@ -116,7 +116,7 @@ class ScalarMethod(abc.ABC):
         interval, length, done = self.propose(interval, _tolerance(best, close, context))
         if self.needs > Needs.VALUE:
             done |= _is_stationary(best, context)
-        length, done = _seeds_first(state.seeds, length, done, context.hints)
+        length, done = _seeds_first(state.seeds, length, done, context.bracket)
         state = ScalarState(
             trial=context.region.clip(length[None]),
             point=_as_point(choose(done, best, interval.best)),
@@ -129,7 +129,7 @@ class ScalarMethod(abc.ABC):
     def _updated(self, interval: Interval, tried: Point, context: Context) -> Interval:
         sample, (lower, upper) = _as_sample(tried), context.region.sides(tried.x)
         noise = _ROUNDING * epsilon(lower) * jnp.abs(self.answer(interval).value)
-        first = self.begin(sample, lower[0], upper[0], context.hints[0])
+        first = self.begin(sample, lower[0], upper[0], context.bracket[0])
         return choose(context.first, first, self.absorb(interval, sample, noise))
 
     def _status(
@@ -163,13 +163,13 @@ def _is_stationary(best: Sample, context: Context) -> Array:
     return small & (best.slope != 0)
 
 
-def _seeds_first(seeds: Array, length: Array, done: Array, hints: Array) -> tuple[Array, Array]:
+def _seeds_first(seeds: Array, length: Array, done: Array, bracket: Array) -> tuple[Array, Array]:
     """The user's points are tried before the method's own, and before it may end."""
-    count = len(hints) - 1
+    count = len(bracket) - 1
     if not count:
         return length, done
     pending = seeds < count
-    return where(pending, hints[jnp.minimum(seeds + 1, count)], length), done & ~pending
+    return where(pending, bracket[jnp.minimum(seeds + 1, count)], length), done & ~pending
 
 
 def _as_sample(point: Point) -> Sample:

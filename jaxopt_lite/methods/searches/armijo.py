@@ -7,7 +7,7 @@ from jax import Array
 
 from ...core.control import where
 from ..interpolation import Sample
-from .line import Line, Search, Verdict, parabola_minimum
+from .line import Line, LineSearch, Verdict, parabola_minimum
 
 # A retreat divides the length by a number between these: the first ensures progress, and the
 # second keeps a poor interpolation from throwing the step away.
@@ -15,7 +15,7 @@ _LEAST_RETREAT, _MOST_RETREAT = 2, 10
 
 
 @dataclasses.dataclass(frozen=True)
-class Armijo(Search):
+class Armijo(LineSearch):
     """A line search that retreats from a = 1 until p(a) <= p(0) + decrease a p'(0).
 
     It never lengthens a step, so it suits directions whose natural length is 1, such as Newton's.

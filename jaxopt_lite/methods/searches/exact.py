@@ -12,7 +12,7 @@ from ...core.method import Needs
 from ..interpolation import Sample
 from ..scalar import SCALAR_METHODS
 from ..scalar.interval import Interval, ScalarMethod, Tolerance
-from .line import Line, Search, Verdict
+from .line import Line, LineSearch, Verdict
 
 _MAX_TRIALS = 400  # room for a method that converges only linearly to reach all digits
 # The first stride is the natural length over this, so as not to step across the first minimum.
@@ -28,7 +28,7 @@ class ExactState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Exact(Search):
+class Exact(LineSearch):
     """A line search for the first minimum along the line, where p'(a) = 0.
 
     It costs many evaluations. Choose it to reproduce a textbook, or to keep directions conjugate.

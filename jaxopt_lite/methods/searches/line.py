@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
     length: Array  # otherwise, the next to try
 
 
-class Search(abc.ABC):
+class LineSearch(abc.ABC):
     needs = Needs.GRADIENT
     unconditional = False  # it takes its step whether or not f falls
 

@@ -9,11 +9,11 @@ from jax import Array
 from ...core.control import flag, where
 from ...core.method import Needs
 from ..interpolation import Sample
-from .line import SUFFICIENT_DECREASE, Line, Search, Verdict
+from .line import SUFFICIENT_DECREASE, Line, LineSearch, Verdict
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedStep(Search):
+class FixedStep(LineSearch):
     """No search: x+ = x + length s, for the plain direction s. It halves where f is not finite.
 
     References:
@@ -45,7 +45,7 @@ class FixedStep(Search):
 
 
 @dataclasses.dataclass(frozen=True)
-class QuadraticStep(Search):
+class QuadraticStep(LineSearch):
     """a = -g's / (s'Hs), which is exact on a quadratic. Elsewhere it is halved until f falls.
 
     References:
@@ -72,7 +72,7 @@ class QuadraticStep(Search):
 
 
 @dataclasses.dataclass(frozen=True)
-class SingleTrial(Search):
+class SingleTrial(LineSearch):
     """Take the whole step if f falls, and otherwise leave it to the method to find another."""
 
     def start(self, line: Line) -> tuple[None, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...core.control import choose, counter, flag, where
 from ..interpolation import Sample, secant_root
-from .line import MAX_TRIALS, Line, Search, Verdict, parabola_minimum
+from .line import MAX_TRIALS, Line, LineSearch, Verdict, parabola_minimum
 
 # Fletcher's defaults for tau and chi serve Goldstein's search too, which has none of its own.
 _MARGIN, _MAX_GROWTH = 0.1, 9.0
@@ -23,7 +23,7 @@ class Bracket(NamedTuple):
     last: Array  # the search has given up, and returns to `low`
 
 
-class _TwoSided(Search):
+class _TwoSided(LineSearch):
     @property
     def _margins(self) -> tuple[float, float]:
         """The least share of a bracket that a trial keeps from its ends, and the most growth."""

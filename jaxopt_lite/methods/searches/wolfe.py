@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.control import choose, counter, flag, seldom, where
+from ...core.control import choose, counter, flag, lazy_select, where
 from ..interpolation import Sample, cubic_minimum, secant_root
-from .line import MAX_TRIALS, Line, Search, Verdict, parabola_minimum
+from .line import MAX_TRIALS, Line, LineSearch, Verdict, parabola_minimum
 
 # Values within this many rounding errors would mislead a cubic, so only the slopes are used.
 _VALUES_IN_NOISE = 100
@@ -35,7 +35,7 @@ class WolfeState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Wolfe(Search):
+class Wolfe(LineSearch):
     """A strong Wolfe line search; a `curvature` of 0.9 is loose and 0.1 fairly exact.
 
         p(a) <= p(0) + decrease a p'(0)  and  |p'(a)| <= -curvature p'(0)
@@ -79,7 +79,7 @@ class Wolfe(Search):
             return _next_length(state, low, high, width, line), exhausted
 
         # A step that passes both tests is taken, unless a bound then refuses it.
-        length, exhausted = seldom(~(good & level), onward, (sample.length / 2, flag()))
+        length, exhausted = lazy_select(~(good & level), onward, (sample.length / 2, flag()))
         gained = low.value < line.origin.value
         accepted = good & (level | state.last | exhausted & gained)
         failed = ~accepted & (state.last | exhausted & ~gained)

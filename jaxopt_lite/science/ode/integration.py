@@ -27,7 +27,7 @@ _FORCED = 200  # a shortest step that fails its test counts as this many
 _VOTES, _STIFF, _WORTH_A_CHANGE = 12, 1.0, 150
 
 
-class Given(NamedTuple):
+class InitialValues(NamedTuple):
     """The first operands of an `Integration`; those of its rates follow."""
 
     y0: Any
@@ -39,7 +39,7 @@ class Given(NamedTuple):
     critical: Any  # times at which a step must end
 
 
-_GIVEN = len(Given._fields)
+_GIVEN = len(InitialValues._fields)
 
 
 class _State(NamedTuple):
@@ -66,7 +66,7 @@ class Integration:
     max_steps: int
 
     def _switches(self, operands: Sequence[Array], moving: Sequence[bool]) -> Switches:
-        given, moves = Given(*operands[:_GIVEN]), Given(*moving[:_GIVEN])
+        given, moves = InitialValues(*operands[:_GIVEN]), InitialValues(*moving[:_GIVEN])
         causes = [TIME | MOVING * moves.start, STATE, *(MOVING * m for m in moving[_GIVEN:])]
         return Switches(self.rates, (given.start, given.y0, *operands[_GIVEN:]), causes)
 
@@ -75,15 +75,15 @@ class Integration:
 
     def run(self, jets: Jets, tighter: float = 1.0) -> Array:
         switches = self._switches(jets.operands, [False] * len(jets.operands))
-        return _Run(self, jets, switches, tighter).states()
+        return _Stepper(self, jets, switches, tighter).states()
 
 
-class _Run:
+class _Stepper:
     def __init__(self, loop: Integration, jets: Jets, switches: Switches, tighter: float) -> None:
         self._loop, self._jets, self._switches = loop, jets, switches
         self._rates = jax.jit(lambda *args: loop.rates(*args))  # traced once for all stages
         self._operands = lax.stop_gradient(jets.operands)
-        given = self._given = Given(*self._operands[:_GIVEN])
+        given = self._given = InitialValues(*self._operands[:_GIVEN])
         self._rtol = jnp.maximum(given.rtol * tighter, _ROUNDINGS * epsilon(given.y0))
         self._atol = given.atol * tighter
         # A missing time has been given the value of the last one, which is then out of order.
@@ -97,7 +97,7 @@ class _Run:
 
     def states(self) -> Array:
         def at_start(operands: Sequence[Array]) -> tuple[Array, Array, Array]:
-            given = Given(*operands[:_GIVEN])
+            given = InitialValues(*operands[:_GIVEN])
             rates = self._rates(given.start, given.y0, *operands[_GIVEN:])
             return given.y0, rates, self._sign * (given.times - given.start)
 
@@ -189,7 +189,7 @@ class _Run:
         length = end - state.done
 
         def advance(operands: Sequence[Array], y: Array, rates: Array) -> steps.Step:
-            time = Given(*operands[:_GIVEN]).start + self._sign * state.done
+            time = InitialValues(*operands[:_GIVEN]).start + self._sign * state.done
             own = operands[_GIVEN:]
             return method(lambda t, y: self._rates(t, y, *own), time, self._sign * length, y, rates)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.control import counter, epsilon, rarely, where
+from ...core.control import counter, epsilon, lazy_cond, where
 from . import coefficients as c
 from .series import horner, polynomial, with_slopes
 
@@ -86,7 +86,7 @@ def _lambertw(z: Array, branch: int) -> Array:
     if branch or z.dtype.kind == "c":
         return _any_branch(wide, branch)
     real, is_beyond = _real_principal(z).astype(wide.dtype), jnp.isnan(_root_at_the_branch(z))
-    beyond = rarely(jnp.any(is_beyond & (z < 0)), lambda: _any_branch(wide, 0), real)
+    beyond = lazy_cond(jnp.any(is_beyond & (z < 0)), lambda: _any_branch(wide, 0), real)
     return where(is_beyond, beyond, real)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Buffer
+from .cells import Storage
 from .functions import call_function
 from .operations import cast
 from .symbols import HANDLERS, Array, Scalar, Symbol, as_array, holding, is_traced, real
@@ -70,7 +70,7 @@ def _part(function: Any, symbol: Symbol) -> Any:
         return symbol
     found = call_function(function, (symbol,), {})
     return (
-        Array(found.node, Buffer("it is a part of a complex array"))
+        Array(found.node, Storage("it is a part of a complex array"))
         if isinstance(found, Array)
         else found
     )

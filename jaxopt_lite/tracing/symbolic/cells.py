@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .nodes import CONSTANT, JOIN, Node, constant, now, origin, pick
+from .nodes import CONSTANT, JOIN, Term, constant, now, origin, pick
 from .tape import Tape
 
 _SHIFT = 32
 _POSITION = (1 << _SHIFT) - 1
 
 
-class Buffer:
+class Storage:
     """What an array shares with its views."""
 
     __slots__ = ("born", "cells", "frozen", "may_be_whole", "outside", "writes")
@@ -27,10 +27,10 @@ class Buffer:
         self.cells: Any = None  # made when a view or an update first needs them
         self.frozen = frozen  # why it cannot be written to
         self.outside = outside  # the user's own array that it stands for
-        self.may_be_whole = False  # as of a `Node`
+        self.may_be_whole = False  # as of a `Term`
 
 
-def cells_of(node: Node, tape: Tape) -> np.ndarray:
+def cells_of(node: Term, tape: Tape) -> np.ndarray:
     """A new table."""
     source, positions = origin(node)
     if source.number < 0:
@@ -41,7 +41,7 @@ def cells_of(node: Node, tape: Tape) -> np.ndarray:
     return np.asarray(positions + np.int64(source.number << _SHIFT))
 
 
-def node_of(cells: Any, dtype: Any, tape: Tape) -> Node:
+def node_of(cells: Any, dtype: Any, tape: Tape) -> Term:
     """The node that holds what these cells do."""
     if not np.ndim(cells):
         source = tape.numbered[int(cells) >> _SHIFT]
@@ -77,7 +77,7 @@ def type_of(cell: Any, tape: Tape) -> Any:
     return tape.numbered[int(cell) >> _SHIFT].dtype
 
 
-def _typed(node: Node, dtype: Any) -> Node:
+def _typed(node: Term, dtype: Any) -> Term:
     """Only the zero that a cell of 0 stands for has another type than its array."""
     return node if node.dtype == dtype else constant(node.value.astype(dtype))
 
@@ -88,7 +88,7 @@ def _grouped(numbers: np.ndarray, places: np.ndarray) -> list[tuple[int, np.ndar
     return [(int(numbers[places[a]]), places[a:b]) for a, b in itertools.pairwise(cuts) if b > a]
 
 
-def stacked(nodes: Sequence[Node], tape: Tape) -> Node:
+def stacked(nodes: Sequence[Term], tape: Tape) -> Term:
     """Along a new first axis. They have one shape and type."""
     if all(node.op is CONSTANT for node in nodes):
         return constant(np.array([node.value for node in nodes], nodes[0].dtype))

@@ -13,9 +13,9 @@ import numpy as np
 from ...science.matrices import spectra
 from . import counterparts, namesakes
 from .moves import MOVES
-from .nodes import CONSTANT, Node, Op
+from .nodes import CONSTANT, Op, Term
 from .operations import select
-from .selections import Selection, unknown_length
+from .selections import MaskedEntries, unknown_length
 from .symbols import (
     HANDLERS,
     Array,
@@ -98,7 +98,7 @@ def _call(*operands: Any, function: Any, template: Any, part: Any, like: Any) ->
     return found
 
 
-def _sample(node: Node) -> np.ndarray:
+def _sample(node: Term) -> np.ndarray:
     """Values on which NumPy shows the shape and type of a result, and which no solver refuses."""
     if node.op is CONSTANT:
         return np.asarray(node.value)
@@ -108,7 +108,7 @@ def _sample(node: Node) -> np.ndarray:
 
 
 def _by_jax(function: Any, ours: Any, arrays: int, args: Any, options: dict[str, Any]) -> Any:
-    nodes: list[Node] = []
+    nodes: list[Term] = []
 
     def placed(value: Any, is_array: bool) -> Any:
         if value is None or not (
@@ -272,7 +272,7 @@ def _has_symbol(value: Any) -> bool:
 
 def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Any function of NumPy or SciPy. If nothing in its arguments is traced, it is the real one."""
-    if any(type(arg) is Selection for arg in args):
+    if any(type(arg) is MaskedEntries for arg in args):
         is_reduction = function in (np.sum, np.mean) and len(args) == 1 and not options
         return getattr(args[0], function.__name__)() if is_reduction else unknown_length()
     if isinstance(out := options.get("out"), Symbol):

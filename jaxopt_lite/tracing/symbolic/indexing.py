@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .cells import cells_of
-from .nodes import Node, Op
+from .nodes import Op, Term
 from .operations import cast, raises_if, select
-from .selections import Selection, unknown_length
+from .selections import MaskedEntries, unknown_length
 from .symbols import HANDLERS, Array, as_array, as_node, is_series, is_traced, real, result
 from .tape import current, give_up
 
@@ -18,7 +18,7 @@ def _taken(array: Any, index: Any, axis: int) -> Any:
     return jnp.take(array, jnp.where(index < 0, index + length, index), axis, mode="clip")
 
 
-def _traced_part(array: Array, index: Any) -> tuple[int, Node]:
+def _traced_part(array: Array, index: Any) -> tuple[int, Term]:
     """The axis and the index, which must be the only one that is not a whole slice."""
     parts = index if type(index) is tuple else (index,)
     if any(type(part) is not slice or part != slice(None) for part in parts[:-1]):
@@ -37,13 +37,13 @@ def get(array: Array, index: Any) -> Any:
         return array.moved(array.cells[index])
     if array.labels is not None:
         give_up("pandas reads this column by its labels")
-    if type(index) is Selection:
+    if type(index) is MaskedEntries:
         unknown_length()
     if not is_traced(index):
         return array.moved(array.cells[_known_index(index)])
     axis, node = _traced_part(array, index)
     if node.dtype == bool:
-        return Selection(array.copy(), node) if node.shape == array.shape else unknown_length()
+        return MaskedEntries(array.copy(), node) if node.shape == array.shape else unknown_length()
     if node.dtype.kind not in "iu":
         raise IndexError("An index must be an integer.")
     length = array.shape[axis]
@@ -75,12 +75,12 @@ def put(array: Array, index: Any, value: Any, *, cuts: bool = True) -> None:
         axis, mask = _traced_part(array, index)
         if mask.dtype != bool or mask.shape != array.shape or axis:
             give_up("an entry is written at a place that is not known while tracing")
-        new = value.under(mask).node if type(value) is Selection else as_node(value)
-        if new.shape and type(value) is not Selection:
+        new = value.under(mask).node if type(value) is MaskedEntries else as_node(value)
+        if new.shape and type(value) is not MaskedEntries:
             unknown_length()
         cuts &= new.dtype.kind == "f"
         index, value = ..., Array(select(mask, (new, array.node), array.dtype))
-    if type(value) is Selection:
+    if type(value) is MaskedEntries:
         unknown_length()
     if cuts and array.buffer.may_be_whole and as_node(value).dtype.kind == "f":
         give_up("floats are written to an array that a branch may have made one of integers")

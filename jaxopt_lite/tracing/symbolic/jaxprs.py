@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, Var
 from ...host.jax_version import Closed, is_tracer, split_constants
 from ..fingerprint import Fingerprint
 from .cells import cells_of, node_of
-from .nodes import CONSTANT, INPUT, Node, Op, constant
+from .nodes import CONSTANT, INPUT, Op, Term, constant
 from .replay import replayed
 from .rolling import part_of, roll
 from .tape import Tape, recording
@@ -47,7 +47,7 @@ class _Equation:
         return primitive.bind(*operands, **primitive.get_bind_params(self._eqn.params))
 
 
-def _moved(eqn: Any, args: Sequence[Node], tape: Tape) -> list[Any] | None:
+def _moved(eqn: Any, args: Sequence[Term], tape: Tape) -> list[Any] | None:
     name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
     if name in _MOVES:
         return _MOVES[name](eqn.params, *(cells_of(arg, tape) for arg in args))  # type: ignore[no-any-return]
@@ -60,7 +60,7 @@ def _moved(eqn: Any, args: Sequence[Node], tape: Tape) -> list[Any] | None:
     return None
 
 
-def _nodes(eqn: Any, args: list[Node], describer: Fingerprint, tape: Tape) -> list[Node]:
+def _nodes(eqn: Any, args: list[Term], describer: Fingerprint, tape: Tape) -> list[Term]:
     if (cells := _moved(eqn, args, tape)) is not None:
         return [node_of(part, args[0].dtype, tape) for part in cells]
     op = Op(_Equation(eqn, (eqn.primitive, describer.parameters(eqn))))
@@ -85,9 +85,9 @@ def rolled(program: Closed, *inputs: Any) -> list[Any]:
         Tape(None, loose=True, rewritten=False),
         Fingerprint(jaxpr.replace(eqns=[], outvars=[])),
     )
-    nodes: dict[Any, Node] = {}
+    nodes: dict[Any, Term] = {}
 
-    def read(atom: Any) -> Node:
+    def read(atom: Any) -> Term:
         return (
             nodes[atom]
             if isinstance(atom, Var)
@@ -100,7 +100,7 @@ def rolled(program: Closed, *inputs: Any) -> list[Any]:
         nodes[variable] = (
             constant(np.asarray(value, aval.dtype))
             if is_known
-            else Node(INPUT, (), aval.shape, aval.dtype, value)
+            else Term(INPUT, (), aval.shape, aval.dtype, value)
         )
     nodes[jaxpr.invars[0]].moves = True
     with recording(tape):

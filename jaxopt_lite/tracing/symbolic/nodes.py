@@ -18,7 +18,7 @@ class Op(NamedTuple):
     params: tuple[tuple[str, Any], ...] = ()
 
 
-# The other kinds of node. `Node.value` holds the array of the first two, and the flat positions
+# The other kinds of node. `Term.value` holds the array of the first two, and the flat positions
 # that the third takes from its operand. The last puts its flattened operands end to end.
 CONSTANT, INPUT, PICK, JOIN = "constant", "input", "pick", "join"
 _ticks = itertools.count()
@@ -28,7 +28,7 @@ def now() -> int:
     return next(_ticks)
 
 
-class Node:
+class Term:
     """Its `dtype` is the one that NumPy gives it, whatever the precision of the solve."""
 
     __slots__ = (
@@ -46,7 +46,7 @@ class Node:
     )
 
     def __init__(
-        self, op: Any, args: tuple["Node", ...], shape: Shape, dtype: Any, value: Any = None
+        self, op: Any, args: tuple["Term", ...], shape: Shape, dtype: Any, value: Any = None
     ) -> None:
         self.op, self.args, self.shape, self.dtype, self.value = op, args, shape, dtype, value
         self.tick, self.number = now(), -1  # the second is given when a cell first refers to it
@@ -63,19 +63,19 @@ class Node:
         return size
 
 
-def constant(value: Any) -> Node:
+def constant(value: Any) -> Term:
     array = np.asarray(value)
-    return Node(CONSTANT, (), array.shape, array.dtype, array)
+    return Term(CONSTANT, (), array.shape, array.dtype, array)
 
 
-def typed_by(node: Node, sources: Sequence[Node]) -> Node:
+def typed_by(node: Term, sources: Sequence[Term]) -> Term:
     """The node, of which it is noted that it holds integers whenever all its sources do."""
     if node.dtype.kind == "f" and any(source.may_be_whole for source in sources):
         node.may_be_whole |= all(s.may_be_whole or s.dtype.kind in "biu" for s in sources)
     return node
 
 
-def origin(node: Node) -> tuple[Node, np.ndarray | None]:
+def origin(node: Term) -> tuple[Term, np.ndarray | None]:
     """The node that a chain of picks begins at, and the positions in it; None for all, as is."""
     positions = None
     while node.op is PICK:
@@ -84,7 +84,7 @@ def origin(node: Node) -> tuple[Node, np.ndarray | None]:
     return node, positions
 
 
-def pick(node: Node, positions: Any) -> Node:
+def pick(node: Term, positions: Any) -> Term:
     positions = np.asarray(positions)
     if node.op is PICK:
         node, positions = node.args[0], np.asarray(node.value.reshape(-1)[positions])
@@ -92,7 +92,7 @@ def pick(node: Node, positions: Any) -> Node:
         return constant(node.value.reshape(-1)[positions])
     if positions.shape == node.shape and is_in_order(positions):
         return node
-    return Node(PICK, (node,), positions.shape, node.dtype, positions)
+    return Term(PICK, (node,), positions.shape, node.dtype, positions)
 
 
 def is_in_order(positions: np.ndarray) -> bool:
@@ -100,7 +100,7 @@ def is_in_order(positions: np.ndarray) -> bool:
     return not flat.size or bool(flat[0] == 0 and (flat.size == 1 or np.all(np.diff(flat) == 1)))
 
 
-def are_alike(a: Node, b: Node, depth: int = 0) -> bool:
+def are_alike(a: Term, b: Term, depth: int = 0) -> bool:
     """Whether they surely have the same value, by a look at `depth` levels of operations."""
     if a is b:
         return True
@@ -114,10 +114,10 @@ def are_alike(a: Node, b: Node, depth: int = 0) -> bool:
     return len(a.args) == len(b.args) and all(are_alike(*p, depth) for p in zip(a.args, b.args))
 
 
-def needed(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+def needed(roots: Iterable[Term], known: Container[Term] = ()) -> list[Term]:
     """These nodes and all that they are computed from, each after its operands."""
 
-    def unknown(nodes: Iterable[Node]) -> Iterator[Node]:
+    def unknown(nodes: Iterable[Term]) -> Iterator[Term]:
         return (node for node in nodes if node not in known)
 
     return postorder(unknown(roots), lambda node: unknown(node.args))

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .nodes import CONSTANT, Node, Op, constant
+from .nodes import CONSTANT, Op, Term, constant
 from .tape import current, give_up
 
 BOOL, FLOAT, INT = np.dtype(bool), np.dtype(float), np.dtype(int)
@@ -20,7 +20,7 @@ def _unchanged(value: Any) -> Any:
 _CAST, _WHERE, _OR = Op(_unchanged), Op(jnp.where), Op(jnp.logical_or)
 
 
-def elementwise(op: Op, args: tuple[Node, ...], dtype: Any) -> Node:
+def elementwise(op: Op, args: tuple[Term, ...], dtype: Any) -> Term:
     shape = args[0].shape
     for arg in args[1:]:
         if arg.shape and arg.shape != shape:
@@ -30,7 +30,7 @@ def elementwise(op: Op, args: tuple[Node, ...], dtype: Any) -> Node:
     return node
 
 
-def cast(node: Node, dtype: Any) -> Node:
+def cast(node: Term, dtype: Any) -> Term:
     if node.dtype == dtype:
         return node
     dtype = np.dtype(dtype)
@@ -41,14 +41,14 @@ def cast(node: Node, dtype: Any) -> Node:
     return elementwise(_CAST, (node,), dtype)
 
 
-def select(condition: Node, choices: Iterable[Node], dtype: Any) -> Node:
+def select(condition: Term, choices: Iterable[Term], dtype: Any) -> Term:
     yes, no = choices
     if condition.op is CONSTANT and not condition.shape and yes.shape == no.shape:
         return cast(yes if condition.value else no, dtype)
     return elementwise(_WHERE, (cast(condition, BOOL), cast(yes, dtype), cast(no, dtype)), dtype)
 
 
-def raises_if(condition: Node) -> None:
+def raises_if(condition: Term) -> None:
     """Where this scalar holds, Python raises, which makes the function's value NaN."""
     tape = current()
     tape.may_raise = True
@@ -61,7 +61,7 @@ def _finite_or_nan(value: Any) -> Any:
     return jnp.where(jnp.isfinite(value), value, np.nan)
 
 
-def raising_on_overflow(node: Node) -> Node:
+def raising_on_overflow(node: Term) -> Term:
     """Where NumPy gives inf, Python's own arithmetic raises."""
     current().may_raise = True
     return elementwise(Op(_finite_or_nan), (node,), node.dtype)

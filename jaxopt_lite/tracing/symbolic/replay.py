@@ -12,7 +12,7 @@ from jax import lax
 
 from ..errors import TooFewDigitsError
 from ..widened import loses_digits
-from .nodes import CONSTANT, INPUT, JOIN, PICK, Node, Shape, is_in_order, needed, origin
+from .nodes import CONSTANT, INPUT, JOIN, PICK, Shape, Term, is_in_order, needed, origin
 from .tape import Tape
 
 _FEW_RUNS = 8
@@ -33,7 +33,7 @@ def converted(value: Any, dtype: Any) -> Any:
     return lax.convert_element_type(value, dtype)
 
 
-def _constant(node: Node, tape: Tape) -> Any:
+def _constant(node: Term, tape: Tape) -> Any:
     dtype = solve_type(node.dtype, tape)
     if dtype.itemsize < node.dtype.itemsize and not tape.loose and node.dtype.kind != "c":
         narrow = node.value.astype(dtype)
@@ -48,10 +48,10 @@ def _constant(node: Node, tape: Tape) -> Any:
     return np.array(node.value, dtype)[()]
 
 
-def replayed(roots: Sequence[Node], tape: Tape) -> list[Any]:
+def replayed(roots: Sequence[Term], tape: Tape) -> list[Any]:
     known = tape.known
 
-    def value_of(node: Node) -> Any:
+    def value_of(node: Term) -> Any:
         if node not in known and node.op is PICK:
             source, positions = origin(node)
             assert positions is not None
@@ -71,7 +71,7 @@ def replayed(roots: Sequence[Node], tape: Tape) -> list[Any]:
     return [jnp.asarray(value_of(root)) for root in roots]
 
 
-def _joined(parts: Sequence[Node], known: dict[Node, Any]) -> Any:
+def _joined(parts: Sequence[Term], known: dict[Term, Any]) -> Any:
     """Neighbours that come from one node, as the turns of a rolled loop do, are taken at once."""
     pieces = []
     for source, group in itertools.groupby(map(origin, parts), lambda found: found[0]):

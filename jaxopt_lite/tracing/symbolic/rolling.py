@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .cells import stacked
-from .nodes import CONSTANT, INPUT, JOIN, PICK, Node, Op, are_alike, constant, needed, origin
+from .nodes import CONSTANT, INPUT, JOIN, PICK, Op, Term, are_alike, constant, needed, origin
 from .replay import converted, picked, solve_type
 from .tape import Tape
 
@@ -82,8 +82,8 @@ class _Loop:
 
     def __init__(
         self,
-        order: list[Node],
-        places: dict[Node, int],
+        order: list[Term],
+        places: dict[Term, int],
         start: int,
         period: int,
         turns: int,
@@ -101,7 +101,7 @@ class _Loop:
             if self.turns < self._least:
                 break
 
-    def node(self, turn: int, step: int) -> Node:
+    def node(self, turn: int, step: int) -> Term:
         return self._order[self.start + turn * self.period + step]
 
     def _whence(self, turn: int, step: int, number: int) -> Any:
@@ -124,17 +124,17 @@ class _Loop:
                 return turn
         return self.turns
 
-    def roll(self, used: dict[Node, int], tape: Tape) -> None:
+    def roll(self, used: dict[Term, int], tape: Tape) -> None:
         """Put a scan in its place. `used` has the last place at which each node is read."""
         fixed, rows, firsts, carried, steps = (
-            list[Node](),
-            list[Node](),
-            list[Node](),
+            list[Term](),
+            list[Term](),
+            list[Term](),
             list[_Source](),
             [],
         )
 
-        def carry(first: Node, following: _Source) -> _Source:
+        def carry(first: Term, following: _Source) -> _Source:
             firsts.append(first)
             carried.append(following)
             return _Source("carried", len(carried) - 1)
@@ -166,10 +166,10 @@ class _Loop:
             elif turns:
                 kept.append(step)
         body = _Body(tuple(steps), tuple(carried), tuple(kept), len(fixed), self.turns)
-        scan = Node(Op(_scan, (("body", body),)), (*fixed, *firsts, *rows), (), None)
+        scan = Term(Op(_scan, (("body", body),)), (*fixed, *firsts, *rows), (), None)
         self._replace(scan, last_only, {step: len(carried) + k for k, step in enumerate(kept)})
 
-    def _replace(self, scan: Node, last_only: dict[int, int], kept: dict[int, int]) -> None:
+    def _replace(self, scan: Term, last_only: dict[int, int], kept: dict[int, int]) -> None:
         """What later operations read becomes a pick from the scan's results."""
         scan.tick = self.node(0, 0).tick
         for step, number in (last_only | kept).items():
@@ -178,7 +178,7 @@ class _Loop:
                 range(self.turns) if step in kept else [self.turns - 1],
             )
             shape = (self.turns, *like.shape) if step in kept else like.shape
-            whole = Node(Op(part_of, (("number", number),)), (scan,), shape, like.dtype)
+            whole = Term(Op(part_of, (("number", number),)), (scan,), shape, like.dtype)
             whole.tick = self.node(1, step).tick
             positions = np.arange(whole.size).reshape(len(turns), *like.shape)
             for turn, own in zip(turns, positions):
@@ -198,7 +198,7 @@ class _Loop:
         )
         return has_own and any(node.size >= _LEAST_POINTS for node in one)
 
-    def can_roll(self, used: dict[Node, int]) -> bool:
+    def can_roll(self, used: dict[Term, int]) -> bool:
         end = self.start + self.turns * self.period
         several = (n for n in self._order[self.start : end] if n.dtype is None)
         is_long = self.turns >= _LEAST_TURNS and self.turns * self.period >= _LEAST_ROLLED
@@ -209,14 +209,14 @@ class _Loop:
         return (is_long or is_costly) and all(used[node] < end for node in several)
 
 
-def _in_order(roots: Sequence[Node], known: Container[Node]) -> list[Node]:
+def _in_order(roots: Sequence[Term], known: Container[Term]) -> list[Term]:
     """The operations as they were made, with each after its operands."""
     live = [n for n in needed(roots, known) if n.op not in (CONSTANT, INPUT, PICK)]
     by_age = sorted(live, key=lambda node: node.tick)
     return [n for n in needed(by_age, known) if n.op not in (CONSTANT, INPUT, PICK)]
 
 
-def _roll_once(roots: Sequence[Node], tape: Tape, known: Container[Node], least: int) -> bool:
+def _roll_once(roots: Sequence[Term], tape: Tape, known: Container[Term], least: int) -> bool:
     order = _in_order(roots, known)
     is_long = least == _LEAST_TURNS and len(order) >= WORTH_ROLLING
     if not is_long and sum(node.is_loop for node in order) < least:
@@ -262,7 +262,7 @@ def _turns(text: np.ndarray, start: int, period: int) -> int:
     return 1 + int(np.argmax(differs)) // period
 
 
-def roll(roots: Sequence[Node], tape: Tape, known: Container[Node] | None = None) -> None:
+def roll(roots: Sequence[Term], tape: Tape, known: Container[Term] | None = None) -> None:
     """It changes the nodes in place, but for those that are known. Inner loops are rolled first."""
     for least in (_LEAST_TURNS, _LEAST_COSTLY_TURNS):
         for _ in range(_NESTING):

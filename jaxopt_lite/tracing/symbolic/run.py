@@ -11,10 +11,10 @@ from ...host.jax_version import flatten_tree
 from ..errors import TooFewDigitsError, UntraceableError
 from ..typed import call
 from . import attributes, indexing  # noqa: F401  (they tell the symbols what to do)
-from .nodes import INPUT, Node
+from .nodes import INPUT, Term
 from .replay import replayed
 from .rolling import roll
-from .selections import Selection, unknown_length
+from .selections import MaskedEntries, unknown_length
 from .stand_ins import Copier
 from .symbols import Array, Scalar, as_node, is_traced
 from .tape import GivenUp, Tape, give_up, recording
@@ -62,7 +62,7 @@ def by_symbols(
 def _run(
     function: Any, arrange: Any, inputs: Sequence[Any], like: Sequence[Any], tape: Tape
 ) -> Any:
-    nodes = [Node(INPUT, (), a.shape, np.dtype(kind), a) for a, kind in zip(inputs, like)]
+    nodes = [Term(INPUT, (), a.shape, np.dtype(kind), a) for a, kind in zip(inputs, like)]
     nodes[0].moves = True
 
     def way() -> Any:
@@ -99,7 +99,7 @@ def _run(
 
 def _gathered(returned: Any) -> Any:
     """A long list of numbers as one array, which a rolled loop can fill."""
-    if type(returned) is Selection:
+    if type(returned) is MaskedEntries:
         unknown_length()
     if type(returned) not in (list, tuple):
         return returned

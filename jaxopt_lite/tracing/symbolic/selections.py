@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .nodes import Node, are_alike
+from .nodes import Term, are_alike
 from .symbols import HANDLERS, Array, add_operators
 from .tape import give_up
 
@@ -15,11 +15,11 @@ def unknown_length(*_: Any) -> NoReturn:
     give_up("the number of entries that a mask picks is not known while tracing")
 
 
-class Selection:
-    def __init__(self, whole: Array, mask: Node) -> None:
+class MaskedEntries:
+    def __init__(self, whole: Array, mask: Term) -> None:
         self.whole, self.mask = whole, mask
 
-    def under(self, mask: Node) -> Array:
+    def under(self, mask: Term) -> Array:
         return self.whole if are_alike(self.mask, mask, _DEPTH) else unknown_length()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
@@ -37,4 +37,4 @@ class Selection:
     __len__ = __iter__ = __getitem__ = __bool__ = __array__ = __getattr__ = unknown_length
 
 
-add_operators(Selection)
+add_operators(MaskedEntries)

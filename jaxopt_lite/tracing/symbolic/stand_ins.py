@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import is_users
 from ..mentions import catches, names_in, package_of
 from . import counterparts
-from .cells import Buffer
+from .cells import Storage
 from .functions import call_function
 from .moves import Joiner
 from .nodes import constant
@@ -124,7 +124,7 @@ class Copier:
         kind = type(value)
         if kind is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative:
             current().outside.append(value)
-            return Array(constant(value), Buffer(None, value))
+            return Array(constant(value), Storage(None, value))
         if kind in (list, dict, set, tuple):
             return self._container(value)
         if isinstance(value, types.ModuleType):

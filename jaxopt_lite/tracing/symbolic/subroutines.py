@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .nodes import CONSTANT, INPUT, JOIN, PICK, Node, Op, constant, needed, origin
+from .nodes import CONSTANT, INPUT, JOIN, PICK, Op, Term, constant, needed, origin
 from .operations import select
 from .replay import converted, picked, solve_type
 from .rolling import positions_key, roll
@@ -51,16 +51,16 @@ def _array(key: Any, dtype: Any) -> np.ndarray:
 
 
 def _subroutine(
-    args: Sequence[Node],
-    roots: Sequence[Node],
+    args: Sequence[Term],
+    roots: Sequence[Term],
     *,
     is_single: bool,
-    same: dict[Node, Node] | None = None,
+    same: dict[Term, Term] | None = None,
 ) -> Subroutine:
     places, steps = {node: k for k, node in enumerate(args)}, list[Any]()
     places |= {node: places[first] for node, first in (same or {}).items()}
 
-    def source(node: Node) -> tuple[int, Any]:
+    def source(node: Term) -> tuple[int, Any]:
         positions = None
         while node.op is PICK and node not in places:
             positions = node.value if positions is None else node.value.reshape(-1)[positions]
@@ -80,7 +80,7 @@ def _subroutine(
     return Subroutine(tuple(steps), tuple(map(source, roots)), is_single)
 
 
-def _merged(sources: Sequence[Any], parts: Sequence[Node]) -> tuple[Any, ...]:
+def _merged(sources: Sequence[Any], parts: Sequence[Term]) -> tuple[Any, ...]:
     """Neighbours that come from one node, as the turns of a rolled loop do, are taken at once."""
     found = []
     for place, group in itertools.groupby(zip(sources, parts), lambda pair: pair[0][0]):
@@ -89,7 +89,7 @@ def _merged(sources: Sequence[Any], parts: Sequence[Node]) -> tuple[Any, ...]:
     return tuple(found)
 
 
-def _is_fixed(node: Node, reader: Node | None) -> bool:
+def _is_fixed(node: Term, reader: Term | None) -> bool:
     """Exponents, indices and the zeros of a matrix simplify the code. Other numbers are data."""
     if node.op is not CONSTANT or node.size > _MOST_FIXED or reader is None:
         return False
@@ -99,7 +99,7 @@ def _is_fixed(node: Node, reader: Node | None) -> bool:
     return bool(node.shape and np.all((node.value == whole) & (np.abs(whole) <= _LARGEST_FIXED)))
 
 
-def _border(roots: Sequence[Node], inner: Container[Node]) -> list[Node]:
+def _border(roots: Sequence[Term], inner: Container[Term]) -> list[Term]:
     """What the inner nodes, and the roots, read from outside."""
     pairs: list[Any] = [(a, n) for n in needed(roots, _Outside(inner)) for a in n.args]
     pairs += [(root, None) for root in roots]
@@ -108,32 +108,32 @@ def _border(roots: Sequence[Node], inner: Container[Node]) -> list[Node]:
 
 @dataclasses.dataclass(frozen=True)
 class _Outside:
-    inner: Container[Node]
+    inner: Container[Term]
 
     def __contains__(self, node: object) -> bool:
         return node not in self.inner
 
 
 @dataclasses.dataclass(frozen=True)
-class Callback:
+class Closure:
     function: Subroutine  # of its own arguments, and then of the operands
-    operands: list[Node]
-    result: Node
+    operands: list[Term]
+    result: Term
     is_elementwise: bool  # in its first argument
 
 
-def argument(shape: tuple[int, ...], dtype: Any = float) -> Node:
-    node = Node(INPUT, (), shape, np.dtype(dtype))
+def argument(shape: tuple[int, ...], dtype: Any = float) -> Term:
+    node = Term(INPUT, (), shape, np.dtype(dtype))
     node.moves = True
     return node
 
 
-def as_given(node: Node, *, is_python: bool = True) -> Any:
+def as_given(node: Term, *, is_python: bool = True) -> Any:
     """As SciPy hands it to a callback."""
     return Array(node) if node.shape else Scalar(node, is_python)
 
 
-def traced_callback(compute: Callable[[], Node], *args: Node) -> Callback:
+def traced_callback(compute: Callable[[], Term], *args: Term) -> Closure:
     """All that does not depend on `args` is computed outside, once. Where it raises it is NaN."""
     tape = current()
     saved, tape.invalid, tape.outer_ways = (tape.invalid, tape.outer_ways), None, len(tape.ways)
@@ -144,7 +144,7 @@ def traced_callback(compute: Callable[[], Node], *args: Node) -> Callback:
     finally:
         tape.invalid, tape.outer_ways = saved
 
-    def inner() -> set[Node]:
+    def inner() -> set[Term]:
         found = set(args)
         for node in needed([root], _Before(args[0].tick)):
             found.update([node] * any(arg in found for arg in node.args))
@@ -155,7 +155,7 @@ def traced_callback(compute: Callable[[], Node], *args: Node) -> Callback:
     operands = _border([root], own)
     plain = all(n.is_elementwise and n.shape == root.shape for n in own.difference(args))
     function = _subroutine([*args, *operands], [root], is_single=True)
-    return Callback(function, operands, root, plain and root.shape == args[0].shape)
+    return Closure(function, operands, root, plain and root.shape == args[0].shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,22 +166,22 @@ class _Before:
         return bool(node.tick < self.tick)
 
 
-def _moving(nodes: Sequence[Node]) -> int:
+def _moving(nodes: Sequence[Term]) -> int:
     return sum(node.size for node in nodes if node.moves and node.dtype.kind in "fc")
 
 
-def with_setup(operands: Sequence[Node]) -> tuple[Any, list[Node]]:
+def with_setup(operands: Sequence[Term]) -> tuple[Any, list[Term]]:
     """A function that gives the operands, and its inputs: what they are made of, if that is less.
 
     A loop carries a derivative by each number of its inputs that moves, so a matrix of rates
     should not count for more than the few parameters in it.
     """
 
-    def is_leaf(node: Node) -> bool:
+    def is_leaf(node: Term) -> bool:
         source = origin(node)[0]
         return not node.moves or source.op is INPUT or source.dtype is None or source.is_loop
 
-    inner, waiting = set[Node](), list(operands)
+    inner, waiting = set[Term](), list(operands)
     while waiting and len(inner) < _LONGEST_SETUP:
         node = waiting.pop()
         if node not in inner and (
@@ -196,9 +196,9 @@ def with_setup(operands: Sequence[Node]) -> tuple[Any, list[Node]]:
     return _subroutine(inputs, operands, is_single=False, same=same), inputs
 
 
-def _without_repeats(nodes: Sequence[Node]) -> tuple[list[Node], dict[Node, Node]]:
+def _without_repeats(nodes: Sequence[Term]) -> tuple[list[Term], dict[Term, Term]]:
     """Each reading of `p[0]` makes a node of its own."""
-    firsts: dict[Any, Node] = {}
+    firsts: dict[Any, Term] = {}
     same = {}
     for node in nodes:
         source, positions = origin(node)

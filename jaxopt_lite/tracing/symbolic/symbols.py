@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ...host.jax_version import is_tracer
-from .cells import Buffer, cells_of, node_of
-from .nodes import CONSTANT, INPUT, Node, Shape, constant, typed_by
+from .cells import Storage, cells_of, node_of
+from .nodes import CONSTANT, INPUT, Shape, Term, constant, typed_by
 from .operations import BOOL, cast
 from .replay import replayed
 from .tape import blame_the_call, current, give_up
@@ -25,7 +25,7 @@ class Symbol:
     __slots__ = ()
     __pandas_priority__ = 1 << 20  # so that a column leaves an operator to the symbol
     __hash__ = None  # type: ignore[assignment]
-    node: Node
+    node: Term
     labels: Any = None  # the index, if Python has a pandas Series here
     is_python = False  # it stands for one of Python's own numbers
 
@@ -115,7 +115,7 @@ class Scalar(Symbol):
 
     __slots__ = ("is_python", "node")
 
-    def __init__(self, node: Node, is_python: bool = False) -> None:
+    def __init__(self, node: Term, is_python: bool = False) -> None:
         self.node, self.is_python = node, is_python
 
     @property
@@ -133,14 +133,14 @@ class Array(Symbol):
 
     __slots__ = ("_cells", "_dtype", "_node", "_seen", "buffer", "labels")
 
-    def __init__(self, node: Node | None, buffer: Buffer | None = None) -> None:
-        self._node, self.buffer, self.labels = node, buffer or Buffer(), None
+    def __init__(self, node: Term | None, buffer: Storage | None = None) -> None:
+        self._node, self.buffer, self.labels = node, buffer or Storage(), None
         self._cells: Any = None
         self._dtype, self._seen = node and node.dtype, self.buffer.writes
         self.buffer.may_be_whole |= node is not None and node.may_be_whole
 
     @staticmethod
-    def of_cells(cells: np.ndarray, dtype: Any, buffer: Buffer | None = None) -> "Array":
+    def of_cells(cells: np.ndarray, dtype: Any, buffer: Storage | None = None) -> "Array":
         """A view if `buffer` is given."""
         array = Array(None, buffer)
         array._cells, array._dtype = cells, np.dtype(dtype)
@@ -149,7 +149,7 @@ class Array(Symbol):
         return array
 
     @property
-    def node(self) -> Node:  # type: ignore[override]
+    def node(self) -> Term:  # type: ignore[override]
         if self._node is None or self._seen != self.buffer.writes:
             self._node, self._seen = (
                 node_of(self._cells, self._dtype, current()),
@@ -244,7 +244,7 @@ for _name in BINARY:
     setattr(Array, f"__i{_name}__", _operator(_name, in_place=True))
 
 
-def result(node: Node, labels: Any = None) -> Any:
+def result(node: Term, labels: Any = None) -> Any:
     """As NumPy returns it: a scalar if it has no axes. What is known is real where that is safe."""
     if node.op is CONSTANT and (not node.shape or node.dtype.kind != "f"):
         return node.value[()] if not node.shape else node.value.copy()
@@ -259,7 +259,7 @@ def holding(value: Any) -> Any:
     """What real NumPy returned, with its arrays of floats able to take traced values."""
     if type(value) is np.ndarray and value.dtype.char in "fdFD":
         frozen = None if value.flags.writeable else "it may be a view of another array"
-        return Array(constant(value), Buffer(frozen))
+        return Array(constant(value), Storage(frozen))
     if type(value) in (tuple, list) and len(value) <= _MOST_RETURNED:
         return type(value)(map(holding, value))
     return value
@@ -297,7 +297,7 @@ def real(value: Any) -> Any:
     return getattr(value, "stands_for", value) if isinstance(value, type) else value
 
 
-def as_node(value: Any) -> Node:
+def as_node(value: Any) -> Term:
     """Anything that NumPy takes for an array of numbers, and treats as a plain one."""
     if isinstance(value, Symbol):
         return value.node
@@ -305,7 +305,7 @@ def as_node(value: Any) -> Node:
         node = constant(value)
     elif is_tracer(value):
         wide = np.dtype(float) if value.dtype.kind == "f" else value.dtype
-        return Node(INPUT, (), value.shape, wide, value)
+        return Term(INPUT, (), value.shape, wide, value)
     elif type(value) in (list, tuple) and is_traced(value):
         return _from_nested(value)
     elif type(value) in (np.ndarray, np.memmap, int, bool, complex, list, tuple, range):
@@ -320,7 +320,7 @@ def as_node(value: Any) -> Node:
     return node if node.dtype.isnative else constant(node.value.astype(node.dtype.newbyteorder()))
 
 
-def _from_nested(values: Any) -> Node:
+def _from_nested(values: Any) -> Term:
     nodes, tape = [as_node(value) for value in values], current()
     dtype = functools.reduce(np.promote_types, {node.dtype for node in nodes})
     cells = np.array([cells_of(cast(node, dtype), tape) for node in nodes])
@@ -333,7 +333,7 @@ def as_array(value: Any, dtype: Any = None) -> Array:
         return value if value.labels is None else value.moved(value.cells[...])
     node = as_node(value)
     is_users = isinstance(value, np.ndarray) and (dtype is None or value.dtype == dtype)
-    buffer = Buffer("it is an array that the tracer cannot write to" if is_users else None)
+    buffer = Storage("it is an array that the tracer cannot write to" if is_users else None)
     array = Array(node if dtype is None else cast(node, dtype), buffer)
     buffer.may_be_whole &= dtype is None
     return array

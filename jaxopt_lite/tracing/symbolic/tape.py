@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..errors import is_users, located
-from .nodes import Node, Shape, are_alike, constant
+from .nodes import Shape, Term, are_alike, constant
 
 _MOST_NODES = 400_000  # a few seconds of tracing
 
@@ -24,13 +24,13 @@ class Echo:
     """A way through a branch repeats the one before it at first, and shares those nodes."""
 
     def __init__(self) -> None:
-        self.before: list[Node] = []
-        self.log: list[Node] = []
+        self.before: list[Term] = []
+        self.log: list[Term] = []
 
     def again(self) -> None:
         self.before, self.log = self.log, []
 
-    def repeated(self, node: Node) -> Node | None:
+    def repeated(self, node: Term) -> Term | None:
         if len(self.log) < len(self.before) and are_alike(self.before[len(self.log)], node, 1):
             return self.before[len(self.log)]
         self.before = []
@@ -45,20 +45,20 @@ class Tape:
         self.rewritten = rewritten  # each turn of a loop has its own branches
         self.failure: str | None = None  # it stays, even if a bare `except` swallows `GivenUp`
         self.has_branched = False
-        self.numbered = [constant(False)]  # by `Node.number`; so a cell of 0 is a zero
+        self.numbered = [constant(False)]  # by `Term.number`; so a cell of 0 is a zero
         self.ways: list[Any] = []  # the explorations that are under way, outermost first
-        self.invalid: Node | None = None  # where Python would have raised
+        self.invalid: Term | None = None  # where Python would have raised
         self.may_raise = False  # something was traced that raises for some values
         self.catches = False  # a function with an `except` clause was copied
         self.containers: list[Any] = []  # copies of the user's, which a branch may change
         self.outside: list[np.ndarray] = []  # the user's own arrays that symbols stand for
-        self.known: dict[Node, Any] = {}  # the values that were handed to JAX
+        self.known: dict[Term, Any] = {}  # the values that were handed to JAX
         self.tolerance = 0.0  # the loosest that an integrator or a root finder was given
         self.outer_ways = 0  # how many of `ways` lie outside of the callback that is being traced
         self._count = 0
 
-    def add(self, op: Any, args: tuple[Node, ...], shape: Shape, dtype: Any) -> Node:
-        node, echoing = Node(op, args, shape, dtype), self.ways[self.outer_ways :]
+    def add(self, op: Any, args: tuple[Term, ...], shape: Shape, dtype: Any) -> Term:
+        node, echoing = Term(op, args, shape, dtype), self.ways[self.outer_ways :]
         for ways in echoing:
             if ways.echo.before and (earlier := ways.echo.repeated(node)) is not None:
                 node = earlier

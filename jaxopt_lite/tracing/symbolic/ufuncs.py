@@ -13,9 +13,9 @@ from jax import lax
 from . import namesakes
 from .counterparts import special
 from .indexing import put
-from .nodes import CONSTANT, Node, Op, typed_by
+from .nodes import CONSTANT, Op, Term, typed_by
 from .operations import INT, cast, elementwise, raising_on_overflow
-from .selections import Selection, unknown_length
+from .selections import MaskedEntries, unknown_length
 from .symbols import (
     BINARY,
     HANDLERS,
@@ -56,7 +56,7 @@ _SMALL_FACTOR = 1 << 17  # the seconds of a day are fewer
 _LOGICAL = {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "xor"}
 
 
-def _counterparts(ufunc: np.ufunc, types: Sequence[Any], args: Sequence[Node]) -> list[Op]:
+def _counterparts(ufunc: np.ufunc, types: Sequence[Any], args: Sequence[Term]) -> list[Op]:
     """One for each result."""
     if ufunc in _NUMPY:
         if types[0].kind in "fc" or ufunc not in _OF_FLOATS:
@@ -75,7 +75,7 @@ def _counterparts(ufunc: np.ufunc, types: Sequence[Any], args: Sequence[Node]) -
     ]
 
 
-def _weak_type(value: Any, node: Node) -> Any:
+def _weak_type(value: Any, node: Term) -> Any:
     """Python's numbers take the type of the arrays that they meet."""
     is_python = (
         value.is_python if isinstance(value, Symbol) else type(value) in (int, float, complex)
@@ -103,7 +103,7 @@ def _labels(args: Sequence[Any]) -> Any:
     return found[0] if found else None
 
 
-def _node(ufunc: np.ufunc, args: Sequence[Any], part: int = 0) -> Node:
+def _node(ufunc: np.ufunc, args: Sequence[Any], part: int = 0) -> Term:
     if ufunc.signature:
         give_up(f"{ufunc.__name__} has no counterpart")
     # An integer too large for NumPy is still a number to a float.
@@ -125,12 +125,12 @@ def _node(ufunc: np.ufunc, args: Sequence[Any], part: int = 0) -> Node:
 
 
 def _applied(ufunc: np.ufunc, args: Sequence[Any]) -> Any:
-    mask = next((arg.mask for arg in args if type(arg) is Selection), None)
+    mask = next((arg.mask for arg in args if type(arg) is MaskedEntries), None)
     if mask is not None:
-        if ufunc.nout > 1 or any(type(a) is not Selection and as_node(a).shape for a in args):
+        if ufunc.nout > 1 or any(type(a) is not MaskedEntries and as_node(a).shape for a in args):
             unknown_length()
-        wholes = [a.under(mask) if type(a) is Selection else a for a in args]
-        return Selection(Array(_node(ufunc, wholes)), mask)
+        wholes = [a.under(mask) if type(a) is MaskedEntries else a for a in args]
+        return MaskedEntries(Array(_node(ufunc, wholes)), mask)
     if not is_traced(args):
         return holding(ufunc(*real(args)))
     if ufunc is np.matmul:
@@ -181,7 +181,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: tuple[Any, ...], options: dic
 
 
 def _is_unknown(both: tuple[tuple[Any, ...], dict[str, Any]]) -> bool:
-    return is_traced(both) or any(type(arg) is Selection for arg in both[0])
+    return is_traced(both) or any(type(arg) is MaskedEntries for arg in both[0])
 
 
 def _is_python(value: Any) -> bool:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.python.caller import REFUSALS
-from .cells import Buffer, cells_of, node_of, type_of
-from .nodes import Node, are_alike, constant, now
+from .cells import Storage, cells_of, node_of, type_of
+from .nodes import Term, are_alike, constant, now
 from .operations import BOOL, select
 from .symbols import HANDLERS, Array, Scalar, Symbol, as_node
 from .tape import Echo, current, give_up
@@ -35,7 +35,7 @@ class _Held(NamedTuple):
     """A value as it was at the end of a way, before its updates were undone."""
 
     value: Any
-    node: Node | None = None
+    node: Term | None = None
     parts: Any = None
 
 
@@ -44,8 +44,8 @@ class _End(NamedTuple):
 
     values: list[_Held]
     contents: list[list[_Held] | None]  # of each container; None if it is unchanged
-    cells: dict[Buffer, np.ndarray]
-    invalid: Node | None
+    cells: dict[Storage, np.ndarray]
+    invalid: Term | None
 
 
 def _held(value: Any) -> _Held:
@@ -59,7 +59,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, kinds) or type(value) is np.ndarray
 
 
-def _joined(condition: Node, yes: _Held, no: _Held, *, broadcasts: bool) -> _Held:
+def _joined(condition: Term, yes: _Held, no: _Held, *, broadcasts: bool) -> _Held:
     a, b = yes.value, no.value
     if a is b:
         return yes
@@ -84,7 +84,7 @@ def _joined(condition: Node, yes: _Held, no: _Held, *, broadcasts: bool) -> _Hel
         node.may_be_whole |= any(n.may_be_whole or n.dtype.kind in "biu" for n in (first, second))
     if any(is_array):
         return _Held(
-            Array(node, Buffer("it came out of a branch, and may be another's view")), node
+            Array(node, Storage("it came out of a branch, and may be another's view")), node
         )
     is_python = all(
         v.is_python if isinstance(v, Symbol) else not isinstance(v, np.generic) for v in (a, b)
@@ -121,14 +121,14 @@ class Ways:
         self._is_whole = is_whole  # it is the whole function, which is copied anew for each way
         self.echo, self._born = Echo(), now()
         self._plan: list[bool] = []
-        self._path: list[tuple[Node, bool]] = []
-        self._ends: list[tuple[list[tuple[Node, bool]], _End | None]] = []
+        self._path: list[tuple[Term, bool]] = []
+        self._ends: list[tuple[list[tuple[Term, bool]], _End | None]] = []
         self._first: Sequence[Any] | None = None
-        self._saved: dict[Buffer, np.ndarray] = {}
+        self._saved: dict[Storage, np.ndarray] = {}
         self._error: Exception | None = None
         self._has_raised = False
 
-    def decide(self, condition: Node) -> bool:
+    def decide(self, condition: Term) -> bool:
         choice = self._plan[len(self._path)] if len(self._path) < len(self._plan) else True
         self._path.append((condition, choice))
         current().has_branched = True
@@ -136,10 +136,10 @@ class Ways:
             give_up(f"it branches in over {_MOST_WAYS} ways, or a loop ends on a traced value")
         return choice
 
-    def decided(self, condition: Node) -> bool | None:
+    def decided(self, condition: Term) -> bool | None:
         return next((c for node, c in self._path if are_alike(node, condition, _ALIKE_DEPTH)), None)
 
-    def before_write(self, buffer: Buffer) -> None:
+    def before_write(self, buffer: Storage) -> None:
         if not self._is_whole and buffer.born < self._born and buffer not in self._saved:
             self._saved[buffer] = buffer.cells.copy()
 
@@ -206,7 +206,7 @@ class Ways:
         return [held.value for held in end.values]
 
     def _join(
-        self, ends: Sequence[tuple[list[tuple[Node, bool]], _End | None]], depth: int
+        self, ends: Sequence[tuple[list[tuple[Term, bool]], _End | None]], depth: int
     ) -> _End | None:
         if len(ends) == 1:
             return ends[0][1]
@@ -247,7 +247,7 @@ class Ways:
         return _End(each(yes.values, no.values), contents, cells, invalid)
 
 
-def _joined_cells(condition: Node, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
+def _joined_cells(condition: Term, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
     tape, differs, cells = current(), yes != no, yes.copy()
     if differs.any():
         dtype = type_of(np.maximum(yes, no)[differs][0], tape)
@@ -256,7 +256,7 @@ def _joined_cells(condition: Node, yes: np.ndarray, no: np.ndarray) -> np.ndarra
     return cells
 
 
-def decide(condition: Node) -> bool:
+def decide(condition: Term) -> bool:
     stack = current().ways
     earlier = (choice for ways in stack if (choice := ways.decided(condition)) is not None)
     choice = next(earlier, None)

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .nodes import PICK, Node, Op, needed
+from .nodes import PICK, Op, Term, needed
 
 
-def _has_window(node: Node) -> bool:
+def _has_window(node: Term) -> bool:
     return isinstance(node.op, Op) and any(name == "window" for name, _ in node.op.params[:1])
 
 
-def narrow(roots: Sequence[Node]) -> None:
+def narrow(roots: Sequence[Term]) -> None:
     """Where an operation's first parameter is `window`, make it the range that is read."""
     order = needed(roots)
     if not any(map(_has_window, order)):
         return
     spans = {root: (0, root.size) for root in roots}
 
-    def want(node: Node, start: int, stop: int) -> None:
+    def want(node: Term, start: int, stop: int) -> None:
         before = spans.get(node, (start, stop))
         spans[node] = min(before[0], start), max(before[1], stop)
 

@@ -99,7 +99,7 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
     return [_view((length,), table, size * stride), _view((size, length), table, 0, stride)]
 
 
-def _seldom(site: Site, *operands: Tensor) -> list[Tensor] | None:
+def _lazy_select(site: Site, *operands: Tensor) -> list[Tensor] | None:
     """With the condition known, the choices between new and old values fall away."""
     *closed, condition = operands
     avals: list[Any] = [variable.aval for variable in site.eqn.outvars]
@@ -123,7 +123,7 @@ def _without_new_values(program: Closed) -> Jaxpr:
 
 _SPECIAL: dict[str, _Rule] = {
     "products": _products,
-    "seldom": _seldom,
+    "lazy_select": _lazy_select,
     "factor": _factor,
     "inverse of a triangle": _inverse,
     "jacobian": _jacobian,

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ....science.sensitivities import Loop, differentiably
-from ..nodes import Node, Op, Shape
+from ....science.sensitivities import AdaptiveLoop, differentiably
+from ..nodes import Op, Shape, Term
 from ..operations import cast
 from ..subroutines import with_setup
 from ..symbols import as_array, as_node, is_traced, real, result
@@ -30,13 +30,13 @@ def float_type(*values: Any) -> np.dtype[Any]:
     return np.dtype(complex if any(as_node(v).dtype.kind == "c" for v in values) else float)
 
 
-def floats(value: Any, dtype: Any = float) -> Node:
-    return cast(value if isinstance(value, Node) else as_node(value), np.dtype(dtype))
+def floats(value: Any, dtype: Any = float) -> Term:
+    return cast(value if isinstance(value, Term) else as_node(value), np.dtype(dtype))
 
 
 def applied(function: Any, args: Any, shape: Shape, dtype: Any = float, /, **params: Any) -> Any:
     """The symbol for `function(*args, **params)`, which is in JAX."""
-    nodes = tuple(a if isinstance(a, Node) else as_node(a) for a in args)
+    nodes = tuple(a if isinstance(a, Term) else as_node(a) for a in args)
     return result(current().add(Op(function, tuple(params.items())), nodes, shape, np.dtype(dtype)))
 
 
@@ -45,7 +45,7 @@ def as_a_loop(found: Any) -> Any:
     return found
 
 
-def looped(loop: Loop, operands: list[Node], shape: Shape) -> Any:
+def looped(loop: AdaptiveLoop, operands: list[Term], shape: Shape) -> Any:
     setup, inputs = with_setup(operands)
     return as_a_loop(applied(differentiably, inputs, shape, loop=loop, setup=setup))
 

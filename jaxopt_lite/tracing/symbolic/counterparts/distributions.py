@@ -9,7 +9,7 @@ import numpy as np
 from ....science import distributions
 from ..nodes import Op
 from ..operations import elementwise
-from ..selections import Selection
+from ..selections import MaskedEntries
 from ..symbols import holding, is_traced, real, result
 from ..tape import give_up
 from .calls import floats
@@ -43,8 +43,10 @@ class Distribution:
         )
 
     def _method(self, name: str, *args: Any, **options: Any) -> Any:
-        if args and type(args[0]) is Selection:
-            return Selection(self._method(name, args[0].whole, *args[1:], **options), args[0].mask)
+        if args and type(args[0]) is MaskedEntries:
+            return MaskedEntries(
+                self._method(name, args[0].whole, *args[1:], **options), args[0].mask
+            )
         if not is_traced((args, options, self._frozen)):
             return holding(getattr(self._real(name), name)(*real(args), **real(options)))
         family, held = self._family, self._frozen or ((), {})

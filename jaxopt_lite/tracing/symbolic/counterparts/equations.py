@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ....science.ode.integration import MOST_STEPS, TOLERANCE, Given, Integration, first_time
-from ..nodes import Node
+from ....science.ode.integration import (
+    MOST_STEPS,
+    TOLERANCE,
+    InitialValues,
+    Integration,
+    first_time,
+)
+from ..nodes import Term
 from ..subroutines import argument, as_given, traced_callback
 from ..symbols import Array, as_node, is_traced, real
 from ..tape import give_up
@@ -35,7 +41,7 @@ _ADVICE = frozenset("jac jac_sparsity first_step min_step lband uband".split())
 
 
 def _integrate(
-    rates: Callable[[Any, Any], Any], given: Given, method: str, max_steps: int = MOST_STEPS
+    rates: Callable[[Any, Any], Any], given: InitialValues, method: str, max_steps: int = MOST_STEPS
 ) -> Any:
     """The states, with a row for each time. A complex one is integrated as its two parts."""
     y0, dtype = array(given.y0).reshape(-1), float_type(given.y0)
@@ -48,7 +54,7 @@ def _integrate(
     def joined(y: Any) -> Any:
         return y[..., :size] + 1j * y[..., size:] if is_complex else y
 
-    def compute() -> Node:
+    def compute() -> Term:
         found = array(rates(as_given(t), joined(as_given(y))), dtype).reshape(-1)
         only_if(len(found) == size, "an ODE", "with fewer or more rates than states")
         return as_node(split(found))
@@ -72,7 +78,7 @@ def odeint(
 ) -> Any:  # fmt: skip
     times = array(t, float)
     only_if(times.ndim == 1 and float_type(y0).kind == "f", "odeint", "for these times or states")
-    given = Given(
+    given = InitialValues(
         y0=y0,
         start=applied(first_time, [times], ()),
         times=times,
@@ -137,7 +143,7 @@ def solve_ivp(
         return fun(t, y[:, None] if vectorized else y, *(() if args is None else args))
 
     def at(times: Any) -> Any:
-        given = Given(y0, start, times, rtol, atol, max_step, np.zeros(0))
+        given = InitialValues(y0, start, times, rtol, atol, max_step, np.zeros(0))
         states = _integrate(rates, given, _METHODS[name])
         # SciPy raises, or goes on along its last step.
         is_outside = (times[-1] - end) * (end - start) > 0

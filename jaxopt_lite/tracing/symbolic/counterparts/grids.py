@@ -34,7 +34,7 @@ def _evaluated(weights: Any, knots: Sequence[Any], x: Sequence[Any], degrees: Se
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class GridInterpolator:
     """As `RegularGridInterpolator`."""
 
     points: Any
@@ -100,12 +100,12 @@ def interpn(
     points: Any, values: Any, xi: Any, method: str = "linear", bounds_error: Any = True,
     fill_value: Any = np.nan,
 ) -> Any:  # fmt: skip
-    return np.atleast_1d(Grid(points, values, method, bounds_error, fill_value)(xi))
+    return np.atleast_1d(GridInterpolator(points, values, method, bounds_error, fill_value)(xi))
 
 
-CLASSES: dict[str, Callable[..., Any]] = {"RegularGridInterpolator": Grid}
+CLASSES: dict[str, Callable[..., Any]] = {"RegularGridInterpolator": GridInterpolator}
 READERS: dict[str, Callable[[Any], Any]] = {
-    "RegularGridInterpolator": lambda g: Grid(
+    "RegularGridInterpolator": lambda g: GridInterpolator(
         g.grid, g.values, g.method, g.bounds_error, g.fill_value
     ),
     "RectBivariateSpline": Surface,

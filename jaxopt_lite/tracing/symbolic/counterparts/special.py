@@ -9,7 +9,7 @@ import numpy as np
 
 from ....science import distributions
 from ....science.special import bessel, entries, error, exponential, gamma, slopes
-from ..nodes import Node, Op
+from ..nodes import Op, Term
 from ..operations import elementwise
 from ..symbols import real, result
 from .calls import array, float_type, floats, only_if
@@ -53,7 +53,7 @@ def ufunc_ops(name: str, types: Sequence[Any], outputs: int) -> list[Op] | None:
     return [by_scipy(name, part) for part in range(outputs)]
 
 
-def _each(function: Any, args: Sequence[Node], dtype: Any = float, /, **params: Any) -> Any:
+def _each(function: Any, args: Sequence[Term], dtype: Any = float, /, **params: Any) -> Any:
     return result(elementwise(Op(function, tuple(params.items())), tuple(args), np.dtype(dtype)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...core.constraints import Constraint
 from ...tracing.outputs import CurveOutput, constraint_output
-from ...tracing.typed import Habit, Keywords, Typed, as_jax
+from ...tracing.typed import Convention, Keywords, Typed, as_jax
 from ..arguments.binding import Binding
 from ..model import Arrangement
 
@@ -16,8 +16,8 @@ class _OfModel:
 
     __slots__ = ()
 
-    def __call__(self, loss: Any, model: Any, y: Any, own: Any, further: Any) -> Any:
-        return loss(model(*own[0], **own[1]), y, *further[0], **further[1])
+    def __call__(self, loss: Any, model: Any, y: Any, own: Any, named: Any) -> Any:
+        return loss(model(*own[0], **own[1]), y, *named[0], **named[1])
 
 
 def _split(arguments: Sequence[Any]) -> tuple[Any, Any]:
@@ -32,31 +32,31 @@ class _ForLoss:
     loss: Any
     model: Any
     own: Arrangement
-    further: Arrangement
+    named: Arrangement
     shape: tuple[int, ...] | None
 
     def __call__(self, x: Any, values: Sequence[Any]) -> tuple[Any, ...]:
         *values, y = values
         y = y if self.shape is None else y.reshape(self.shape)
-        y = as_jax(y) if self.own.habit is Habit.JAX else y
+        y = as_jax(y) if self.own.convention is Convention.JAX else y
         return (
             self.loss,
             self.model,
             y,
             _split(self.own(x, values)),
-            _split(self.further(x, values)),
+            _split(self.named(x, values)),
         )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FurtherFunctions:
+class NlpFunctions:
     loss: tuple[Any, Binding] | None
     constraints: Sequence[tuple[Constraint, Binding]]
 
     @staticmethod
     def read(
         loss: Any, constraints: Any, names: Sequence[str], inputs: Sequence[str]
-    ) -> "FurtherFunctions | None":
+    ) -> "NlpFunctions | None":
         is_many = isinstance(constraints, Collection) and not isinstance(constraints, Mapping | str)
         listed = list(constraints) if is_many else [constraints] * (constraints is not None)
         if wrong := [c for c in listed if not isinstance(c, Constraint)]:
@@ -66,7 +66,7 @@ class FurtherFunctions:
             )
         if not listed and not callable(loss):
             return None
-        return FurtherFunctions(
+        return NlpFunctions(
             (loss, Binding.by_name(loss, inputs, "loss(model, y)", 2)) if callable(loss) else None,
             [(c, Binding.by_name(c.fun, (*names, *inputs), "A constraint")) for c in listed],
         )

@@ -62,7 +62,7 @@ def _inverse(local: Local, active: np.ndarray, least: float) -> tuple[Any, ...]:
 def with_covariance(
     fields: Fields, local: Local, active: np.ndarray, curve: CurveObjective
 ) -> Fields:
-    is_rough = curve.has_likelihood and curve.further.derivatives != "autodiff"
+    is_rough = curve.has_likelihood and curve.nlp.derivatives != "autodiff"
     moments, status = (
         local.moments,
         np.where(local.data_status < 0, fields.status, local.data_status),

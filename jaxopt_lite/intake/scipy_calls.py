@@ -16,11 +16,11 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 _OTHER_NAMES = {"finite_diff_rel_step": "diff_step"}
 
 
-def in_scipys_order(further: str, **aliases: str) -> Callable[[_F], _F]:
-    """The keywords `further` may follow by position, and an alias may stand for a name of ours."""
+def in_scipys_order(keywords: str, **aliases: str) -> Callable[[_F], _F]:
+    """The `keywords` may follow by position, and an alias may stand for a name of ours."""
 
     def decorate(solver: _F) -> _F:
-        parameters, names = inspect.signature(solver).parameters.values(), further.split()
+        parameters, names = inspect.signature(solver).parameters.values(), keywords.split()
         own = sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
 
         @functools.wraps(solver)
@@ -52,7 +52,7 @@ def _positive(value: Any, name: str, size: int, dtype: Any) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Habits:
+class ScipyExtras:
     hess: Any = None
     hessp: Any = None
     x_scale: Any = None
@@ -66,20 +66,20 @@ class Habits:
     nan_policy: Any = None
 
     @staticmethod
-    def take(scipy: dict[str, Any], allowed: Collection[str]) -> "Habits":
+    def take(scipy: dict[str, Any], allowed: Collection[str]) -> "ScipyExtras":
         """They are removed from `scipy`, which then holds what `read_options` knows."""
         scipy.update(scipy.pop("options", None) or {})
         names = {name: own for name in scipy if (own := _OTHER_NAMES.get(name, name)) in allowed}
-        habits = Habits(**{own: scipy.pop(name) for name, own in names.items()})
-        if habits.verbose not in (0, 1, 2, None):
-            raise ValueError(f"verbose must be 0, 1 or 2; got {habits.verbose!r}.")
-        if habits.diff_step is not None and scipy.get("jac") is None:
+        extras = ScipyExtras(**{own: scipy.pop(name) for name, own in names.items()})
+        if extras.verbose not in (0, 1, 2, None):
+            raise ValueError(f"verbose must be 0, 1 or 2; got {extras.verbose!r}.")
+        if extras.diff_step is not None and scipy.get("jac") is None:
             scipy["jac"] = "2-point"
-        if habits.diff_step is not None and scipy["jac"] not in ("2-point", "3-point"):
+        if extras.diff_step is not None and scipy["jac"] not in ("2-point", "3-point"):
             raise ValueError(
                 "diff_step belongs to jac='2-point' or '3-point'; the others are exact."
             )
-        return habits
+        return extras
 
     @property
     def has_scale(self) -> bool:
@@ -132,4 +132,4 @@ class Habits:
         return result
 
 
-NO_HABITS = Habits()
+NO_EXTRAS = ScipyExtras()

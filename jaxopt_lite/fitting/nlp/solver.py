@@ -36,7 +36,7 @@ from .covariance import Local, with_covariance
 
 
 @dataclasses.dataclass(frozen=True)
-class PosedFurther:
+class Nlp:
     """`function` gives the negative log-likelihood of each point, and then the constraints."""
 
     function: Any
@@ -49,7 +49,7 @@ class PosedFurther:
         return SQP() if self.constraints else TrustRegion()
 
 
-class FurtherData(NamedTuple):
+class NlpData(NamedTuple):
     constants: tuple[Any, ...]
     sides: Any
     limits: Any
@@ -58,7 +58,7 @@ class FurtherData(NamedTuple):
 def _values(curve: CurveObjective, function: Any, x: Array, problem: Problem) -> Array:
     _, fixed, predictors = problem.operands
     filled = (curve.filled(a, problem) for a in (*predictors, problem.extra.y))
-    return jnp.ravel(function(x, (*problem.extra.further.constants, *fixed, *filled)))
+    return jnp.ravel(function(x, (*problem.extra.nlp.constants, *fixed, *filled)))
 
 
 def _of_points(curve: CurveObjective, values: Array, problem: Problem) -> Array:
@@ -115,13 +115,13 @@ class _Constrained(ConstrainedObjective):
 
 
 def _objective(curve: CurveObjective) -> Any:
-    further: PosedFurther = curve.further
-    modes = further.function, further.derivatives, further.function.prefers_reverse(False)
-    forward = "custom_vjp_call" not in further.function.primitives
+    nlp: Nlp = curve.nlp
+    modes = nlp.function, nlp.derivatives, nlp.function.prefers_reverse(False)
+    forward = "custom_vjp_call" not in nlp.function.primitives
     curve = dataclasses.replace(curve, masked=True, cost_only=False)
-    if not further.constraints:
+    if not nlp.constraints:
         return _Likelihood(*modes, forward, curve=curve)
-    return _Constrained(*modes, forward, count=further.constraints, curve=curve.patched())
+    return _Constrained(*modes, forward, count=nlp.constraints, curve=curve.patched())
 
 
 class Score(NamedTuple):
@@ -139,10 +139,10 @@ class Scored(Once[Score]):
     def compute(self, problem: Problem) -> Score:
         curve, x = self.curve, problem.x0
         violation = jnp.sum(jnp.abs(problem.region.clip(x) - x))
-        if curve.further is not None:
-            values = _values(curve, curve.further.function, x, problem)
-            if count := curve.further.constraints:
-                violation += jnp.sum(jnp.abs(problem.extra.further.sides.excess(values[-count:])))
+        if curve.nlp is not None:
+            values = _values(curve, curve.nlp.function, x, problem)
+            if count := curve.nlp.constraints:
+                violation += jnp.sum(jnp.abs(problem.extra.nlp.sides.excess(values[-count:])))
         if curve.has_likelihood:
             cost = _of_points(curve, values, problem)
         else:
@@ -152,17 +152,17 @@ class Scored(Once[Score]):
 
 
 @dataclasses.dataclass(frozen=True)
-class FurtherValues(Once[Array]):
+class NlpValues(Once[Array]):
     curve: CurveObjective
 
     def compute(self, problem: Problem) -> Array:
         x = problem.region.clip(problem.x0)
-        return _values(self.curve, self.curve.further.function, x, problem)
+        return _values(self.curve, self.curve.nlp.function, x, problem)
 
 
 @dataclasses.dataclass(frozen=True)
 class _AtTheEnd(Once[Local]):
-    """`Problem.hints` are the multipliers."""
+    """`Problem.aux` are the multipliers."""
 
     objective: Any
 
@@ -178,8 +178,8 @@ class _AtTheEnd(Once[Local]):
             )
         found = objective.evaluate(x, problem, Needs.GRADIENT)[0]
         gradient, is_settled = found.gradient, jnp.ones((), bool)
-        if curve.further.constraints:
-            jacobian, multipliers, (lower, upper) = found.jacobian, problem.hints, problem.sides
+        if curve.nlp.constraints:
+            jacobian, multipliers, (lower, upper) = found.jacobian, problem.aux, problem.sides
             gradient, values = lagrangian_gradient(found, multipliers), found.constraints
             side = where(multipliers > 0, upper, where(multipliers < 0, lower, values))
             gaps = jnp.abs(values - side) + jnp.abs(problem.sides.excess(values))
@@ -202,14 +202,12 @@ class _AtTheEnd(Once[Local]):
         )
 
 
-def solve_further(
-    curve: CurveObjective, problem: Problem, count: int, execution: Execution
-) -> Outcome:
+def solve_nlp(curve: CurveObjective, problem: Problem, count: int, execution: Execution) -> Outcome:
     """The fields are those of least squares, with the cost."""
-    data: FurtherData = problem.extra.further
+    data: NlpData = problem.extra.nlp
     problem = problem._replace(limits=data.limits, sides=data.sides)
-    driver = Driver(_objective(curve), curve.further.method)
-    tries_again = not curve.further.constraints and has_default_limits(driver, problem)
+    driver = Driver(_objective(curve), curve.nlp.method)
+    tries_again = not curve.nlp.constraints and has_default_limits(driver, problem)
     passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD) * tries_again)
     outcome = solve_rows(driver, passes, problem, count, execution)
     found = outcome.fields
@@ -218,11 +216,11 @@ def solve_further(
     if curve.cost_only:
         return outcome._replace(fields=fields)
     multipliers = None if found.multipliers is None else Rows(found.multipliers, found.x.dtype)
-    ended = problem._replace(x0=Rows(found.x, found.x.dtype), hints=multipliers)
+    ended = problem._replace(x0=Rows(found.x, found.x.dtype), aux=multipliers)
     program = _AtTheEnd(_objective(curve).patched())
     local = run_batch(program, ended, count, execution.quiet()).fields
     active = np.zeros((count, 0), bool)
-    if curve.further.constraints:
+    if curve.nlp.constraints:
         active = (found.multipliers != 0) | (data.sides.lower == data.sides.upper)
     fields = with_covariance(fields, local, active, curve)
     return outcome._replace(
