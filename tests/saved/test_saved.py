@@ -17,6 +17,7 @@ from jaxopt_lite.results.encoding import decode_labels, decode_tree, encode_labe
 from tests.batches.calls import CALLS, CURVES, assert_identical, fit
 from tests.cases import TIMES, decay
 from tests.saved import write
+from tests.saved.unfinished import FITS, SEARCHES
 
 VERSIONS = sorted(Path(__file__).parent.glob("version-*"))
 
@@ -137,3 +138,23 @@ def test_a_checkpoint_of_version_1_takes_new_chunks(tmp_path):
     max(folder.glob("chunk-*")).unlink()
     check_fit(write.fit(checkpoint=folder))
     check_fit(jl.load(folder))
+
+
+UNFINISHED = sorted(folder for version in VERSIONS for folder in version.glob("unfinished/*"))
+
+
+@pytest.mark.parametrize("kept", UNFINISHED, ids=lambda path: f"{path.parts[-3]}-{path.name}")
+def test_an_unfinished_checkpoint_resumes(kept, tmp_path):
+    call, folder = (FITS | SEARCHES)[kept.name], shutil.copytree(kept, tmp_path / kept.name)
+    (old,) = folder.glob("chunk-*")
+    written = old.stat().st_mtime_ns
+    resumed, fresh = call(checkpoint=folder), call()
+    assert old.stat().st_mtime_ns == written and len(list(folder.glob("chunk-*"))) > 1
+    rtol = 1e-3 if kept.name == "float32" else 1e-6
+    for found in (resumed, jl.load(folder)):
+        assert_allclose(found.x, fresh.x, rtol=rtol, atol=1e-6)
+        if kept.name in FITS:
+            assert_array_equal(found.success, fresh.success)
+            assert_allclose(found.covariance, fresh.covariance, rtol=10 * rtol, atol=1e-12)
+        else:
+            assert_allclose(found.fun, fresh.fun, atol=1e-9)
