@@ -46,8 +46,8 @@ class Work(abc.ABC):
         """The program of the kernel, and its data."""
 
     @property
-    def flags(self) -> tuple[int, ...]:
-        """The outputs that are 0 where the first pass is final."""
+    def flags(self) -> tuple[int, ...] | None:
+        """The outputs that are 0 where the first pass is final. None sends every call to `now`."""
         return ()
 
     def suits_native(self, count: int) -> bool:

@@ -69,16 +69,21 @@ class Target:
         kernel: Kernel,
         inputs: Sequence[Leaf],
         outputs: Sequence[Leaf],
-        flags: Sequence[int],
+        flags: Sequence[int] | None,
         solve: Solve,
     ) -> None:
-        """`flags` are outputs in int32, all of which are 0 if the kernel's answer is final."""
+        """`flags` are outputs in int32, all of which are 0 if the kernel's answer is final.
+
+        With None it never is, so `solve` gets every call and the kernel is not run before it.
+        """
         self._kernel, self._inputs, self._outputs, self._solve = kernel, inputs, outputs, solve
-        self._callback = _HANDLER(self._in_python)
-        processor = machine.host()
-        image = machine.object_file(self._module(flags).text(), processor)
-        self._code = machine.MachineCode(image, processor)
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(self._code.run), platform="cpu")
+        self._callback = handler = _HANDLER(self._in_python)
+        if flags is not None:
+            processor = machine.host()
+            image = machine.object_file(self._module(flags).text(), processor)
+            self._code = machine.MachineCode(image, processor)
+            handler = self._code.run
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
 
     def _in_python(self, frame: int) -> int | None:
         extension = _word(frame, _FRAME_EXTENSION)
