@@ -23,8 +23,8 @@ from .rounds.pointwise import Pointwise
 from .rounds.starts import FromSquares, as_plain_squares
 from .rounds.weights import Weights
 from .shared import fit_jointly
-from .starting.fitting import exploring, fit_by_plan
-from .starting.plan import Survey, make_plan, primitives_of
+from .starting.fitting import exploring, fit_by_survey
+from .starting.survey import Survey, make_survey, primitives_of
 from .starting.tries import CLEARLY_LOWER, STEPS
 from .starts import best_of_starts
 from .uncertainty.statistics import has_extreme_units
@@ -96,7 +96,7 @@ class Estimator:
         if not self.insists and any("callback" in name for name in primitives_of(curves)):
             return None
         with exploring(as_plain_squares(curves, self.loss)) as quiet:
-            return make_plan(
+            return make_survey(
                 quiet, self.unknown, self.seed, insists=self.insists or self.starts > 1
             )
 
@@ -174,7 +174,7 @@ class Estimator:
     def _by_squares(self, curves: Curves) -> Outcome:
         if self.plan is None or not curves.count:
             return self._from_given(curves)
-        return fit_by_plan(curves, self.plan, self._from_given)
+        return fit_by_survey(curves, self.plan, self._from_given)
 
     def _apart(self, curves: Curves) -> Outcome:
         objective, is_searched = curves.objective, self.plan is not None

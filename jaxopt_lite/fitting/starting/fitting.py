@@ -1,4 +1,4 @@
-"""The fit of some curves by a plan."""
+"""The fit of some curves by a survey."""
 
 import contextlib
 import dataclasses
@@ -12,8 +12,8 @@ from ...core.outcome import Doubt, Outcome
 from ...engine.python.caller import Refusals
 from ..curves import Curves
 from .dictionary import Dictionary
-from .plan import Survey, needs_a_search
 from .screen import Screen, suspects
+from .survey import Survey, needs_a_search
 from .symmetries import in_one_way, is_out_of_line, with_positive_amplitudes
 from .tries import Trials, briefly, from_each, judged
 
@@ -35,26 +35,28 @@ def exploring(curves: Curves) -> Iterator[Curves]:
         )
 
 
-def fit_by_plan(curves: Curves, plan: Survey, from_given: Callable[[Curves], Outcome]) -> Outcome:
+def fit_by_survey(
+    curves: Curves, survey: Survey, from_given: Callable[[Curves], Outcome]
+) -> Outcome:
     """`from_given` is the fit from the start that was given, or from ones."""
-    if plan.given_steps is None:
+    if survey.given_steps is None:
         given = from_given(curves)
         with exploring(curves) as quiet:
-            rows, ends = suspects(quiet, given, plan.screen)
+            rows, ends = suspects(quiet, given, survey.screen)
         if len(rows):
             own = given._replace(fields=given.fields.take(rows))
-            given.fields.put(rows, _improved(curves.quiet().take(rows), plan, own, ends).fields)
+            given.fields.put(rows, _improved(curves.quiet().take(rows), survey, own, ends).fields)
         return given
-    if not plan.given_steps:
-        return _improved(curves, plan, None, None)
+    if not survey.given_steps:
+        return _improved(curves, survey, None, None)
     with exploring(curves) as quiet:
-        ends = judged(quiet, briefly(quiet, None, plan.given_steps))
-    return _improved(curves, plan, None, ends, from_given)
+        ends = judged(quiet, briefly(quiet, None, survey.given_steps))
+    return _improved(curves, survey, None, ends, from_given)
 
 
 def _improved(
     curves: Curves,
-    plan: Survey,
+    survey: Survey,
     given: Outcome | None,
     best: Trials | None,
     from_given: Callable[[Curves], Outcome] | None = None,
@@ -62,9 +64,9 @@ def _improved(
     """`best` are the ends from the given start. `from_given` makes their fits, if not `given`."""
     outcome, source = given, np.full(curves.count, _GIVEN)
     with exploring(curves) as quiet:
-        if plan.first is not None:
-            matched = briefly(quiet, _matches(quiet, plan, plan.first))
-            ends, outcome = _all_ends(quiet, matched, plan.screen), given or matched
+        if survey.first is not None:
+            matched = briefly(quiet, _matches(quiet, survey, survey.first))
+            ends, outcome = _all_ends(quiet, matched, survey.screen), given or matched
             source[:] = _MATCHED if best is None else _GIVEN
             if best is not None:
                 source[best.improve(np.arange(curves.count), ends)] = _MATCHED
@@ -72,8 +74,8 @@ def _improved(
             is_unfinished = (fields.status != 0) | (fields.doubt != Doubt.NONE)
             source[(source == _MATCHED) & is_unfinished] = _FOUND
         assert best is not None and outcome is not None
-        source[_rescue(quiet, plan, best)] = _FOUND
-        source[_to_one_way(quiet, plan, best, np.flatnonzero(source != _GIVEN))] = _FOUND
+        source[_rescue(quiet, survey, best)] = _FOUND
+        source[_to_one_way(quiet, survey, best, np.flatnonzero(source != _GIVEN))] = _FOUND
     fields = outcome.fields._replace(doubt=None)
     if given is not None and (rows := np.flatnonzero(source == _MATCHED)).size:
         fields.put(rows, matched.fields.take(rows))
@@ -84,11 +86,11 @@ def _improved(
     return outcome._replace(fields=fields)
 
 
-def _matches(curves: Curves, plan: Survey, dictionary: Dictionary) -> np.ndarray:
-    starts = dictionary.closest(curves, plan.search)
+def _matches(curves: Curves, survey: Survey, dictionary: Dictionary) -> np.ndarray:
+    starts = dictionary.closest(curves, survey.search)
     if curves.parts[0].problem.region.bounded:
-        return in_one_way(curves, starts, plan.moves, plan.search)
-    return with_positive_amplitudes(starts, plan.moves)
+        return in_one_way(curves, starts, survey.moves, survey.search)
+    return with_positive_amplitudes(starts, survey.moves)
 
 
 def _all_ends(curves: Curves, outcome: Outcome, screen: Screen | None) -> Trials:
@@ -100,29 +102,31 @@ def _all_ends(curves: Curves, outcome: Outcome, screen: Screen | None) -> Trials
     return every
 
 
-def _rescue(curves: Curves, plan: Survey, best: Trials) -> np.ndarray:
+def _rescue(curves: Curves, survey: Survey, best: Trials) -> np.ndarray:
     """More tries for the fits that are poor, and a search for those that stay so. Which gained."""
-    gained, standard = np.zeros(curves.count, bool), plan.standard
-    is_open = ~standard.is_blank(best) if plan.is_small and plan.first else standard.is_open(best)
+    gained, standard = np.zeros(curves.count, bool), survey.standard
+    is_open = (
+        ~standard.is_blank(best) if survey.is_small and survey.first else standard.is_open(best)
+    )
     if not len(rows := np.flatnonzero(is_open)):
         return gained
-    for piece in curves.take(rows).in_pieces(plan.tries):
+    for piece in curves.take(rows).in_pieces(survey.tries):
         if len(piece):
             own = curves.take(rows[piece])
-            starts = plan.second.best(own, plan.search, plan.tries)
+            starts = survey.second.best(own, survey.search, survey.tries)
             lowest = from_each(own, starts).take(slice(None, None, starts.shape[1]))
             gained[rows[piece]] = best.improve(rows[piece], lowest)
-    if (rows := rows[needs_a_search(plan, best.take(rows))]).size:
-        gained[rows] |= best.improve(rows, plan.search.run(curves.take(rows), best.take(rows)))
+    if (rows := rows[needs_a_search(survey, best.take(rows))]).size:
+        gained[rows] |= best.improve(rows, survey.search.run(curves.take(rows), best.take(rows)))
     return gained
 
 
-def _to_one_way(curves: Curves, plan: Survey, best: Trials, rows: np.ndarray) -> np.ndarray:
+def _to_one_way(curves: Curves, survey: Survey, best: Trials, rows: np.ndarray) -> np.ndarray:
     """Those of `rows` that moved. A move is kept only if the fit from there is as good."""
-    rows = rows.compress(is_out_of_line(best.x[rows], plan.moves))
+    rows = rows.compress(is_out_of_line(best.x[rows], survey.moves))
     if not len(rows):
         return rows
-    moved = in_one_way(curves.take(rows), best.x[rows], plan.moves, plan.search)
+    moved = in_one_way(curves.take(rows), best.x[rows], survey.moves, survey.search)
     has_moved = np.any(moved != best.x[rows], axis=1)
     if len(rows := rows.compress(has_moved)):
         ends = from_each(curves.take(rows), moved[has_moved, None])

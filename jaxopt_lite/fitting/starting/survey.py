@@ -101,7 +101,7 @@ def _has_order(sample: Curves) -> bool:
     return all(sum(varies(x).any() for x in abscissae(part)) == 1 for part in sample.parts)
 
 
-def make_plan(
+def make_survey(
     curves: Curves, unknown: tuple[bool, ...], seed: int, *, insists: bool
 ) -> Survey | None:
     """None if the given start has served every curve. With `insists` it is tried on each."""
@@ -158,10 +158,12 @@ def make_plan(
     )
 
 
-def needs_a_search(plan: Survey, ends: Trials) -> np.ndarray:
-    standard = dataclasses.replace(plan.standard, usual_share=_WORSE * plan.standard.usual_share)
-    is_plain = (ends.signal > SHAPED) | plan.is_small | (not standard.has_order)
-    return np.asarray(standard.is_poor(ends, _PLAINLY_SHAPED) & is_plain & plan.searches_again)
+def needs_a_search(survey: Survey, ends: Trials) -> np.ndarray:
+    standard = dataclasses.replace(
+        survey.standard, usual_share=_WORSE * survey.standard.usual_share
+    )
+    is_plain = (ends.signal > SHAPED) | survey.is_small | (not standard.has_order)
+    return np.asarray(standard.is_poor(ends, _PLAINLY_SHAPED) & is_plain & survey.searches_again)
 
 
 class _Lessons:
