@@ -16,7 +16,10 @@ NOTATION = """\
 At the point x, f has the gradient g and the Hessian H; for least squares, the residuals r have the
 Jacobian J. A step along the direction s leads to x+ = x + a s, and p(a) = f(x + a s). The step is
 d = x+ - x, and y = g+ - g. A quasi-Newton method keeps A, its guess at the inverse of H. A prime
-transposes a vector and differentiates a function. The examples need `import jaxopt_lite as jl`."""
+transposes a vector and differentiates a function."""
+PREFACE = """\
+`tools/write_reference.py` writes this page from the docstrings. The examples need
+`import jaxopt_lite as jl` and `import numpy as np`."""
 
 
 def signature(function: Any) -> str:
@@ -29,7 +32,8 @@ def listed(body: str) -> str:
     lines = []
     for line in body.splitlines():
         name, _, text = line.partition(": ")
-        lines.append(f"  {line.strip()}" if line.startswith(" ") else f"- `{name}`: {text}")
+        names = name.replace(", ", "`, `")
+        lines.append(f"  {line.strip()}" if line.startswith(" ") else f"- `{names}`: {text}")
     return "\n".join(lines)
 
 
@@ -39,6 +43,10 @@ def paragraph(text: str) -> str:
     body = textwrap.dedent(rest)
     if heading in ("Args:", "Attributes:"):
         return listed(body)
+    if heading == "Returns:":
+        return f"**Returns:** {body}"
+    if heading == "Raises:":  # a list would swallow the example that follows it
+        return "**Raises** " + listed(body).replace("\n- ", "\n").replace("\n  ", "\n")[2:]
     if heading == "References:":
         sources = "; ".join(line.removesuffix(".") for line in body.splitlines())
         return textwrap.fill(f"See {sources}.", 100, break_on_hyphens=False)
@@ -68,7 +76,7 @@ def page() -> str:
     public = {name: getattr(jl, name) for name in jl.__all__}
     classes = {name: owner for name, owner in public.items() if inspect.isclass(owner)}
     others = (*RESULTS, *SETTINGS, jl.Status)
-    parts = ["# Reference", "`tools/write_reference.py` writes this page from the docstrings."]
+    parts = ["# Reference", PREFACE]
     parts += ["## Functions", *(entry(n, f) for n, f in public.items() if inspect.isfunction(f))]
     parts += ["## Settings", *(entry(kind.__name__, kind) for kind in SETTINGS), "## Results"]
     for kind in RESULTS:

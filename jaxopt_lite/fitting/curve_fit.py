@@ -1,10 +1,13 @@
 """Fitting a model to one curve or to very many."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal
 
 from ..batches.execution import Execution
+from ..core.aliases import ArrayLike, Backend, BoundsLike, ConstraintsLike, Loss, MethodLike
 from ..core.outcome import Outcome
 from ..core.stop import Stop
 from ..host.files import PathLike
@@ -23,28 +26,28 @@ from .posed_fit import PosedFit
 @in_scipys_order("sigma absolute_sigma check_finite bounds method jac", f="model")
 def curve_fit(
     model: Callable[..., Any],
-    xdata: Any = None,
-    ydata: Any = None,
-    p0: Any = None,
+    xdata: object = None,
+    ydata: ArrayLike | None = None,
+    p0: ArrayLike | Mapping[str, Any] | None = None,
     *,
-    sigma: Any = None,
+    sigma: ArrayLike | Callable[..., Any] | None = None,
     absolute_sigma: bool = False,
-    bounds: Any = None,
+    bounds: BoundsLike | None = None,
     fixed: Mapping[str, Any] | None = None,
     shared: Sequence[str] | None = None,
     prior: Mapping[str, tuple[Any, Any]] | None = None,
-    constraints: Any = (),
+    constraints: ConstraintsLike = (),
     inputs: Mapping[str, Any] | None = None,
-    mask: Any = None,
-    loss: str | Callable[..., Any] = "linear",
+    mask: ArrayLike | Mapping[Any, Any] | None = None,
+    loss: Loss | Literal["poisson"] | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
-    by: Any = None,
+    by: ArrayLike | None = None,
     axis: int | str | Sequence[int] | Sequence[str] = -1,
-    starts: int | str = 1,
+    starts: int | Literal["auto"] = 1,
     seed: int = 0,
-    method: Any = None,
+    method: MethodLike | None = None,
     stop: Stop | None = None,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
@@ -82,7 +85,8 @@ def curve_fit(
         starts: how many starts to try on each curve, `p0` among them; the best is kept. With
             "auto", starts are found from the data for the curves that `p0` fails.
         seed: fixes those starts, and the search for them.
-        method: a least-squares method; "lm" by default.
+        method: "lm", "dogleg", "gauss-newton", or the object of one of them. The default is a
+            faster form of "lm", which takes its first steps in float32 where it can.
         stop: tolerances and limits.
         backend: "auto", "native", "xla" or "python".
         threads: how many to use, here or in each task of an executor; all usable cores if None.
@@ -92,6 +96,22 @@ def curve_fit(
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `maxfev`, `max_nfev`, `x_scale`,
             `diff_step`, `verbose`, `check_finite` and `nan_policy`; and `full_output`, with which
             it returns SciPy's tuple.
+
+    Returns:
+        A `Fit`, with the batch's axes in front of each field; it unpacks as `(popt, pcov)`. A curve
+        that fails does not raise: it has its own status and errors of inf, so check `success`.
+
+    Raises:
+        ValueError: an argument has a wrong value or shape, a name is not one of the model's, two
+            options do not go together, or `checkpoint` holds another call.
+        TypeError: `model` is no function, or an option is unknown.
+        OSError: `checkpoint` cannot be written.
+
+    Example:
+        >>> decay = lambda t, a, k: a * np.exp(-k * t)
+        >>> fit = jl.curve_fit(decay, [0, 1, 2, 3], [[8.1, 3.9, 2.1, 0.9], [5, 4.1, 3.2, 2.6]])
+        >>> print(fit.success, fit.params["k"].round(3), fit.stderr["k"].round(3))
+        [ True  True] [0.707 0.219] [0.017 0.007]
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)

@@ -1,5 +1,7 @@
 """Global search by very many local ones."""
 
+from __future__ import annotations
+
 import functools
 import numbers
 from collections.abc import Callable
@@ -14,6 +16,14 @@ from ..batches.chunks import portable_size
 from ..batches.execution import Execution
 from ..batches.identity import PROBES, open_checkpoint, probe_rows, probe_waves
 from ..batches.progress import Progress
+from ..core.aliases import (
+    Backend,
+    BoundsLike,
+    ConstraintsLike,
+    Derivatives,
+    MethodLike,
+    PyTree,
+)
 from ..core.bounds import Box
 from ..core.status import Status
 from ..core.stop import Stop
@@ -42,20 +52,20 @@ _DEFAULT_CAP = 1 << 17
 
 def multistart(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: BoundsLike | None,
     n_starts: int | None = None,
-    args: Any = (),
+    args: object = (),
     *,
     maximize: bool = False,
-    method: Any = None,
-    constraints: Any = (),
-    sampler: Any = "sobol",
+    method: MethodLike | None = None,
+    constraints: ConstraintsLike = (),
+    sampler: PyTree = "sobol",
     seed: int = 0,
     hopping: bool = False,
     max_starts: int | None = None,
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
-    backend: str = "auto",
+    derivatives: Derivatives = "autodiff",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
@@ -88,6 +98,19 @@ def multistart(
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
+
+    Returns:
+        `Minima`: the distinct optima, best first. It is empty if every start failed.
+
+    Raises:
+        ValueError: the box is not finite and `sampler` holds no starts, the call is made under a
+            JAX transformation, or as in `minimize_batch`.
+        TypeError, OSError: as in `minimize_batch`.
+
+    Example:
+        >>> found = jl.multistart(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, [(-2, 2)])
+        >>> print(found.x[:, 0].round(3), found.fun.round(3))
+        [-1.057  0.93 ] [-0.515  0.483]
     """
     if is_being_traced():
         raise ValueError(

@@ -1,5 +1,7 @@
 """Minimising a sum of squares, alone or in a batch."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -14,6 +16,7 @@ from jax import Array
 from ..batches.execution import Execution
 from ..batches.identity import common_settings
 from ..batches.portions import run_batch
+from ..core.aliases import Backend, BoundsLike, Derivatives, InAxes, Loss, MethodLike, PyTree
 from ..core.losses import ROBUST, checked_loss
 from ..core.outcome import Outcome
 from ..core.problem import Problem
@@ -60,7 +63,7 @@ class _LateResiduals:
         self._objective, self._problem, self._call = objective, problem, call
         self._execution, self._rows, self._origin = execution, rows, origin
 
-    def at(self, index: Any) -> "_LateResiduals":
+    def at(self, index: Any) -> _LateResiduals:
         return _LateResiduals(
             self._objective,
             self._problem,
@@ -166,30 +169,43 @@ def _solved(
 )
 def least_squares(
     residual: Callable[..., Any],
-    x0: Any,
+    x0: PyTree,
     *,
-    args: Any = (),
-    method: Any = None,
-    bounds: Any = None,
-    loss: str | Callable[..., Any] = "linear",
+    args: object = (),
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
-    """Find a local minimum of the sum of squares of `residual(x, *args)`. Others as `minimize`.
+    """Find a local minimum of the sum of squares of `residual(x, *args)`.
 
     Args:
         residual: returns an array, or a pytree of arrays.
-        method: "lm" by default; "dogleg" or "gauss-newton".
+        x0, args, stop, derivatives, history, backend: as in `minimize`.
+        method: "lm" (the default), "dogleg", "gauss-newton", or the object of one of them.
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or the pair `(lower, upper)`.
         loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", or a function
             that gives rho(z) and its two derivatives, all as in SciPy.
         f_scale: the residual at which a robust loss sets in.
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `max_nfev`, `x_scale`, `diff_step`,
             `verbose`, `kwargs` and `callback`.
+
+    Returns:
+        A `Result` with the residuals in `fun`, their Jacobian in `jac`, and `cost` and `sse`. A
+        solve that fails does not raise, so check its `success`.
+
+    Raises:
+        ValueError, TypeError: as in `minimize`.
+
+    Example:
+        >>> r = lambda x: [x[0] * x[1] - 6, x[0] - 2]
+        >>> print(jl.least_squares(r, [1, 1]).x.round(3))
+        [2. 3.]
     """
     return _fit(
         residual,
@@ -208,29 +224,45 @@ def least_squares(
 
 def least_squares_batch(
     residual: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: object = (),
     *,
-    in_axes: Any = 0,
-    method: Any = None,
-    bounds: Any = None,
-    loss: str | Callable[..., Any] = "linear",
+    in_axes: InAxes = 0,
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
     starts: int = 1,
     seed: int = 0,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
-    """`least_squares` for many problems, with the options of `minimize_batch`.
+    """`least_squares` for many problems at once.
 
-    `Result.fun` and `Result.jac` are computed when they are asked for.
+    Args:
+        residual, x0, args, method, bounds, loss, f_scale: as in `least_squares`.
+        in_axes, stop, derivatives, history, starts, seed: as in `minimize_batch`.
+        backend, threads, executor, checkpoint, progress: as in `minimize_batch`.
+        **scipy: as in `least_squares`, without `callback`.
+
+    Returns:
+        A `Result` with the batch axis in front of each field. Its `fun` and `jac` are computed
+        when they are asked for.
+
+    Raises:
+        ValueError, TypeError, OSError: as in `minimize_batch`.
+
+    Example:
+        >>> r = lambda x, a: x**2 - a
+        >>> print(jl.least_squares_batch(r, 1.0, [4.0, 9.0], in_axes=(None, 0)).x.round(3))
+        [2. 3.]
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     return _fit(

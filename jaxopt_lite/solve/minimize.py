@@ -1,5 +1,7 @@
 """Minimising and maximising a scalar function, alone or in a batch."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -9,6 +11,15 @@ import numpy as np
 
 from ..batches.execution import Execution
 from ..batches.identity import PROBES, common_settings
+from ..core.aliases import (
+    Backend,
+    BoundsLike,
+    ConstraintsLike,
+    Derivatives,
+    InAxes,
+    MethodLike,
+    PyTree,
+)
 from ..core.bounds import Region
 from ..core.constraints import ConstrainedObjective, Sides
 from ..core.method import Needs
@@ -162,16 +173,16 @@ def _optimize(
 @in_scipys_order(_SCIPY_ORDER)
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: object = (),
     *,
-    method: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike = (),
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`. It works under `jax.jit`, `vmap` and `grad`.
@@ -181,8 +192,8 @@ def minimize(
         x0: the start, an array or a pytree. A start outside the bounds is moved into them.
         args: further arguments of `fun`; anything but a tuple is one argument.
         method: a name, a method object or an Optax optimizer. By default "sqp" with constraints;
-            else "trust-region" up to 50 variables (and "bfgs" for what that fails on), "bfgs" up
-            to 200 and "lbfgs" beyond.
+            else "trust-region" up to 50 variables (and "bfgs" for what that fails on, or where a
+            Hessian is costly), "bfgs" up to 200 and "lbfgs" beyond.
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or a `(low, high)` pair for each variable.
         constraints: a list of `Constraint`, or of SciPy's constraint objects and dicts.
         stop: tolerances and limits.
@@ -190,6 +201,19 @@ def minimize(
         history: keep the accepted points in `Result.history`.
         backend: "auto", "native", "xla" or "python".
         **scipy: SciPy's `jac`, `hess`, `hessp`, `tol`, `callback` and `options`.
+
+    Returns:
+        A `Result`. A solve that fails does not raise, so check its `success`.
+
+    Raises:
+        ValueError: an argument has a wrong value or shape, or two do not go together.
+        TypeError: `fun` is no function, or an option is unknown.
+
+    Example:
+        >>> f = lambda x: (x[0] - 1) ** 2 + (x[1] - 2 * x[0]) ** 2
+        >>> result = jl.minimize(f, [0, 0])
+        >>> print(result.success, result.x.round(3))
+        True [1. 2.]
     """
     return _optimize(
         fun,
@@ -209,19 +233,35 @@ def minimize(
 @in_scipys_order(_SCIPY_ORDER)
 def maximize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: object = (),
     *,
-    method: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike = (),
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
-    """As `minimize`, for a maximum. `Result.fun` keeps the function's own sign."""
+    """Find a local maximum of `fun(x, *args)`.
+
+    Args:
+        fun, x0, args, method, bounds, constraints: as in `minimize`.
+        stop, derivatives, history, backend, **scipy: as in `minimize`.
+
+    Returns:
+        A `Result`, whose `fun` keeps the function's own sign.
+
+    Raises:
+        ValueError, TypeError: as in `minimize`.
+
+    Example:
+        >>> result = jl.maximize(lambda x: x * (6 - x), 0.0)
+        >>> print(result.x.round(3), result.fun.round(3))
+        3.0 9.0
+    """
     return _optimize(
         fun,
         Call(x0, args),
@@ -239,19 +279,19 @@ def maximize(
 
 def minimize_batch(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: object = (),
     *,
-    in_axes: Any = 0,
-    method: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    in_axes: InAxes = 0,
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike = (),
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
     starts: int = 1,
     seed: int = 0,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
@@ -261,7 +301,9 @@ def minimize_batch(
     """`minimize` for many problems at once.
 
     Args:
+        fun, x0, args, method, bounds, constraints: as in `minimize`; `fun` sees one problem.
         in_axes: as in `jax.vmap`, over `(x0, *args)`: the batch axis of each, or None if shared.
+        stop, derivatives, history, backend: as in `minimize`.
         starts: how many starts to try on each problem: `x0`, and others in the box, or around
             `x0` where that is open. The best is kept.
         seed: fixes those starts.
@@ -269,6 +311,19 @@ def minimize_batch(
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
         progress: whether to show a bar; by default on a terminal or in a notebook, after a second.
+        **scipy: as in `minimize`, without `callback`.
+
+    Returns:
+        A `Result` with the batch axis in front of each field, and a status for each problem.
+
+    Raises:
+        ValueError, TypeError: as in `minimize`; also if the batch axes differ in length, or
+            `checkpoint` holds another call.
+        OSError: `checkpoint` cannot be written.
+
+    Example:
+        >>> print(jl.minimize_batch(lambda x, a: x * (x - a), 0.0, [2.0, 6.0], in_axes=(None, 0)).x)
+        [1. 3.]
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     return _optimize(
@@ -290,26 +345,42 @@ def minimize_batch(
 
 def maximize_batch(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: object = (),
     *,
-    in_axes: Any = 0,
-    method: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    in_axes: InAxes = 0,
+    method: MethodLike | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike = (),
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
     starts: int = 1,
     seed: int = 0,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
-    """As `minimize_batch`, for maxima."""
+    """`maximize` for many problems at once.
+
+    Args:
+        fun, x0, args, in_axes, method, bounds, constraints, stop: as in `minimize_batch`.
+        derivatives, history, starts, seed, backend, threads: as in `minimize_batch`.
+        executor, checkpoint, progress, **scipy: as in `minimize_batch`.
+
+    Returns:
+        A `Result` with the batch axis in front of each field. `fun` keeps its own sign.
+
+    Raises:
+        ValueError, TypeError, OSError: as in `minimize_batch`.
+
+    Example:
+        >>> print(jl.maximize_batch(lambda x, a: x * (a - x), 0.0, [2.0, 6.0], in_axes=(None, 0)).x)
+        [1. 3.]
+    """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     return _optimize(
         fun,

@@ -1,5 +1,7 @@
 """Minimising a function of one variable, alone or in a batch."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 
 from ..batches.execution import Execution
 from ..batches.identity import common_settings
+from ..core.aliases import ArrayLike, Backend, BoundsLike, Derivatives, InAxes, MethodLike
 from ..core.outcome import Outcome
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
@@ -134,27 +137,40 @@ def _minimize(
 @in_scipys_order("method tol options")
 def minimize_scalar(
     fun: Callable[..., Any],
-    bracket: Any = None,
-    bounds: Any = None,
-    args: Any = (),
+    bracket: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
+    args: object = (),
     *,
-    x0: Any = None,
-    method: Any = None,
+    x0: ArrayLike | None = None,
+    method: MethodLike | None = None,
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
-    """Find a local minimum of `fun(x, *args)` for a scalar x. Other options as `minimize`.
+    """Find a local minimum of `fun(x, *args)` for a scalar x.
 
     Args:
+        fun, args, stop, derivatives, history, backend: as in `minimize`.
         bracket: two points from which to search downhill with doubling strides, or three of which
             the middle one is lowest.
         bounds: `(lower, upper)`. The answer may lie on either. With finite bounds and no start,
             they are the first interval.
-        x0: one point from which to search downhill; 0 by default.
-        method: "brent" by default.
+        x0: one point from which to search downhill; by default 0, or a point inside the bounds.
+        method: the name or the object of a method for one variable; "brent" by default.
+        **scipy: SciPy's `tol` and `options`.
+
+    Returns:
+        A `Result`. A solve that fails does not raise, so check its `success`.
+
+    Raises:
+        ValueError, TypeError: as in `minimize`; also if `bracket` is out of order, or comes
+            with `x0`.
+
+    Example:
+        >>> print(jl.minimize_scalar(lambda x: np.exp(x) - 2 * x).x.round(3))
+        0.693
     """
     return _minimize(
         fun,
@@ -174,27 +190,40 @@ def minimize_scalar(
 
 def minimize_scalar_batch(
     fun: Callable[..., Any],
-    args: Any = (),
+    args: object = (),
     *,
-    x0: Any = None,
-    bracket: Any = None,
-    bounds: Any = None,
-    in_axes: Any = 0,
-    method: Any = None,
+    x0: ArrayLike | None = None,
+    bracket: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
+    in_axes: InAxes = 0,
+    method: MethodLike | None = None,
     stop: Stop | None = None,
-    derivatives: str = "autodiff",
+    derivatives: Derivatives = "autodiff",
     history: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     threads: int | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **scipy: Any,
 ) -> Result:
-    """`minimize_scalar` for many problems, with the options of `minimize_batch`.
+    """`minimize_scalar` for many problems at once.
 
-    `in_axes` is over `args`. `x0`, each point of `bracket` and each side of `bounds` is one number,
-    or has one for each problem.
+    Args:
+        fun, args, method, stop, derivatives, history, backend, **scipy: as in `minimize_scalar`.
+        x0, bracket, bounds: as there. Each point or side is a number, or has one for each problem.
+        in_axes: as in `jax.vmap`, over `args`: the batch axis of each, or None if shared.
+        threads, executor, checkpoint, progress: as in `minimize_batch`.
+
+    Returns:
+        A `Result` with an entry for each problem in each field.
+
+    Raises:
+        ValueError, TypeError, OSError: as in `minimize_scalar` and `minimize_batch`.
+
+    Example:
+        >>> print(jl.minimize_scalar_batch(lambda x, a: np.exp(x) - a * x, [2.0, 3.0]).x.round(3))
+        [0.693 1.099]
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     return _minimize(
