@@ -17,7 +17,7 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 import jaxopt_lite as jl
-from jaxopt_lite.solve import check, ladder
+from jaxopt_lite.functions import check, prepare
 
 T = np.linspace(0.2, 5, 25)
 _SCIPY_SECONDS = 3  # of which a batch has about this many
@@ -109,7 +109,7 @@ def _check() -> None:
         return mock.patch.object(owner, name, call)
 
     with (
-        timed(ladder, "Reference"),
+        timed(prepare, "Reference"),
         timed(check.Check, "at_starts"),
         timed(check.Check, "at_answers"),
     ):

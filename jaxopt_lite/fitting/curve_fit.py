@@ -13,7 +13,7 @@ from ..core.stop import Stop
 from ..host.files import PathLike
 from ..intake.arrays import Precision, flatten
 from ..intake.scipy_calls import in_scipys_order
-from ..solve.ladder import with_fallbacks
+from ..plan.fallbacks import with_fallbacks
 from .arguments.binding import checked_inputs
 from .arguments.data import Given
 from .arguments.options import FitOptions

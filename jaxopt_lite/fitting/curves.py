@@ -18,9 +18,9 @@ from ..core.problem import Problem
 from ..engine.driver import Driver
 from ..engine.program import Program, Rows, is_in_memory, row_bytes, take_rows
 from ..intake.arrays import Precision, namespace
-from ..solve.float64 import data_in_float64, in_float64
-from ..solve.second_passes import ALWAYS, solve_rows, with_objective
-from ..solve.traced import solve_traced
+from ..plan.float64 import data_in_float64, in_float64
+from ..plan.second_passes import ALWAYS, solve_rows, with_objective
+from ..plan.traced import solve_traced
 from .nlp.solver import solve_nlp
 from .objective import CurveObjective
 

@@ -10,10 +10,10 @@ from ..batches.chunks import Job, portable_size, run_job
 from ..batches.identity import Identity, Probe, open_checkpoint, probe_points, probe_rows
 from ..core.outcome import Fields, Outcome
 from ..host.devices import few_bytes
+from ..plan.float64 import in_float32
+from ..plan.in_place import solve_in_place
+from ..plan.second_passes import ALWAYS
 from ..results.encoding import encode_labels
-from ..solve.float64 import in_float32
-from ..solve.in_place import solve_in_place
-from ..solve.second_passes import ALWAYS
 from .arguments.axes import point_axes
 from .arguments.data import Data
 from .curves import Curves, Part

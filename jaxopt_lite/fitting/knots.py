@@ -8,7 +8,7 @@ import numpy as np
 from ..core.outcome import Outcome
 from ..core.problem import Problem
 from ..engine.program import Once
-from ..solve.second_passes import has_default_limits
+from ..plan.second_passes import has_default_limits
 from .curves import Curves
 from .objective import CurveObjective
 from .uncertainty.statistics import standard_errors

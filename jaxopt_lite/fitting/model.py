@@ -9,9 +9,9 @@ import numpy as np
 
 from ..batches.execution import Execution
 from ..engine.program import Rows
+from ..functions.prepare import Prepared, Starts, prepare_function
+from ..functions.reference import row_of
 from ..intake.arrays import Precision
-from ..solve.ladder import Prepared, Starts, prepare_function
-from ..solve.reference import row_of
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import CurveOutput
 from ..tracing.snapshot import snapshot

@@ -12,13 +12,13 @@ from ..batches.execution import Execution
 from ..batches.identity import SEARCH_SEED
 from ..core.outcome import Fields, Outcome
 from ..engine.program import take_rows
+from ..functions.check import Check, check_values, discarding
+from ..functions.prepare import Prepared
+from ..functions.reference import row_of
 from ..intake.arrays import Precision
 from ..intake.sampling import fixed_seed
+from ..plan.in_place import on_host
 from ..results.encoding import encode_array
-from ..solve.check import Check, check_values, discarding
-from ..solve.in_place import on_host
-from ..solve.ladder import Prepared
-from ..solve.reference import row_of
 from .answers.fitted_curves import FittedCurves
 from .answers.sourced import Selection
 from .arguments.options import FitOptions

@@ -12,14 +12,14 @@ from ..core.problem import Problem
 from ..core.stop import resolve_stop
 from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
+from ..functions.prepare import Prepared, Starts
 from ..host.jax_version import is_tracer
 from ..intake.arrays import Precision
 from ..intake.constraints import make_sides
 from ..intake.method_names import FITTERS, find_method
 from ..methods.least_squares import MixedPrecisionLM
-from ..solve.ladder import Prepared, Starts
+from ..plan.second_passes import with_objective
 from ..solve.scipy_extras import with_extras, with_steps
-from ..solve.second_passes import with_objective
 from ..solve.task import check_differentiable
 from .arguments.binding import Binding, NamedInputs, check_used
 from .arguments.data import Block, Data

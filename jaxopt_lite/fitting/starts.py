@@ -8,7 +8,7 @@ import numpy as np
 from ..core.outcome import Outcome
 from ..intake.arrays import namespace
 from ..intake.sampling import spread, unit_points
-from ..solve.several_starts import FAILURE_MARGIN, TIE
+from ..plan.several_starts import FAILURE_MARGIN, TIE
 from .curves import Curves
 
 _ROWS_AT_ONCE = 1 << 14

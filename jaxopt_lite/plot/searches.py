@@ -12,15 +12,15 @@ from ..core.bounds import Region
 from ..core.history import History
 from ..core.problem import Problem, ScalarObjective
 from ..engine.program import Rows
+from ..functions.check import check_values
+from ..functions.prepare import Starts, prepare_function
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
+from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..results.tables import variable_columns
 from ..search.landscape import Values
 from ..search.minima import Minima
-from ..solve.check import check_values
-from ..solve.ladder import Starts, prepare_function
-from ..solve.task import call_with_fallbacks
 from ..tracing.outputs import scalar_output
 from .canvas import FAILURE, one_axes, plain
 

@@ -25,9 +25,9 @@ from ..core.stop import resolve_stop
 from ..engine.driver import Driver
 from ..engine.program import Once, Program, Rows
 from ..methods.direct.simplex import NelderMead
+from ..plan.second_passes import KINKS, SecondPass, solve_rows
 from ..solve.classify import Curvature
 from ..solve.dispatch import job_of
-from ..solve.second_passes import KINKS, SecondPass, solve_rows
 from ..solve.task import Task
 from .ends import Ends
 from .sharp import KINK_SLOPE, DistanceToMinimum

@@ -28,6 +28,7 @@ from ..core.bounds import Box
 from ..core.status import Status
 from ..core.stop import Stop
 from ..engine.program import Rows
+from ..functions.check import Check, discarding
 from ..host.files import PathLike
 from ..host.jax_version import is_being_traced
 from ..intake.arguments import Call
@@ -35,11 +36,11 @@ from ..intake.arrays import flatten
 from ..intake.bounds import as_box, example_from
 from ..intake.sampling import SAMPLERS, checked_seed, unit_points
 from ..intake.stacks import in_blocks
-from ..solve.check import Check, discarding
+from ..plan.fallbacks import call_with_fallbacks
+from ..plan.second_passes import KINKS, MOST_FOR_A_SIMPLEX
 from ..solve.dispatch import check_of, identify
 from ..solve.minimize import prepare
-from ..solve.second_passes import KINKS, MOST_FOR_A_SIMPLEX
-from ..solve.task import Task, call_with_fallbacks, to_result
+from ..solve.task import Task, to_result
 from .ends import Ends, pick
 from .kinds import Kind
 from .landscape import Landscape

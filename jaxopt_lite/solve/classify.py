@@ -15,11 +15,12 @@ from ..core.method import Evaluation, Needs
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import resolve_stop
 from ..engine.program import Once
+from ..functions.prepare import Prepared
 from ..intake.arguments import Call, Piece
+from ..plan.fallbacks import call_with_fallbacks
 from ..tracing.errors import MismatchError
 from ..tracing.outputs import scalar_output
-from .ladder import Prepared
-from .task import call_with_fallbacks, prepare_call
+from .task import prepare_call
 
 _HIGHEST_ORDER = 8
 

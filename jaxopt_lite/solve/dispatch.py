@@ -14,13 +14,13 @@ from ..batches.portions import run_batch
 from ..core.outcome import Outcome
 from ..core.problem import Problem
 from ..engine.program import Rows, is_in_memory, row_bytes, take_rows
+from ..functions.check import Check, discarding
 from ..intake.arguments import Call
+from ..plan.in_place import on_host, solve_in_place
+from ..plan.second_passes import solve_rows
+from ..plan.traced import solve_traced
 from ..results.shaping import describe_fields
-from .check import Check, discarding
-from .in_place import on_host, solve_in_place
-from .second_passes import solve_rows
 from .task import Task
-from .traced import solve_traced
 
 
 def job_of(

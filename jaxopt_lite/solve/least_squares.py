@@ -29,13 +29,14 @@ from ..intake.bounds import as_box, make_region
 from ..intake.method_names import FITTERS, find_method
 from ..intake.scipy_calls import ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
+from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..tracing.outputs import vector_output
 from .dispatch import solve
 from .own_loss import prepare_loss
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import kept, result_of
-from .task import Task, call_with_fallbacks, check_differentiable, make_driver, prepare_call
+from .task import Task, check_differentiable, make_driver, prepare_call
 
 
 @dataclasses.dataclass(frozen=True)

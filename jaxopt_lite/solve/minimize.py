@@ -27,6 +27,7 @@ from ..core.outcome import Outcome
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.program import Rows
+from ..functions.prepare import Starts, prepare_function
 from ..host.files import PathLike
 from ..host.jax_version import is_tracer
 from ..intake.arguments import Call, Piece
@@ -36,14 +37,14 @@ from ..intake.method_names import find_minimizer
 from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.trust_region import TrustRegion
+from ..plan.fallbacks import call_with_fallbacks
+from ..plan.second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
-from .ladder import Starts, prepare_function
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import result_of
-from .second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
-from .task import Task, call_with_fallbacks, check_differentiable, make_driver
+from .task import Task, check_differentiable, make_driver
 
 _SCIPY_ORDER = "method jac hess hessp bounds constraints tol callback options"
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..batches.execution import Execution
 from ..core.bounds import Region
+from ..functions.check import check_values
 from ..intake.arguments import Call, Piece
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import real_output
-from .check import check_values
 from .task import prepare_call
 
 _PROBED = (1e-3, 1e3)  # squares of residuals, in units of `f_scale`

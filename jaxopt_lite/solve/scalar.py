@@ -24,11 +24,12 @@ from ..intake.method_names import find_method
 from ..intake.scipy_calls import ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.scalar import SCALAR_METHODS
+from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .dispatch import solve
 from .scipy_fields import result_of
-from .task import Task, call_with_fallbacks, check_differentiable, make_driver, prepare_call
+from .task import Task, check_differentiable, make_driver, prepare_call
 
 
 def _start(x0: Any, bracket: Any, lower: Any, upper: Any, share: float) -> tuple[Any, list[Any]]:

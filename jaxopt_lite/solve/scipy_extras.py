@@ -10,11 +10,11 @@ from ..core.layout import Layout
 from ..core.stop import Limits
 from ..engine.python.function import PythonFunction
 from ..engine.python.listener import Listener
+from ..functions.prepare import Prepared
 from ..intake.arguments import Call
 from ..intake.scipy_calls import ScipyExtras
 from ..methods.trust import TrustMethod
 from ..tracing.errors import UntraceableError
-from .ladder import Prepared
 
 
 def take_extras(options: dict[str, Any], allowed: Sequence[str], call: Call) -> ScipyExtras:

@@ -1,7 +1,7 @@
 """From a checked call to a driver and its problem, and from their outcome to a `Result`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 
@@ -13,17 +13,16 @@ from ..core.problem import Objective, Problem
 from ..core.stop import Limits
 from ..engine.driver import Driver
 from ..engine.python.function import PythonFunction
+from ..functions.prepare import Prepared, Starts, prepare_function
 from ..host.jax_version import is_tracer
 from ..host.resources import machine_memory
 from ..intake.arguments import Call, Piece
+from ..plan.second_passes import ALWAYS, SecondPass
+from ..plan.several_starts import SeveralStarts
 from ..results.result import Result
 from ..results.shaping import shaped
 from ..tracing.traced import Traced
-from .ladder import Prepared, Starts, prepare_function, with_fallbacks
-from .second_passes import ALWAYS, SecondPass
-from .several_starts import SeveralStarts
 
-_R = TypeVar("_R")
 _CALLBACKS = frozenset({"pure_callback", "io_callback"})
 
 
@@ -102,19 +101,6 @@ def to_result(
         refusals=execution.watch.note(),
         **static,
     )
-
-
-def call_with_fallbacks(
-    call: Call, execution: Execution, solve: Callable[[Call, Execution], _R]
-) -> _R:
-    """`solve` runs within the scope of the call's precision."""
-
-    def attempt(execution: Execution) -> _R:
-        own = call.widened() if execution.fallback.wide else call
-        with own.precision.scope():
-            return solve(own, execution.at(own.precision.home))
-
-    return with_fallbacks(execution, attempt)
 
 
 def prepare_call(

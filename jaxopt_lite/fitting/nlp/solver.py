@@ -24,7 +24,7 @@ from ...engine.driver import Driver
 from ...engine.program import Once, Rows
 from ...methods.constrained.sqp import SQP
 from ...methods.trust_region import TrustRegion
-from ...solve.second_passes import (
+from ...plan.second_passes import (
     ANOTHER_METHOD,
     DIFFERENCES,
     ONWARD,

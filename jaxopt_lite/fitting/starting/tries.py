@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.outcome import Fields, Outcome
 from ...engine.program import Rows
-from ...solve.second_passes import MISSING_POINTS, with_doubts
-from ...solve.several_starts import FAILURE_MARGIN
+from ...plan.second_passes import MISSING_POINTS, with_doubts
+from ...plan.several_starts import FAILURE_MARGIN
 from ..abscissae import order_of_points
 from ..curves import Curves, Part
 from .programs import Projected, Projection, Summed

@@ -20,11 +20,12 @@ from ...core.problem import Differentiable, Problem
 from ...core.stop import resolve_stop
 from ...core.units import power_of_two
 from ...engine.program import Once, Rows
+from ...functions.check import check_values
+from ...functions.prepare import Prepared, Starts
 from ...host.jax_version import is_being_traced
 from ...intake.arrays import Precision, as_array, as_type, namespace
 from ...intake.stacks import stacked
-from ...solve.check import check_values
-from ...solve.ladder import Prepared, Starts, with_fallbacks
+from ...plan.fallbacks import with_fallbacks
 from ..arguments.axes import Axis, Frame, point_axes
 from ..arguments.binding import NamedInputs
 from ..arguments.complex_data import as_complex

@@ -21,10 +21,10 @@ from ..core.status import Status
 from ..core.stop import UNLIMITED
 from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
+from ..functions.in_python import with_own_noise
 from ..methods.direct.simplex import NelderMead
 from ..methods.quasi_newton import BFGS
 from .float64 import data_in_float64, in_float32, in_float64
-from .in_python import with_own_noise
 
 MOST_FOR_A_SIMPLEX = 20  # variables
 _SIMPLEX_STEPS = 500  # times the square of their number

@@ -1,21 +1,16 @@
-"""From the typed function to one that the engine can run, by the first way that is true to it.
+"""From the typed function to one that the engine can run.
 
-A function in JAX is traced as it is. Any other is traced by symbols, and the trace is checked. If
-float32 is to blame for a difference the call is redone in float64, and otherwise in Python.
+A function in JAX is traced as it is. Any other is traced by symbols, and the trace is checked.
 """
 
-import dataclasses
 import functools
-import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..batches.execution import Execution, Fallback
-from ..batches.identity import saved_fallback
+from ..batches.execution import Execution
 from ..core.bounds import Region
 from ..core.method import Needs
 from ..core.stop import Limits
@@ -23,12 +18,10 @@ from ..engine.python.function import Guide, PythonFunction
 from ..host.jax_version import is_being_traced
 from ..intake.arrays import Precision, needs_float64
 from ..tracing.errors import (
-    MismatchError,
     TooFewDigitsError,
     UntraceableError,
     explained,
     needs_numpy,
-    user_stack_level,
 )
 from ..tracing.forms import TracedForm, Tracer, as_it_is, trace_form
 from ..tracing.mentions import Mentions
@@ -38,41 +31,6 @@ from ..tracing.traced import Traced
 from ..tracing.typed import Convention, Operands, Source
 from .in_python import guide_for
 from .reference import Reference, row_of
-
-_R = TypeVar("_R")
-
-
-def with_fallbacks(execution: Execution, attempt: Callable[[Execution], _R]) -> _R:
-    """`attempt` makes the whole call, and raises `UntraceableError` to take the next fallback."""
-    fallback = saved_fallback(execution.checkpoint)
-    fallback = fallback if execution.backend == "auto" else fallback._replace(python=None)
-    while True:
-        try:
-            return attempt(
-                execution
-                if fallback == execution.fallback
-                else dataclasses.replace(execution, fallback=fallback)
-            )
-        except UntraceableError as error:
-            fallback = _lower(fallback, error, execution.backend)
-        finally:
-            execution.watch.python_seconds = math.inf
-
-
-def _lower(fallback: Fallback, error: UntraceableError, backend: str) -> Fallback:
-    if fallback.python is not None or backend == "python" or is_being_traced():
-        raise error
-    if isinstance(error, TooFewDigitsError) and not fallback.wide:
-        return Fallback(wide=True)
-    if backend != "auto":
-        raise type(error)(
-            f"backend={backend!r} cannot run this: {error}. Use backend='auto'."
-        ) from error
-    if isinstance(error, MismatchError):
-        warnings.warn(
-            f"The function runs in Python, which is slower: {error}.", stacklevel=user_stack_level()
-        )
-    return fallback._replace(python=str(error))
 
 
 class Prepared(NamedTuple):
