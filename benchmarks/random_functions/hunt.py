@@ -23,7 +23,7 @@ from jaxopt_lite.core.bounds import Region
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.engine.program import Once
 from jaxopt_lite.intake.arguments import Call, Piece
-from jaxopt_lite.solve.task import prepare_call
+from jaxopt_lite.solve.drivers import prepare_call
 from jaxopt_lite.tracing.errors import UntraceableError
 from jaxopt_lite.tracing.outputs import vector_output
 

@@ -95,9 +95,11 @@ class Fields(NamedTuple):
         return self.map(lambda values: values[rows])
 
     def put(self, rows: Any, other: "Fields") -> None:
-        """Overwrite some rows, in the fields that both have."""
-        for own, new in zip(self, other):
-            if own is not None and new is not None:
+        """Overwrite some rows, in every field that it has."""
+        for name, own, new in zip(self._fields, self, other):
+            if own is not None:
+                if new is None:
+                    raise ValueError(f"Some answers have the field {name!r}, and others lack it.")
                 for target, values in zip(jax.tree.leaves(own), jax.tree.leaves(new), strict=True):
                     target[rows] = values
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from ..engine.program import Rows
 from .arguments.axes import spread_over
-from .curves import Part
+from .curves import CurvePart
 from .residuals import point_axis
 
 
-def _points(part: Part) -> int:
+def _points(part: CurvePart) -> int:
     return int(part.problem.extra.y.shape[0]) // (1 + part.objective.is_complex)
 
 
-def abscissae(part: Part) -> list[np.ndarray]:
+def abscissae(part: CurvePart) -> list[np.ndarray]:
     """Each has a row for every curve, or one for all. They may be constant."""
     found = []
     for x in part.problem.operands.predictors:
@@ -42,7 +42,7 @@ def varies(x: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmax.reduce(x, axis=-1) > np.fmin.reduce(x, axis=-1))
 
 
-def order_of_points(part: Part) -> np.ndarray | None:
+def order_of_points(part: CurvePart) -> np.ndarray | None:
     """By the first predictor that varies, for all curves or for each. None if they are in it."""
     shape = part.objective.shape
     columns = abscissae(part) if shape is None else along_each_axis(shape)[:1]

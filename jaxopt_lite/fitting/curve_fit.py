@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal
@@ -10,17 +12,25 @@ from ..batches.execution import Execution
 from ..core.aliases import ArrayLike, Backend, BoundsLike, ConstraintsLike, Loss, MethodLike
 from ..core.outcome import Outcome
 from ..core.stop import Stop
+from ..functions.check import discarding
 from ..host.files import PathLike
 from ..intake.arrays import Precision, flatten
 from ..intake.scipy_calls import in_scipys_order
 from ..plan.fallbacks import with_fallbacks
+from ..plan.runner import run
+from .answers.fitted_curves import FittedCurves
+from .answers.sourced import Selection
 from .arguments.binding import checked_inputs
 from .arguments.data import Given
 from .arguments.options import FitOptions
 from .arguments.request import Request
 from .as_in_scipy import check_gaps, full_output
-from .fit import Fit
-from .posed_fit import PosedFit
+from .checks import check_at_answers, check_at_starts
+from .curves import Curves
+from .fit import Fit, described_fit
+from .identity import checkpoint_of
+from .plan import over_all_parameters, plan_of
+from .setup import Setup
 
 
 @in_scipys_order("sigma absolute_sigma check_finite bounds method jac", f="model")
@@ -129,19 +139,54 @@ def curve_fit(
     ).in_order()
     request.data.check(loss)
 
-    def attempt(execution: Execution) -> tuple[PosedFit, Outcome]:
+    def attempt(execution: Execution) -> Fit:
         deciding = flatten((*request.data[:3], request.p0, ()))[0]
         is_general = callable(loss) or bool(constraints)
         precision = Precision.of(deciding, wide=execution.fallback.wide or is_general)
         with precision.scope():
-            prepared = PosedFit.of(request, options, precision, execution.at(precision.home))
-            check_gaps(options.extras, prepared.setup.data)
-            if options.extras.full_output and (prepared.setup.data.batch or precision.traced):
-                raise ValueError(
-                    "full_output is for one curve, outside of jax.jit. A Fit holds the rest."
-                )
-            return prepared, prepared.solve()
+            setup = Setup.read(request, options, precision)
+            return _fitted(setup, execution.at(precision.home))
 
-    prepared, outcome = with_fallbacks(execution, attempt)
-    fit: Fit = options.extras.report(prepared.fit(outcome))
+    fit: Fit = options.extras.report(with_fallbacks(execution, attempt))
     return full_output(fit) if options.extras.full_output else fit  # type: ignore[return-value]
+
+
+def _fitted(setup: Setup, execution: Execution) -> Fit:
+    setup.refuse_what_cannot_run(execution)
+    prepared, model = list(setup.parts(execution)), setup.model
+    check_gaps(setup.options.extras, setup.data)
+    curves = Curves([each.part for each in prepared], setup.precision, execution)
+    check_at_starts(prepared, execution)
+    plan = plan_of(setup, curves, interpolates=prepared[0].model.interpolates)
+    checkpoint = checkpoint_of(setup, curves, plan)
+    finish = functools.partial(over_all_parameters, model.names, model.free)
+    outcome, source = run(curves, plan, checkpoint, finish), None
+    if not setup.precision.traced:
+        fields, free = outcome.fields, model.free_places
+        if setup.weights is not None:
+            curves = setup.weights.at(curves, fields.x[:, free], fields.prior_scale)
+        with discarding(checkpoint):
+            check_at_answers(prepared, curves, fields, free)
+        kept = dataclasses.replace(curves, execution=execution.local())
+        origins = [p.origin for each in prepared for p in each[1:] if p is not None]
+        source = FittedCurves(kept, setup.data.structure, fields, free, origins, setup.loss)
+    return _as_fit(setup, outcome, source, execution.watch.note())
+
+
+def _as_fit(setup: Setup, outcome: Outcome, source: FittedCurves | None, refusals: str) -> Fit:
+    fields, batch, mask = outcome.fields._replace(prior_scale=None), setup.data.batch, setup.mask
+    fields = fields if mask is None else mask.restored(fields)
+    named = fields.map(lambda a: setup.precision.output(a.reshape(batch + a.shape[1:]))).named()
+    own, shared = setup.inputs.kept(batch)
+    place = {"backend": outcome.backend, "backend_reason": outcome.reason}
+    selection = Selection(
+        source=source,
+        rows=None if mask is None or mask.is_traced else mask.places,
+        groups=setup.data.groups,
+        coordinates=setup.request.coordinates,
+        inputs=shared or None,
+        sigma=None if setup.sigma is None else setup.sigma.function,
+    )
+    named |= {"inputs": own} if own else {}
+    description = setup.description() | place | {"refusals": refusals}
+    return described_fit(description, named, setup.model, selection)

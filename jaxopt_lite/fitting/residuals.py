@@ -47,6 +47,9 @@ class Observed(NamedTuple):
     others: Any = None  # (centre, gradient, Hessian): the cost of the other curves, as a quadratic
     prior: Any = None
     nlp: Any = None  # the data of a likelihood and of constraints
+    # Under a transformation only.
+    pointwise: Any = None  # the constants of the objective's function of that name
+    wanted: Any = None  # 0 where a traced mask leaves the curve out
 
 
 def point_axis(predictor: Any, points: int) -> int | None:
@@ -73,6 +76,7 @@ class CurveResiduals(SquaresObjective):
     shape: tuple[int, ...] | None = None  # of the points, if they lie along several axes
     priors: tuple[int, ...] = ()  # the parameters that have one
     nlp: Any = None  # a likelihood and constraints, which only `nlp/solver.py` minimises
+    pointwise: Any = None  # the trace of the user's sigma or loss, for the stages under `jit`
 
     has_data = True
 
@@ -161,6 +165,8 @@ class CurveResiduals(SquaresObjective):
         y, sigma, present = problem.extra.y, problem.extra.sigma, self.present(problem)
         points = jnp.sum(present, dtype=np.int32)
         cases: list[tuple[Any, Status]] = []
+        if problem.extra.wanted is not None:
+            cases.append((problem.extra.wanted == 0, Status.MASKED))
         if self.masked:
             cases.append((jnp.any(present & jnp.isinf(y)), Status.NONFINITE_DATA))
             if sigma is not None:

@@ -18,27 +18,27 @@ from ..intake.arrays import Precision
 from ..intake.constraints import make_sides
 from ..intake.method_names import FITTERS, find_method
 from ..methods.least_squares import MixedPrecisionLM
-from ..plan.second_passes import with_objective
+from ..plan.task import Part, with_objective
+from ..solve.drivers import check_differentiable
 from ..solve.scipy_extras import with_extras, with_steps
-from ..solve.task import check_differentiable
 from .arguments.binding import Binding, NamedInputs, check_used
 from .arguments.data import Block, Data
 from .arguments.masks import Mask
 from .arguments.options import FitOptions
 from .arguments.parameters import Parameters
 from .arguments.request import Request
-from .curves import Part
+from .curves import CurvePart
 from .model import Model
 from .nlp.functions import NlpFunctions
 from .nlp.solver import Nlp, NlpData
 from .objective import CurveObjective
 from .residuals import Inputs, Prior
-from .rounds.pointwise import Pointwise
-from .rounds.weights import Weights, with_first_weights
+from .rounds.pointwise import OfPoints, Pointwise, compiled_values
+from .rounds.weights import Reweighted, with_first_weights
 
 
 class PreparedPart(NamedTuple):
-    part: Part
+    part: CurvePart
     model: Prepared
     nlp: Prepared | None
 
@@ -63,9 +63,10 @@ class Setup:
     model: Model
     nlp: NlpFunctions | None
     sigma: Pointwise | None
+    precision: Precision
 
     @staticmethod
-    def read(request: Request, options: FitOptions, dtype: np.dtype[Any]) -> "Setup":
+    def read(request: Request, options: FitOptions, precision: Precision) -> "Setup":
         function, given, names = request.model, request.data, tuple(request.inputs)
         parameters = Parameters(
             function,
@@ -76,7 +77,7 @@ class Setup:
             request.prior,
             names,
         )
-        data = given.read(dtype, parameters.start_batch)
+        data = given.read(precision.dtype, parameters.start_batch)
         rows = None if data.codes is None else len(data.codes)
         inputs, sigma = NamedInputs.read(request.inputs, data.batch, rows), None
         if callable(given.sigma):
@@ -104,40 +105,74 @@ class Setup:
             ],
         )
         mask = Mask.read(request.mask, data.batch, has_groups=data.groups is not None)
-        return Setup(request, options, parameters, data, inputs, mask, model, nlp, sigma)
+        return Setup(request, options, parameters, data, inputs, mask, model, nlp, sigma, precision)
 
     @property
-    def loss(self) -> Pointwise | None:
+    def unknown(self) -> tuple[bool, ...]:
+        """The free parameters whose start is to be found."""
+        return tuple(self.options.rescues or flag for flag in self.parameters.unknown)
+
+    @property
+    def _typed_loss(self) -> Pointwise | None:
         if self.nlp is None or self.nlp.loss is None:
             return None
         return _pointwise(*self.nlp.loss, "loss(model, y)", self.inputs)
+
+    def _as_stages_call_it(self, function: Pointwise | None) -> OfPoints | None:
+        return function and (compiled_values if self.precision.traced else function)
+
+    @property
+    def loss(self) -> OfPoints | None:
+        return self._as_stages_call_it(self._typed_loss)
 
     @property
     def knows_variance(self) -> bool:
         return self.options.absolute_sigma or self.options.loss_name in ("poisson", "function")
 
     @property
-    def weights(self) -> Weights | None:
+    def weights(self) -> Reweighted | None:
         scales_priors = bool(self.parameters.priors) and not self.knows_variance
-        return Weights(self.sigma, scales_priors) if self.sigma or scales_priors else None
+        sigma = self._as_stages_call_it(self.sigma)
+        return Reweighted(sigma, scales_priors) if sigma or scales_priors else None
 
-    def refuse_what_cannot_run(self, precision: Precision, execution: Execution) -> None:
-        nlp, weights, options = self.nlp, self.weights, self.options
-        features = {
-            "constraints=": bool(nlp and nlp.constraints),
-            "A function as loss": self.loss is not None,
-            "A prior without absolute_sigma=True": bool(weights and weights.scales_priors),
+    def description(self) -> dict[str, Any]:
+        """Of the `Fit`, as it is saved."""
+        axis, inputs = self.data.axis, self.request.inputs
+        return {
+            "kind": "Fit",
+            "names": list(self.model.names),
+            "free": list(self.model.free),
+            "batch": list(self.data.batch),
+            "axis": list(axis) if isinstance(axis, tuple) else axis,
+            "loss": self.options.loss_name,
+            "weighted": self.request.data.sigma is not None,
+            "knows_variance": self.knows_variance,
+            **({"complex": True} if self.model.is_complex else {}),
+            **({"inputs": list(inputs)} if inputs else {}),
         }
+
+    def refuse_what_cannot_run(self, execution: Execution) -> None:
+        nlp, options, traced = self.nlp, self.options, self.precision.traced
         if self.parameters.shared:
-            if options.extras.has_scale:
-                raise ValueError("x_scale cannot be combined with shared=.")
+            features = {
+                "x_scale": options.extras.has_scale,
+                "constraints=": nlp and nlp.constraints,
+                "A function as loss": self.loss,
+                "A prior without absolute_sigma=True": self.weights and self.weights.scales_priors,
+            }
             if name := next((name for name, is_used in features.items() if is_used), None):
                 raise ValueError(f"{name} cannot be combined with shared=.")
             execution.refuse_chunking("with shared=, which needs the whole batch at each step")
-        features |= {"A function as sigma": bool(self.sigma), "starts='auto'": options.rescues}
-        features |= {"shared=": bool(self.parameters.shared)}
-        if precision.traced and (name := next((n for n, used in features.items() if used), None)):
-            raise ValueError(f"{name} cannot run under jax.jit, jax.vmap or jax.grad.")
+        if traced and (self.parameters.shared or options.rescues):
+            name = "shared=" if self.parameters.shared else "starts='auto'"
+            raise ValueError(
+                f"{name} cannot run under jax.jit, jax.vmap or jax.grad: it makes each fit depend "
+                "on the other curves of its batch, and JAX merges and splits batches."
+            )
+        if options.extras.full_output and (self.data.batch or traced):
+            raise ValueError(
+                "full_output is for one curve, outside of jax.jit. A Fit holds the rest."
+            )
         if self.loss is not None and (options.jac is not None or options.method is not None):
             raise ValueError(
                 "With a function as loss, leave out jac and method: it is minimised by a trust "
@@ -156,7 +191,13 @@ class Setup:
             own = whole if block.members is None else take_rows(whole, block.members)
             if columns := [Rows(a[block.picks], dtype) for a in self.inputs.columns.values()]:
                 own = own._replace(fixed=(*own.fixed, *columns))
-            if self.mask is not None:
+            if self.mask is not None and self.mask.is_traced:
+                wanted = self.mask.wanted.ravel()[
+                    np.s_[:] if block.members is None else block.members
+                ]
+                observed = block.observed._replace(wanted=Rows(wanted, np.dtype(np.int32)))
+                block = block._replace(observed=observed)
+            elif self.mask is not None:
                 members, (predictors, observed, own) = self.mask.of_block(
                     block.members, (block.predictors, block.observed, own)
                 )
@@ -164,14 +205,17 @@ class Setup:
             found.append((block, own))
         return iter([(block, own) for block, own in found if len(own.x0.array)] or found[:1])
 
-    def parts(self, precision: Precision, execution: Execution) -> Iterator[PreparedPart]:
-        for block, own in self._blocks(precision.dtype):
-            prepared = self._part(block, own, precision, execution)
-            if self.nlp is not None:
-                prepared = self._with_nlp(prepared, block, own, precision, execution)
-            if self.sigma is not None:
-                prepared = prepared._replace(part=with_first_weights(prepared.part, self.sigma))
-            yield prepared
+    def parts(self, execution: Execution) -> Iterator[PreparedPart]:
+        for block, own in self._blocks(self.precision.dtype):
+            part, model = self._part(block, own, execution)
+            nlp = None if self.nlp is None else self._prepared(block, own, execution, self.nlp)
+            if nlp is not None:
+                part = self._with_nlp(part, model, nlp)
+            if self.precision.traced and (function := self.sigma or self._typed_loss):
+                part = function.compiled_into(part, self.precision, execution)
+            elif self.sigma is not None:
+                part = with_first_weights(part, self.sigma)
+            yield PreparedPart(part, model, nlp)
 
     def _method(self, execution: Execution) -> Any:
         # A joint fit needs each curve's last gradient, and differences have their own economy.
@@ -181,12 +225,7 @@ class Setup:
         return find_method(self.options.method, FITTERS, "lm")
 
     def _prepared(
-        self,
-        block: Block,
-        own: _OfCurves,
-        precision: Precision,
-        execution: Execution,
-        nlp: Any = None,
+        self, block: Block, own: _OfCurves, execution: Execution, nlp: NlpFunctions | None = None
     ) -> Prepared:
         starts, y = Starts(own.x0, own.region, len(own.x0.array)), block.observed.y
         predictors = (*block.predictors, *[y] * (nlp is not None))
@@ -196,19 +235,19 @@ class Setup:
             own.fixed,
             y,
             starts,
-            precision,
+            self.precision,
             execution,
             self.inputs,
             nlp,
         )
 
     def _part(
-        self, block: Block, own: _OfCurves, precision: Precision, execution: Execution
-    ) -> PreparedPart:
-        options, dtype, size = self.options, precision.dtype, len(self.model.free)
+        self, block: Block, own: _OfCurves, execution: Execution
+    ) -> tuple[CurvePart, Prepared]:
+        options, dtype, size = self.options, self.precision.dtype, len(self.model.free)
         loss = "linear" if callable(options.loss) else options.loss
         f_scale = checked_loss(loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
-        method, prepared = self._method(execution), self._prepared(block, own, precision, execution)
+        method, prepared = self._method(execution), self._prepared(block, own, execution)
         function, derivatives = prepared.function, prepared.derivatives
         limits = resolve_stop(
             options.stop,
@@ -237,7 +276,7 @@ class Setup:
             tuple(with_steps(prepared, limits).constants), own.fixed, tuple(block.predictors)
         )
         problem = Problem(own.x0, own.region, limits, inputs, observed)
-        return PreparedPart(Part(Driver(objective, method), problem, block.members), prepared, None)
+        return Part(Driver(objective, method), problem, len(own.x0.array), block.members), prepared
 
     def _prior(self, own: _OfCurves) -> Prior | None:
         if not own.prior:
@@ -254,29 +293,27 @@ class Setup:
         ones = Rows(np.broadcast_to(1.0, len(own.x0.array)), own.x0.dtype)
         return Prior(own.prior[0], own.prior[1], None if self.knows_variance else ones)
 
-    def _with_nlp(
-        self,
-        prepared: PreparedPart,
-        block: Block,
-        own: _OfCurves,
-        precision: Precision,
-        execution: Execution,
-    ) -> PreparedPart:
+    def _with_nlp(self, part: CurvePart, model: Prepared, found: Prepared) -> CurvePart:
         assert self.nlp is not None
-        found, part = self._prepared(block, own, precision, execution, self.nlp), prepared.part
-        constraints = [constraint for constraint, _ in self.nlp.constraints]
-        shapes = found.shapes[self.loss is not None :]
-        sides = make_sides(constraints, shapes, precision.dtype) if constraints else None
-        count = 0 if sides is None else len(sides.lower)
-        nlp = Nlp(found.function, found.derivatives, self.loss is not None, count)
-        steps = nlp.method.default_steps(len(self.model.free))
-        limits = resolve_stop(
-            self.options.stop, precision.dtype, steps=steps, derivatives=found.derivatives
+        constraints, dtype = [c for c, _ in self.nlp.constraints], self.precision.dtype
+        function, size, has_loss = found.function, len(self.model.free), self.loss is not None
+        sides = make_sides(constraints, found.shapes[has_loss:], dtype) if constraints else None
+        nlp = Nlp(
+            function,
+            found.derivatives,
+            reverse=function.prefers_reverse(False),
+            forward="custom_vjp_call" not in function.primitives,
+            has_likelihood=has_loss,
+            constraints=0 if sides is None else len(sides.lower),
         )
-        limits = (found if self.loss else prepared.model).with_noise(limits)
-        part = part.observing(nlp=NlpData(tuple(found.constants), sides, limits))
-        part = dataclasses.replace(part, driver=with_objective(part.driver, nlp=nlp))
-        return PreparedPart(part, prepared.model, found)
+        steps = nlp.method.default_steps(size)
+        limits = resolve_stop(self.options.stop, dtype, steps=steps, derivatives=found.derivatives)
+        limits = (found if has_loss else model).with_noise(limits)
+        limits = limits._replace(**self.options.extras.limits(size, dtype))
+        data = NlpData(tuple(with_steps(found, limits).constants), sides, limits)
+        return dataclasses.replace(
+            part.observing(nlp=data), driver=with_objective(part.driver, nlp=nlp)
+        )
 
 
 def _pointwise(function: Any, binding: Binding, name: str, inputs: NamedInputs) -> Pointwise:

@@ -22,6 +22,7 @@ from ..core.problem import Differentiable, Problem
 from ..core.status import Status
 from ..engine.driver import Driver
 from .curves import Curves
+from .information import INVOLVED, resolved_inverse
 from .noise import Moments
 from .objective import with_unknowns
 
@@ -73,7 +74,7 @@ class _Total:
             drift = np.einsum("k,ckn->cn", values - fields.x[0, self.shared], fields.shared.drift)
             starts = np.where(fields.status[:, None] == 0, fields.x - drift, starts)
         self.lower[:, self.shared] = self.upper[:, self.shared] = values
-        outcome = self.curves.starting(starts, (self.lower, self.upper)).solve()
+        outcome = self.curves.starting(starts, (self.lower, self.upper)).refit()
         fields = outcome.fields
         members = self.best.members if self.best else np.isfinite(fields.cost)
         terms = (fields.cost, fields.shared.gradient, fields.shared.hessian)
@@ -115,10 +116,10 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     information = fields.shared.information[members].sum(axis=0, dtype=float)
     squares = fields.shared.squares[members].sum(axis=0, dtype=float)
     unit = np.where(moving & (squares > 0), squares**-0.5, 0)
-    values, vectors = np.linalg.eigh(np.nan_to_num(information * np.outer(unit, unit)))
-    # A Schur complement is a difference, so it cannot resolve anything near rounding.
-    null = values < 1e3 * np.finfo(curves.precision.dtype).eps
-    inverse = (vectors / np.where(null, np.inf, values)) @ vectors.T * np.outer(unit, unit)
+    inverse, vectors, null = resolved_inverse(
+        information * np.outer(unit, unit), curves.precision.dtype
+    )
+    inverse *= np.outer(unit, unit)
 
     response = -np.nan_to_num(fields.shared.coupling)
     response[:, :, shared] = np.eye(len(shared))
@@ -127,7 +128,7 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     scaled = response * unit[:, None]
     along_null = np.sum(np.einsum("kj,ckn->cjn", vectors[:, null], scaled) ** 2, axis=1)
     known = np.isfinite(own_variance) & (
-        along_null <= 1e-8 * (own_variance + np.sum(scaled**2, axis=1))
+        along_null <= INVOLVED * (own_variance + np.sum(scaled**2, axis=1))
     )
     known &= fields.status[:, None] == 0
     known[:, shared] &= unit > 0

@@ -41,8 +41,8 @@ def unit_points(sampler: str, size: int, seed: Any) -> Callable[[int], np.ndarra
 
 def spread(unit: Any, p0: Any, lower: Any, upper: Any) -> Any:
     """Starts from points of the unit cube: the first n coordinates, and n more to pick a scheme."""
-    xp = namespace(p0, lower, upper)
-    place, pick = np.split(unit, 2, axis=-1)
+    xp = namespace(unit, p0, lower, upper)
+    place, pick = namespace(unit).split(unit, 2, axis=-1)
     closed = xp.isfinite(lower) & xp.isfinite(upper)
     low, high = xp.where(closed, lower, 0), xp.where(closed, upper, 1)
     # A box of positive values may span decades, so half of its starts are even in the logarithm.
@@ -54,7 +54,7 @@ def spread(unit: Any, p0: Any, lower: Any, upper: Any) -> Any:
     )
     # Elsewhere they crowd near p0 and thin out; a few change its sign.
     centred = 2 * place - 1
-    around = xp.where(p0 == 0, 1, p0) * 10.0 ** (_DECADES * centred * np.abs(centred))
+    around = xp.where(p0 == 0, 1, p0) * 10.0 ** (_DECADES * centred * abs(centred))
     around = xp.where(pick < xp.where(p0 == 0, 0.5, 0.15), -around, around)
     around = xp.where(around < lower, 2 * lower - around, around)
     around = xp.where(around > upper, 2 * upper - around, around)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.outcome import Fields
 from ..core.problem import Problem
 from ..core.status import Status
-from ..core.stop import resolve_stop
+from ..core.stop import Limits, resolve_stop
 from ..core.units import safe_range
 from ..engine.driver import Driver
 from ..engine.program import Rows
@@ -22,17 +22,20 @@ def in_float64(driver: Driver) -> Driver:
     return dataclasses.replace(driver, objective=wide)
 
 
-def data_in_float64(problem: Problem) -> Problem:
+def limits_in_float64(own: Limits, *, squares: bool) -> Limits:
     """Tolerances that were left to float32's defaults become float64's."""
-    own = problem.limits
     kind = "autodiff" if own.noise is None else "python"
     narrow, wide = (
-        resolve_stop(None, t, steps=0, squares=True, derivatives=kind)
+        resolve_stop(None, t, steps=0, squares=squares, derivatives=kind)
         for t in (np.float32, np.float64)
     )
-    shared = (n for n in ("gtol", "xtol", "ftol") if not isinstance(getattr(own, n), Rows))
+    shared = (n for n in ("gtol", "xtol", "ftol", "ctol") if not isinstance(getattr(own, n), Rows))
     names = (n for n in shared if getattr(own, n) == getattr(narrow, n))
-    limits = own._replace(**{name: getattr(wide, name) for name in names})
+    return own._replace(**{name: getattr(wide, name) for name in names})
+
+
+def data_in_float64(problem: Problem) -> Problem:
+    limits = limits_in_float64(problem.limits, squares=True)
     widened: Problem = widened_data(problem._replace(limits=limits))
     return widened
 

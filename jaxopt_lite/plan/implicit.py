@@ -5,47 +5,74 @@ the Lagrangian vanishes for free variables, and active bounds and constraints ar
 dz = -(dF/dz)^-1 (dF/ddata) ddata. The other fields are functions of z and the data.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.constraints import ConstrainedObjective, lagrangian_gradient
+from ..core.constraints import lagrangian_gradient
 from ..core.control import epsilon, where
 from ..core.method import Needs, Point
 from ..core.outcome import Fields
+from ..core.problem import Problem
+from ..core.status import Status
 
 _DENSE_SIZE = 2000
 
 
-def changes_of(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: Any) -> Fields:
-    """The tangents of one problem's fields. `rebuilt(data)` is the problem."""
-    constrained = isinstance(objective, ConstrainedObjective)
-    size = len(fields.x)
-    problem = rebuilt(data)
-    z = (
-        jnp.concatenate([fields.x, objective.sign * fields.multipliers])
-        if constrained
-        else fields.x
-    )
-    lower, upper = problem.region.sides(fields.x)
-    on_lower, on_upper, multipliers = fields.x <= lower, fields.x >= upper, z[size:]
+class Stationary(NamedTuple):
+    """One problem, of which the answer is a stationary point."""
+
+    objective: Any
+    problem: Problem
+    conclude: Callable[[Point, Array, Problem], Fields]
+
+    def concluded(self, at: Fields) -> Fields:
+        """The fields as functions of the data, x and the multipliers."""
+        objective, problem = self.objective, self.problem
+        point = Point(at.x, objective.evaluate(at.x, problem, Needs.GRADIENT)[0])
+        found = self.conclude(point, at.status, problem)
+        if at.multipliers is None:
+            return found
+        own = objective.sign * at.multipliers
+        return found.updated(objective.conclude_with(point, own, problem))
+
+
+def changes_of(
+    stationary: Callable[[Any, Fields], Stationary], fields: Fields, data: Any, change: Any
+) -> Fields:
+    """The tangents of one problem's fields. Its equations are `stationary(data, fields)`."""
+    constrained, size = fields.multipliers is not None, len(fields.x)
+    z = jnp.concatenate([fields.x, fields.multipliers]) if constrained else fields.x
+    lower, upper = stationary(data, fields).problem.region.sides(fields.x)
+    on_lower, on_upper = fields.x <= lower, fields.x >= upper
+
+    def answer(z: Array) -> Fields:
+        return fields._replace(x=z[:size], multipliers=z[size:] if constrained else None)
 
     def equations(z: Array, data: Any) -> Array:
-        x, problem = z[:size], rebuilt(data)
+        x, (objective, problem, _) = z[:size], stationary(data, answer(z))
         evaluation, _ = objective.evaluate(x, problem, Needs.GRADIENT)
-        gradient = lagrangian_gradient(evaluation, z[size:]) if constrained else evaluation.gradient
+        gradient = evaluation.gradient
+        if constrained:
+            gradient = lagrangian_gradient(evaluation, objective.sign * z[size:])
         lower, upper = problem.region.sides(x)
         own = where(on_lower, x - lower, where(on_upper, x - upper, gradient))
         if not constrained:
             return own
-        lower, upper = problem.sides
+        (lower, upper), multipliers = problem.sides, objective.sign * fields.multipliers
         active = (multipliers != 0) | (lower == upper)
         gap = evaluation.constraints - where(multipliers < 0, lower, upper)
         return jnp.concatenate([own, where(active, gap, z[size:])])
 
+    # Both ways, so that the NaN of a row that was left out reaches no gradient by shared data.
+    def unless_masked(tangents: Any) -> Any:
+        return jax.tree.map(lambda a: where(fields.status == Status.MASKED, 0, a), tangents)
+
+    change = unless_masked(change)
     push = jax.jvp(lambda data: equations(z, data), (data,), (change,))[1]
     failure = where(fields.status == 0, 1, jnp.full((), np.nan, z.dtype))
     if len(z) <= _DENSE_SIZE:
@@ -58,16 +85,9 @@ def changes_of(objective: Any, fields: Fields, rebuilt: Any, data: Any, change: 
         moved = -jax.scipy.sparse.linalg.bicgstab(product, push, tol=epsilon(z) ** 0.7)[0] * failure
 
     def concluded(z: Array, data: Any) -> Fields:
-        x, problem = z[:size], rebuilt(data)
-        point = Point(x, objective.evaluate(x, problem, Needs.GRADIENT)[0])
-        found = objective.conclude(point, fields.status, problem)
-        if constrained:
-            found = found.updated(objective.conclude_with(point, z[size:], problem))
-        wanted = fields.named()
-        real = {
-            name: v for name, v in found.named().items() if name in wanted and v.dtype == x.dtype
-        }
-        return Fields(x=x, **real)
+        found, wanted = stationary(data, answer(z)).concluded(answer(z)).named(), fields.named()
+        real = {name: a for name, a in found.items() if name in wanted and a.dtype == z.dtype}
+        return Fields(x=z[:size], **real)
 
-    changes: Fields = jax.jvp(concluded, (z, data), (moved, change))[1]
+    changes: Fields = unless_masked(jax.jvp(concluded, (z, data), (moved, change))[1])
     return changes

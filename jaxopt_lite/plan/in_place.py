@@ -9,16 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batches.execution import Execution
 from ..batches.portions import chosen
 from ..core.outcome import Fields, Outcome
-from ..core.problem import Problem
-from ..engine.driver import Driver
-from ..engine.program import Rows, take_rows
+from ..engine.program import Rows
 from ..engine.xla.backend import XlaBackend
 from ..host.devices import few_bytes
 from ..intake.stacks import DeviceRows, rows_of
-from .second_passes import SecondPass, is_open, solve_rows, without_doubts
+from .second_passes import is_open, without_doubts
+from .stages import K, Plan
 
 
 def _input(leaf: Any) -> Any:
@@ -29,17 +27,14 @@ def _input(leaf: Any) -> Any:
     return leaf.read(slice(None))
 
 
-def solve_in_place(
-    driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
-) -> Outcome | None:
+def solve_in_place(task: K, plan: Plan[K]) -> Outcome | None:
     """None if the batch has to go through the host."""
+    driver, problem, count, execution = task.driver, task.problem, task.count, task.execution
+    if plan.stages or driver.history or task.parts[0].members is not None or not execution.is_plain:
+        return None
     leaves = jax.tree.leaves(problem)
     arrays = [leaf.array for leaf in leaves if isinstance(leaf, Rows)]
-    if (
-        not execution.is_plain
-        or driver.history
-        or not any(isinstance(a, DeviceRows) for a in arrays)
-    ):
+    if not any(isinstance(a, DeviceRows) for a in arrays):
         return None
     if not all(isinstance(a, DeviceRows | np.ndarray) for a in arrays):
         return None
@@ -50,7 +45,7 @@ def solve_in_place(
     flags = jax.device_get(Fields(status=fields.status, doubt=fields.doubt))
     fields = without_doubts(Outcome(fields, backend.name, reason)).fields
     if len(rows := np.flatnonzero(is_open(flags))):
-        again = solve_rows(driver, passes, take_rows(problem, rows), len(rows), execution.quiet())
+        again = plan.solve(task.quiet().take(rows))
         with few_bytes():
             fields = fields.map(lambda old, new: old.at[rows].set(new), again.fields)
     return Outcome(fields, backend.name, reason)

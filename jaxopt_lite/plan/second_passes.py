@@ -24,7 +24,9 @@ from ..engine.program import Rows, take_rows
 from ..functions.in_python import with_own_noise
 from ..methods.direct.simplex import NelderMead
 from ..methods.quasi_newton import BFGS
+from .better import keep_better
 from .float64 import data_in_float64, in_float32, in_float64
+from .task import Part, with_objective
 
 MOST_FOR_A_SIMPLEX = 20  # variables
 _SIMPLEX_STEPS = 500  # times the square of their number
@@ -53,22 +55,14 @@ class SecondPass:
         return self.data(chosen)
 
 
-def solve_rows(
-    driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
-) -> Outcome:
-    """Solve a batch now."""
-    return without_doubts(with_doubts(driver, passes, problem, count, execution))
-
-
-def with_doubts(
-    driver: Driver,
+def solve_part(
+    part: Part[Any],
     passes: Sequence[SecondPass],
-    problem: Problem,
-    count: int,
     execution: Execution,
     into: Sequence[np.ndarray] | None = None,
 ) -> Outcome:
-    """With these second passes alone, and so with the doubts that others would act on."""
+    """The kernel and these second passes. The doubts that others would act on are left."""
+    driver, problem, count = part.driver, part.problem, part.count
 
     def solve(
         driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, into: Any = None
@@ -107,11 +101,6 @@ def all_in_one(driver: Driver) -> Driver:
 
 def without_doubts(outcome: Outcome) -> Outcome:
     return outcome._replace(fields=outcome.fields._replace(doubt=None, constraints=None))
-
-
-def with_objective(driver: Driver, **changes: Any) -> Driver:
-    objective: Any = driver.objective
-    return dataclasses.replace(driver, objective=dataclasses.replace(objective, **changes))
 
 
 def _ended(*statuses: Status) -> Callable[[Fields], np.ndarray]:
@@ -204,12 +193,9 @@ def _by_values(driver: Driver) -> Driver:
     return dataclasses.replace(driver, method=NelderMead())
 
 
-def _if_no_worse(first: Fields, second: Fields, driver: Driver) -> Fields:
-    """Both tries count as evaluations, whichever answer stands."""
-    sign, nfev = getattr(driver.objective, "sign", 1), first.nfev + second.nfev
-    kept = (second.status == Status.CONVERGED) & (sign * second.fun <= sign * first.fun)
-    first.put(kept, second.take(kept))
-    return first._replace(nfev=nfev)
+def _if_better(first: Fields, second: Fields, driver: Driver) -> Fields:
+    sign = getattr(driver.objective, "sign", 1)
+    return keep_better(first, second, sign * first.fun, sign * second.fun)
 
 
 def _going_on(first: Fields, second: Fields, driver: Driver) -> Fields:
@@ -303,7 +289,7 @@ FLOAT64 = SecondPass(
 MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=with_masks)
 # A trust region and a line search fail on different problems.
 ANOTHER_METHOD = SecondPass(
-    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT), change=_by_bfgs, keep=_if_no_worse
+    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT), change=_by_bfgs, keep=_if_better
 )
 # A long, curved valley may only need more steps.
 ONWARD = SecondPass(

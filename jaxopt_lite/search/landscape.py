@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,17 +17,18 @@ from ..batches.progress import Progress
 from ..core.constraints import is_feasible
 from ..core.control import flag, where
 from ..core.method import Context, Needs, Point
-from ..core.outcome import Outcome, T
+from ..core.outcome import Fields, Outcome, T
 from ..core.problem import Problem, ScalarObjective
 from ..core.status import Status
 from ..core.stop import resolve_stop
 from ..engine.driver import Driver
 from ..engine.program import Once, Program, Rows
 from ..methods.direct.simplex import NelderMead
-from ..plan.second_passes import KINKS, SecondPass, solve_rows
+from ..plan.runner import job_of
+from ..plan.second_passes import KINKS
+from ..plan.stages import Plan
+from ..plan.task import Task
 from ..solve.classify import Curvature
-from ..solve.dispatch import job_of
-from ..solve.task import Task
 from .ends import Ends
 from .sharp import KINK_SLOPE, DistanceToMinimum
 from .space import Space
@@ -46,14 +46,11 @@ _CLEAR_FALL = 4  # times the noise of f
 _CLEARLY_BROKEN = 100  # times the tolerance, since a chord leaves a curved constraint
 
 
-def _descend(
-    driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, execution: Execution
-) -> Outcome:
-    outcome = solve_rows(driver, passes, problem, count, execution)
-    fields, kinked = outcome.fields, np.zeros(count, bool)
-    if KINKS in passes and fields.grad is not None:
+def _marked(may_be_kinked: bool, fields: Fields, task: Task[Any]) -> Fields:
+    kinked = np.zeros(task.count, bool)
+    if may_be_kinked and fields.grad is not None:
         kinked = (fields.status == Status.CONVERGED) & np.isnan(fields.grad[:, 0])
-    return outcome._replace(fields=fields._replace(kinked=kinked))
+    return fields._replace(kinked=kinked)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,11 +96,10 @@ class _IfFeasible(Once[Array]):
 class Landscape:
     """Values are those of the function that is minimised, whatever the user's sign."""
 
-    def __init__(self, task: Task, execution: Execution, space: Space) -> None:
+    def __init__(self, task: Task[Any], plan: Plan[Task[Any]], space: Space) -> None:
         driver, problem = task.driver, task.problem
         assert isinstance(driver.objective, ScalarObjective)
-        self._task, self._execution = task, execution
-        self._descend = functools.partial(_descend, driver, task.passes)
+        self._task, self._plan, self._execution = task, plan, task.execution
         self.problem, self.space, self.objective = problem, space, driver.objective
         self.dtype = problem.x0.dtype
         self.eps = max(float(np.finfo(self.dtype).eps), float(problem.limits.noise or 0))
@@ -120,9 +116,14 @@ class Landscape:
     def _quietly(self) -> Execution:
         return dataclasses.replace(self._execution.local(), progress=False)
 
+    def task_from(self, starts: np.ndarray) -> Task[Any]:
+        return self._task.changed(
+            lambda part: dataclasses.replace(part, count=len(starts))
+        ).starting(starts)
+
     def job(self, starts: np.ndarray) -> Job:
-        problem = self.problem._replace(x0=Rows(starts, self.dtype))
-        return job_of(self._task._replace(problem=problem), len(starts), self._descend)
+        finish = functools.partial(_marked, KINKS in self._plan.passes)
+        return job_of(self.task_from(starts), self._plan, finish)
 
     def _ends(self, outcome: Outcome) -> Ends:
         self.latest = outcome

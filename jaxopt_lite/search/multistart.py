@@ -27,8 +27,7 @@ from ..core.aliases import (
 from ..core.bounds import Box
 from ..core.status import Status
 from ..core.stop import Stop
-from ..engine.program import Rows
-from ..functions.check import Check, discarding
+from ..functions.check import discarding
 from ..host.files import PathLike
 from ..host.jax_version import is_being_traced
 from ..intake.arguments import Call
@@ -38,9 +37,9 @@ from ..intake.sampling import SAMPLERS, checked_seed, unit_points
 from ..intake.stacks import in_blocks
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import KINKS, MOST_FOR_A_SIMPLEX
-from ..solve.dispatch import check_of, identify
+from ..solve.drivers import to_result
+from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
-from ..solve.task import Task, to_result
 from .ends import Ends, pick
 from .kinds import Kind
 from .landscape import Landscape
@@ -139,7 +138,7 @@ def multistart(
     settings |= {"hopping": bool(hopping), "sampler": sampler if given is None else None}
 
     def attempt(call: Call, execution: Execution) -> tuple[Any, ...]:
-        task = prepare(
+        local = prepare(
             fun,
             call,
             -1 if maximize else 1,
@@ -153,15 +152,13 @@ def multistart(
             problems=first,
             probes=lambda region: _probes(_space(*region, given, sampler), given),
         )
-        space = _space(*task.problem.region, given, sampler)
-        landscape, saved = Landscape(_with_kinks(task), execution, space), None
-        check = _check(task, _probes(space, given), execution)
+        space = _space(*local.task.problem.region, given, sampler)
+        landscape, saved = Landscape(local.task, _with_kinks(local).plan, space), None
+        check = local.check(landscape.task_from(_probes(space, given)))
         check.at_starts(first)
         if checkpoint is not None:
-            task.settings.update(settings)
-            saved = _checkpoint(
-                task, call, landscape, given, max(first, min(cap, 8 * first)), execution
-            )
+            local.settings.update(settings)
+            saved = _checkpoint(local, landscape, given, max(first, min(cap, 8 * first)))
         own = checked_seed(seed)
         draw = _drawing(given, sampler, space, own)
         with Progress(cap, progress, is_cap=n_starts is None) as bar:
@@ -176,7 +173,7 @@ def multistart(
             check.at_answers(
                 first, lambda rows: ends.fields.take(np.arange(len(rows)) % len(ends.x))
             )
-        return search, call, execution, task.constraint_shapes, stopped, saved
+        return search, call, execution, local.constraint_shapes, stopped, saved
 
     search, call, execution, shapes, stopped, saved = call_with_fallbacks(call, execution, attempt)
     minima = _minima(search, call, execution, shapes, stopped, "maximum" if maximize else "minimum")
@@ -192,30 +189,20 @@ def _probes(space: Space, given: np.ndarray | None) -> np.ndarray:
     return space.from_unit((1 + probe_waves(PROBES, len(space.lower))) / 2)
 
 
-def _check(task: Task, probes: np.ndarray, execution: Execution) -> Check:
-    problem = task.problem._replace(x0=Rows(probes, task.problem.x0.dtype))
-    return check_of(task._replace(problem=problem), execution)
-
-
-def _with_kinks(task: Task) -> Task:
-    by_us = task.settings["method"] is None and task.problem.sides is None
-    small = len(task.problem.x0) <= MOST_FOR_A_SIMPLEX
-    return task._replace(passes=(*task.passes, KINKS)) if by_us and small else task
+def _with_kinks(local: LocalSearch) -> LocalSearch:
+    problem = local.task.problem
+    by_us = local.settings["method"] is None and problem.sides is None
+    return local.with_passes(KINKS) if by_us and len(problem.x0) <= MOST_FOR_A_SIMPLEX else local
 
 
 def _checkpoint(
-    task: Task,
-    call: Call,
-    landscape: Landscape,
-    given: np.ndarray | None,
-    typical_round: int,
-    execution: Execution,
+    local: LocalSearch, landscape: Landscape, given: np.ndarray | None, typical_round: int
 ) -> Checkpoint:
     """Drawn starts are no part of the identity: the ends of any others would serve as well."""
     points = _probes(landscape.space, None)
-    identity = identify(task, call, np.arange(PROBES), points, execution)
+    identity = local.identity(np.arange(PROBES), points)
     return open_checkpoint(
-        execution,
+        local.task.execution,
         identity._replace(inputs={**identity.inputs, "x0": None, "sampler": given}),
         problems=0,
         chunk_size=portable_size(typical_round, landscape.job(points).row_bytes),

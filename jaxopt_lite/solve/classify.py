@@ -20,7 +20,7 @@ from ..intake.arguments import Call, Piece
 from ..plan.fallbacks import call_with_fallbacks
 from ..tracing.errors import MismatchError
 from ..tracing.outputs import scalar_output
-from .task import prepare_call
+from .drivers import prepare_call
 
 _HIGHEST_ORDER = 8
 

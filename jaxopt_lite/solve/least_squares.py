@@ -18,7 +18,6 @@ from ..batches.identity import common_settings
 from ..batches.portions import run_batch
 from ..core.aliases import Backend, BoundsLike, Derivatives, InAxes, Loss, MethodLike, PyTree
 from ..core.losses import ROBUST, checked_loss
-from ..core.outcome import Outcome
 from ..core.problem import Problem
 from ..core.squares import SquaresObjective
 from ..core.stop import Stop, resolve_stop
@@ -32,11 +31,11 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..tracing.outputs import vector_output
-from .dispatch import solve
+from .drivers import check_differentiable, make_driver, prepare_call
+from .local_search import LocalSearch
 from .own_loss import prepare_loss
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import kept, result_of
-from .task import Task, check_differentiable, make_driver, prepare_call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,30 +48,31 @@ class _Linearisation(Once[Any]):
         return residuals if self.name == "fun" else rows.T
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class _LateResiduals:
     """The residuals and Jacobians of a batch, which are large, computed when asked for."""
 
-    def __init__(
-        self,
-        objective: SquaresObjective,
-        problem: Problem,
-        call: Call,
-        execution: Execution,
-        rows: np.ndarray,
-        origin: Any,
-    ) -> None:
-        self._objective, self._problem, self._call = objective, problem, call
-        self._execution, self._rows, self._origin = execution, rows, origin
+    _objective: SquaresObjective
+    _problem: Problem
+    _call: Call
+    _execution: Execution
+    _rows: np.ndarray
+    _origin: Any  # so that the result can be pickled
+
+    @staticmethod
+    def of(search: LocalSearch) -> _LateResiduals:
+        task, execution = search.task, search.task.execution
+        return _LateResiduals(
+            task.objective.patched(),
+            jax.tree.map(kept, task.problem._replace(x0=None)),
+            search.call,
+            Execution(execution.backend, progress=False, fallback=execution.fallback),
+            np.arange(task.count),
+            search.prepared.origin,
+        )
 
     def at(self, index: Any) -> _LateResiduals:
-        return _LateResiduals(
-            self._objective,
-            self._problem,
-            self._call,
-            self._execution,
-            self._rows[index],
-            self._origin,
-        )
+        return dataclasses.replace(self, _rows=self._rows[index])
 
     def __call__(self, name: str, x: Any) -> Any:
         call, batch = self._call, np.shape(self._rows)
@@ -96,18 +96,7 @@ def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **optio
     extras = take_extras(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
     options["jac"] = extras.with_keywords(options.get("jac"))
     attempt = functools.partial(_solved, extras.with_keywords(residual), extras=extras, **options)
-    outcome, call, execution, task = call_with_fallbacks(call, execution, attempt)
-    static = {}
-    if call.count is not None and not call.precision.traced:
-        objective: Any = task.driver.objective
-        problem = jax.tree.map(kept, task.problem._replace(x0=None))
-        later = Execution(execution.backend, progress=False, fallback=execution.fallback)
-        origin = task.prepared and task.prepared.origin  # so that the result can be pickled
-        rows = np.arange(call.count)
-        static["residuals"] = _LateResiduals(
-            objective.patched(), problem, call, later, rows, origin
-        )
-    result: Result = extras.report(result_of(outcome, call, execution, task, **static))
+    result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
 
 
@@ -127,7 +116,7 @@ def _solved(
     starts: int = 1,
     seed: Any = 0,
     **scipy: Any,
-) -> tuple[Outcome, Call, Execution, Task]:
+) -> Result:
     dtype, late = call.precision.dtype, call.count is not None and not call.precision.traced
     stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     derivatives, jac = read_derivatives(derivatives, jac)
@@ -157,10 +146,10 @@ def _solved(
     limits = with_extras(prepared.with_noise(limits), extras, method, call.layout.size)
     operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, scale)
-    task = Task(
-        make_driver(objective, method, limits, call, history), problem, settings, prepared=prepared
-    ).with_starts(starts, seed, call)
-    return solve(task, call, execution), call, execution, task
+    driver = make_driver(objective, method, limits, call, history)
+    search = LocalSearch.of(call, execution, driver, problem, prepared, settings)
+    outcome = search.with_starts(starts, seed).solve()
+    return result_of(search, outcome, **({"residuals": _LateResiduals.of(search)} if late else {}))
 
 
 @in_scipys_order(

@@ -23,7 +23,6 @@ from ..core.aliases import (
 from ..core.bounds import Region
 from ..core.constraints import ConstrainedObjective, Sides
 from ..core.method import Needs
-from ..core.outcome import Outcome
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.program import Rows
@@ -39,12 +38,13 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
+from ..plan.task import Task
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
-from .dispatch import solve
+from .drivers import check_differentiable, make_driver
+from .local_search import LocalSearch
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import result_of
-from .task import Task, check_differentiable, make_driver
 
 _SCIPY_ORDER = "method jac hess hessp bounds constraints tol callback options"
 
@@ -66,7 +66,7 @@ def prepare(
     problems: int = 1,
     extras: ScipyExtras = NO_EXTRAS,
     **scipy: Any,
-) -> Task:
+) -> LocalSearch:
     """Check a call and build its problem, inside the scope of its precision.
 
     `probes` gives points that stand for the starts of so many `problems`, if the call has none yet.
@@ -129,7 +129,7 @@ def prepare(
     operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, sides=sides)
     driver = make_driver(objective, method, limits, call, history)
-    return Task(driver, problem, settings, shapes, prepared=prepared)
+    return LocalSearch.of(call, execution, driver, problem, prepared, settings)
 
 
 def _check_barrier(method: Any, sides: Sides) -> None:
@@ -143,7 +143,7 @@ def _check_barrier(method: Any, sides: Sides) -> None:
         )
 
 
-def _may_try_again(task: Task) -> bool:
+def _may_try_again(task: Task[Any]) -> bool:
     if any(map(is_tracer, jax.tree.leaves(task.problem.limits))):
         return False
     return task.driver.method == TrustRegion() and has_default_limits(task.driver, task.problem)
@@ -160,14 +160,14 @@ def _optimize(
 ) -> Result:
     extras = take_extras(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
 
-    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
-        task = prepare(fun, call, sign, execution, extras=extras, **options)
-        task = task.with_starts(starts, seed, call)
-        if options["method"] is None and _may_try_again(task):
-            task = task._replace(passes=(*task.passes, ANOTHER_METHOD, ONWARD))
-        return solve(task, call, execution), call, execution, task
+    def attempt(call: Call, execution: Execution) -> Result:
+        search = prepare(fun, call, sign, execution, extras=extras, **options)
+        search = search.with_starts(starts, seed)
+        if options["method"] is None and _may_try_again(search.task):
+            search = search.with_passes(ANOTHER_METHOD, ONWARD)
+        return result_of(search, search.solve())
 
-    result: Result = extras.report(result_of(*call_with_fallbacks(call, execution, attempt)))
+    result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
 
 

@@ -12,7 +12,7 @@ from ..functions.check import check_values
 from ..intake.arguments import Call, Piece
 from ..tracing.errors import UntraceableError
 from ..tracing.outputs import real_output
-from .task import prepare_call
+from .drivers import prepare_call
 
 _PROBED = (1e-3, 1e3)  # squares of residuals, in units of `f_scale`
 

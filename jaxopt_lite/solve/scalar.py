@@ -11,7 +11,6 @@ import numpy as np
 from ..batches.execution import Execution
 from ..batches.identity import common_settings
 from ..core.aliases import ArrayLike, Backend, BoundsLike, Derivatives, InAxes, MethodLike
-from ..core.outcome import Outcome
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.program import Rows
@@ -27,9 +26,9 @@ from ..methods.scalar import SCALAR_METHODS
 from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
-from .dispatch import solve
+from .drivers import check_differentiable, make_driver, prepare_call
+from .local_search import LocalSearch
 from .scipy_fields import result_of
-from .task import Task, check_differentiable, make_driver, prepare_call
 
 
 def _start(x0: Any, bracket: Any, lower: Any, upper: Any, share: float) -> tuple[Any, list[Any]]:
@@ -112,7 +111,7 @@ def _minimize(
     stacked = xp.stack(strides, axis=-1)
     settings = common_settings(method, stop, derivatives, history=history) | {"job": "scalar"}
 
-    def attempt(call: Call, execution: Execution) -> tuple[Outcome, Call, Execution, Task]:
+    def attempt(call: Call, execution: Execution) -> Result:
         dtype = call.precision.dtype
         region = make_region(box, call.layout, call.count, dtype)
         prepared = prepare_call(call, [Piece(fun, scalar_output)], region, derivatives, execution)
@@ -128,10 +127,10 @@ def _minimize(
         driver = make_driver(objective, chosen, limits, call, history)
         if stop is not None and stop.fatol is not None:
             raise ValueError("A bracket has no use for fatol. Give xatol alone.")
-        task = Task(driver, problem, settings, prepared=prepared)
-        return solve(task, call, execution), call, execution, task
+        search = LocalSearch.of(call, execution, driver, problem, prepared, settings)
+        return result_of(search, search.solve())
 
-    result: Result = extras.report(result_of(*call_with_fallbacks(call, execution, attempt)))
+    result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
 
 

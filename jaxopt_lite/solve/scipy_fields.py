@@ -10,10 +10,11 @@ from ..batches.portions import run_batch
 from ..core.outcome import Outcome
 from ..engine.program import Rows
 from ..host.devices import few_bytes
-from ..intake.arguments import Call
+from ..plan.task import Task
 from ..results.result import Result
 from .classify import Curvature
-from .task import Task, to_result
+from .drivers import to_result
+from .local_search import LocalSearch
 
 
 def kept(leaf: Any) -> Any:
@@ -27,10 +28,11 @@ def kept(leaf: Any) -> Any:
 class _Hessian:
     """At the answer of one problem, computed when it is asked for."""
 
-    def __init__(self, task: Task, x: np.ndarray, call: Call, execution: Execution) -> None:
+    def __init__(self, task: Task[Any], x: np.ndarray) -> None:
+        execution = task.execution
         problem = task.problem._replace(x0=Rows(x[None], x.dtype))
         self._problem, self._objective = jax.tree.map(kept, problem), task.driver.objective
-        self._scope = call.precision.scope
+        self._scope = task.precision.scope
         self._execution = Execution(execution.backend, progress=False, fallback=execution.fallback)
 
     def __call__(self) -> np.ndarray:
@@ -40,22 +42,20 @@ class _Hessian:
         return np.asarray(getattr(objective, "sign", 1) * found.fields.hessian[0])
 
 
-def _sides_reached(x: Any, task: Task) -> Any:
+def _sides_reached(x: Any, task: Task[Any]) -> Any:
     xp = x.__array_namespace__()
     lower, upper = (a.array if isinstance(a, Rows) else a for a in task.problem.region)
     with few_bytes():
         return xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0)).astype(np.int8)
 
 
-def result_of(
-    outcome: Outcome, call: Call, execution: Execution, task: Task, **static: Any
-) -> Result:
-    x = outcome.fields.x
+def result_of(search: LocalSearch, outcome: Outcome, **static: Any) -> Result:
+    call, task, x = search.call, search.task, outcome.fields.x
     if task.problem.region.bounded:
         with call.precision.scope():
             fields = outcome.fields._replace(active_mask=_sides_reached(x, task))
         outcome = outcome._replace(fields=fields)
-    result = to_result(outcome, call, execution, task.constraint_shapes, **static)
+    result = to_result(outcome, call, task.execution, search.constraint_shapes, **static)
     if call.count is None and not call.precision.traced and task.problem.sides is None:
-        result._hessian = _Hessian(task, np.asarray(x), call, execution)
+        result._hessian = _Hessian(task, np.asarray(x))
     return result

@@ -13,7 +13,7 @@ from ...engine.program import Rows
 from ..abscissae import abscissae, varies
 from ..curves import Curves
 from ..rounds.likelihood import likeliest_values
-from ..rounds.pointwise import Pointwise
+from ..rounds.pointwise import OfPoints
 from ..uncertainty.bootstrap import Measure, bootstrap_intervals
 from ..uncertainty.profile import profile_intervals
 from ..uncertainty.statistics import (
@@ -75,7 +75,7 @@ class FittedCurves:
     answers: Fields  # flat, over all parameters; they may lie on a device
     free: list[int]
     origins: Any = None  # of the traced models, so that a `Fit` can be pickled
-    loss: Pointwise | None = None
+    loss: OfPoints | None = None
 
     @functools.cached_property
     def fields(self) -> Fields:

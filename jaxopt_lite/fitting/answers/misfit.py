@@ -7,9 +7,9 @@ import numpy as np
 
 from ...engine.program import Rows
 from ..abscissae import abscissae, along_each_axis, order_along, varies
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 from ..rounds.likelihood import scores
-from ..rounds.pointwise import Pointwise
+from ..rounds.pointwise import OfPoints
 from ..starting.programs import Linearised
 from ..uncertainty.statistics import Fitted
 
@@ -23,7 +23,7 @@ _LEAST_LEVEL = 1e-3  # of the largest value; noise is not taken to shrink below 
 _COPIES = 8  # of a piece of the data that are held at once
 
 
-def misfit(curves: Curves, x: np.ndarray, loss: Pointwise | None = None) -> np.ndarray:
+def misfit(curves: Curves, x: np.ndarray, loss: OfPoints | None = None) -> np.ndarray:
     found = np.zeros(curves.count, bool)
     for rows in curves.in_pieces(_COPIES) if curves.count else ():
         piece = curves.take(rows).starting(x[rows])
@@ -37,7 +37,7 @@ def misfit(curves: Curves, x: np.ndarray, loss: Pointwise | None = None) -> np.n
     return found
 
 
-def _of_part(curves: Curves, part: Part) -> np.ndarray:
+def _of_part(curves: Curves, part: CurvePart) -> np.ndarray:
     objective, (values, errors, present) = part.objective, curves.run(part, Fitted).fields
     sigma = part.problem.extra.sigma
     sigma = 1 if sigma is None else sigma.read(slice(None)) if isinstance(sigma, Rows) else sigma
@@ -63,7 +63,7 @@ def _of_part(curves: Curves, part: Part) -> np.ndarray:
     return np.asarray(flagged & is_inexact & (dof > 0))
 
 
-def _by_scores(curves: Curves, part: Part, loss: Pointwise) -> np.ndarray:
+def _by_scores(curves: Curves, part: CurvePart, loss: OfPoints) -> np.ndarray:
     values, _, present = curves.run(part, Fitted).fields
     errors = _without_outliers(np.where(present, scores(loss, part, values), 0), present)
     has_room = present.sum(axis=1) > part.problem.x0.shape[0]
@@ -79,7 +79,7 @@ def _without_outliers(errors: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.asarray(errors.clip(-limit, limit))
 
 
-def _is_shaped(part: Part, errors: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _is_shaped(part: CurvePart, errors: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Along any predictor or, of an image, any axis."""
     shape, is_complex = part.objective.shape, part.objective.is_complex
     columns = abscissae(part) if shape is None else along_each_axis(shape)
@@ -91,7 +91,7 @@ def _is_shaped(part: Part, errors: np.ndarray, present: np.ndarray) -> np.ndarra
 
 
 def _is_shaped_in_any_noise(
-    curves: Curves, part: Part, errors: np.ndarray, values: np.ndarray, present: np.ndarray
+    curves: Curves, part: CurvePart, errors: np.ndarray, values: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
     """Noise often grows with the signal, and the few largest residuals would then decide.
 

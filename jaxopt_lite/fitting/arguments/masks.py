@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...core.outcome import Fields
@@ -17,24 +18,30 @@ _LEFT_OUT = {"status": int(Status.MASKED), "covariance": np.inf, "covariance_uni
 
 
 class Mask(NamedTuple):
-    wanted: np.ndarray  # with the shape of the batch
+    wanted: Any  # with the shape of the batch
 
     @staticmethod
     def read(mask: Any, batch: tuple[int, ...], *, has_groups: bool) -> "Mask | None":
         if mask is None:
             return None
-        if any(map(is_tracer, jax.tree.leaves(mask))):
-            raise TypeError("mask decides the size of the work, so it cannot be traced by JAX.")
-        array = np.asarray(as_array(mask, "mask"))
+        array = as_array(mask, "mask")
+        array = array if is_tracer(array) else np.asarray(array)
         if not fits(array.shape, batch):
             each = "group, in the order of their first rows" if has_groups else "curve"
             raise ValueError(
                 f"mask must have the batch's shape {batch}, with an entry for each {each}, but has "
                 f"shape {array.shape}. To leave out single points, make them NaN in ydata."
             )
+        if is_tracer(array):
+            return Mask(jnp.broadcast_to(array != 0, batch))
         if array.dtype != bool and not np.isin(array, (0, 1)).all():
             raise ValueError("mask must be true or false for each curve, as `labels > 0` is.")
         return Mask(np.broadcast_to(array != 0, batch).copy())
+
+    @property
+    def is_traced(self) -> bool:
+        """Then every curve keeps its row, and the kernel ends the others at once."""
+        return is_tracer(self.wanted)
 
     @property
     def places(self) -> np.ndarray:
@@ -67,6 +74,8 @@ class Mask(NamedTuple):
 def with_gaps(rows: Any, wanted: np.ndarray, fill: Any = None) -> Any:
     """By default the other rows are NaN, or 0 in another type."""
     fill = (np.nan if rows.dtype.kind in "fc" else 0) if fill is None else fill
+    if is_tracer(wanted):
+        return jnp.where(wanted.reshape(-1, *[1] * (rows.ndim - 1)), rows, rows.dtype.type(fill))
     whole = namespace(rows).full((len(wanted), *rows.shape[1:]), fill, rows.dtype)
     if is_tracer(rows):
         return whole.at[np.flatnonzero(wanted)].set(rows)

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from ...core.control import where
 from ...core.losses import REDESCENDING
 from ...core.outcome import Fields
 from ...core.status import Status
+from ..information import INVOLVED, resolved_inverse
 from ..objective import CurveObjective, with_unknowns
 
-# The least eigenvalue of H at a unit diagonal that counts: as computed, and by second differences.
-_RESOLVED, _RESOLVED_BY_DIFFERENCES = 1e-12, 1e-6
-_INVOLVED = 1e-8  # a parameter's squared share of a direction that is not resolved
 _SILENT = 1e-8  # of the noise's variance: what a change of a parameter by its own size makes
 _PINNED = 1e-12
 _AT_REST = 1e-3  # standard errors. An integrator's noise may stall a search this near its end
@@ -30,6 +30,7 @@ class Local(NamedTuple):
     data_status: Any
     varied: Any
     at_bound: Any
+    active: Any  # of the constraints
 
 
 def _projector(rows: np.ndarray, varied: np.ndarray) -> np.ndarray:
@@ -42,37 +43,53 @@ def _projector(rows: np.ndarray, varied: np.ndarray) -> np.ndarray:
     return np.asarray(projector * (moves[:, None] & moves[:, :, None]))
 
 
-def _inverse(local: Local, active: np.ndarray, least: float) -> tuple[Any, ...]:
+def _inverse(local: Local, is_rough: bool) -> tuple[Any, ...]:
     """With the parameters that it determines, and its rank."""
     matrix = np.nan_to_num(local.matrix, nan=0, posinf=0, neginf=0)
     squares = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
     unit = np.where(squares > np.finfo(float).tiny, squares**-0.5, 1) * local.varied
-    rows = np.where(active[..., None], np.nan_to_num(local.jacobian), 0) * unit[:, None]
+    rows = np.where(local.active[..., None], np.nan_to_num(local.jacobian), 0) * unit[:, None]
     free = _projector(rows, local.varied)
     scaled = free @ np.nan_to_num(matrix * unit[:, None] * unit[:, :, None]) @ free
-    values, vectors = np.linalg.eigh(np.nan_to_num(scaled) + np.eye(unit.shape[1]) - free)
-    is_null = values < least
-    inverse = (vectors / np.where(is_null, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
-    known = np.sum(vectors**2 * is_null[:, None], axis=2) <= _INVOLVED
+    inverse, vectors, is_null = resolved_inverse(
+        np.nan_to_num(scaled) + np.eye(unit.shape[1]) - free, matrix.dtype, by_differences=is_rough
+    )
+    known = np.sum(vectors**2 * is_null[:, None], axis=2) <= INVOLVED
     known &= np.isfinite(local.matrix).all(axis=(1, 2))[:, None]
     rank = np.trace(free, axis1=1, axis2=2).round() - is_null.sum(axis=1)
     return free @ inverse @ free * unit[:, None] * unit[:, :, None], known, rank
 
 
-def with_covariance(
-    fields: Fields, local: Local, active: np.ndarray, curve: CurveObjective
-) -> Fields:
+def _noise(
+    xp: Any, curve: CurveObjective, local: Local, inverse: Any, rank: Any
+) -> tuple[Any, Any, Any]:
+    """The degrees of freedom, the variance of a point, and the scale that it gives the priors."""
+    moments = local.moments
+    dof = moments.points - rank + xp.einsum("...k,...kk->...", local.pulls, inverse)
+    variance = curve.variance(xp, moments, dof)
+    has_scale = curve.priors and not curve.knows_variance
+    return dof, variance, xp.sqrt(variance * moments.bend / moments.points) if has_scale else None
+
+
+def differentiable_fields(local: Local, curve: CurveObjective) -> Fields:
+    """Of one fit that the data determine. Eigenvectors have no derivative where values repeat."""
+    varied, size = local.varied, len(local.varied)
+    both, rows = varied[:, None] & varied, where(local.active[:, None] & varied, local.jacobian, 0)
+    corner = jnp.diag(~jnp.any(rows != 0, axis=1)).astype(rows.dtype)
+    matrix = where(both, local.matrix, jnp.eye(size, dtype=rows.dtype))
+    inverse = jnp.linalg.inv(jnp.block([[matrix, rows.T], [rows, corner]]))[:size, :size] * both
+    rank = jnp.sum(varied) - jnp.sum(jnp.diag(corner) == 0)
+    _, variance, scale = _noise(jnp, curve, local, inverse, rank.astype(rows.dtype))
+    return Fields(sse=local.sse, covariance=inverse * variance, prior_scale=scale)
+
+
+def with_covariance(fields: Fields, local: Local, curve: CurveObjective) -> Fields:
     is_rough = curve.has_likelihood and curve.nlp.derivatives != "autodiff"
-    moments, status = (
-        local.moments,
-        np.where(local.data_status < 0, fields.status, local.data_status),
-    )
+    status = np.where(local.data_status < 0, fields.status, local.data_status)
     with np.errstate(all="ignore"):
-        inverse, known, rank = _inverse(
-            local, active, _RESOLVED_BY_DIFFERENCES if is_rough else _RESOLVED
-        )
-        dof = moments.points - rank + np.einsum("ck,ckk->c", local.pulls * known, inverse)
-        variance = curve.variance(np, moments, dof)
+        inverse, known, rank = _inverse(local, is_rough)
+        pulled = local._replace(pulls=local.pulls * known)
+        dof, variance, scale = _noise(np, curve, pulled, inverse, rank)
         way = np.einsum("cj,cjk,ck->c", local.gradient, inverse, local.gradient) / variance
         is_at_rest = (
             (way <= _AT_REST**2) & (variance < np.inf) & known.all(axis=1) & local.is_settled
@@ -81,12 +98,11 @@ def with_covariance(
         effects = np.einsum("ckk->ck", np.abs(local.matrix)) * np.maximum(fields.x**2, 1)
         is_silent = np.any(local.varied & (effects <= _SILENT * variance[:, None]), axis=1)
         # A bound or a constraint may have switched a term off, and that is an answer.
-        is_held = active.any(axis=1) | np.any(local.at_bound & local.varied, axis=1)
+        is_held = local.active.any(axis=1) | np.any(local.at_bound & local.varied, axis=1)
         status[(status == 0) & is_silent & ~is_held & (variance < np.inf)] = Status.FLAT
         converged = status == 0
         covariance = inverse * variance[:, None, None]
-        scale = np.sqrt(variance * moments.bend / moments.points)
-    unknown_noise = converged & (dof > 0) & ~(moments.bend > 0)
+    unknown_noise = converged & (dof > 0) & ~(local.moments.bend > 0)
     return fields._replace(
         status=status,
         sse=np.where(np.isfinite(fields.cost) | (status == Status.INFEASIBLE), local.sse, np.nan),
@@ -95,5 +111,5 @@ def with_covariance(
         unknown_noise=unknown_noise if curve.loss in REDESCENDING else None,
         dof=np.nan_to_num(dof).round().clip(0).astype(np.int32),
         at_bound=local.at_bound & local.varied,
-        prior_scale=scale if curve.priors and not curve.knows_variance else None,
+        prior_scale=scale,
     )

@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from ...batches.portions import run_batch
 from ...core.constraints import ConstrainedObjective, lagrangian_gradient
 from ...core.control import where
 from ...core.linalg import dot
-from ...core.method import Evaluation, Needs
+from ...core.method import Evaluation, Needs, Point
 from ...core.outcome import Fields, Outcome
 from ...core.problem import Problem, ScalarObjective
 from ...core.status import Status
@@ -24,15 +25,18 @@ from ...engine.driver import Driver
 from ...engine.program import Once, Rows
 from ...methods.constrained.sqp import SQP
 from ...methods.trust_region import TrustRegion
+from ...plan.implicit import Stationary
 from ...plan.second_passes import (
     ANOTHER_METHOD,
     DIFFERENCES,
     ONWARD,
     has_default_limits,
-    solve_rows,
+    solve_part,
 )
+from ...plan.stages import Plan, Stage
+from ...plan.task import Part, Task, with_objective
 from ..objective import CurveObjective
-from .covariance import Local, with_covariance
+from .covariance import Local, differentiable_fields, with_covariance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Nlp:
 
     function: Any
     derivatives: str
+    reverse: bool
+    forward: bool
     has_likelihood: bool
     constraints: int
 
@@ -116,12 +122,11 @@ class _Constrained(ConstrainedObjective):
 
 def _objective(curve: CurveObjective) -> Any:
     nlp: Nlp = curve.nlp
-    modes = nlp.function, nlp.derivatives, nlp.function.prefers_reverse(False)
-    forward = "custom_vjp_call" not in nlp.function.primitives
+    modes = nlp.function, nlp.derivatives, nlp.reverse, nlp.forward
     curve = dataclasses.replace(curve, masked=True, cost_only=False)
     if not nlp.constraints:
-        return _Likelihood(*modes, forward, curve=curve)
-    return _Constrained(*modes, forward, count=nlp.constraints, curve=curve.patched())
+        return _Likelihood(*modes, curve=curve)
+    return _Constrained(*modes, count=nlp.constraints, curve=curve.patched())
 
 
 class Score(NamedTuple):
@@ -177,7 +182,7 @@ class _AtTheEnd(Once[Local]):
                 _Likelihood(*fields, curve=curve).evaluate(x, problem, Needs.HESSIAN)[0].hessian
             )
         found = objective.evaluate(x, problem, Needs.GRADIENT)[0]
-        gradient, is_settled = found.gradient, jnp.ones((), bool)
+        gradient, is_settled, active = found.gradient, jnp.ones((), bool), jnp.zeros(0, bool)
         if curve.nlp.constraints:
             jacobian, multipliers, (lower, upper) = found.jacobian, problem.aux, problem.sides
             gradient, values = lagrangian_gradient(found, multipliers), found.constraints
@@ -185,6 +190,7 @@ class _AtTheEnd(Once[Local]):
             gaps = jnp.abs(values - side) + jnp.abs(problem.sides.excess(values))
             sizes = dot(jnp.abs(jacobian), jnp.abs(x)) + jnp.abs(values)
             is_settled = jnp.all(gaps <= problem.limits.ctol * sizes)
+            active = (multipliers != 0) | (lower == upper)
         pulls = jnp.zeros_like(x)
         if curve.priors:
             pulls = pulls.at[np.array(curve.priors)].set(problem.extra.prior.weight**2)
@@ -199,17 +205,52 @@ class _AtTheEnd(Once[Local]):
             data_status=curve.data_status(problem),
             varied=problem.region.allows(x, jnp.zeros_like(x)),
             at_bound=problem.region.touches(x) & jnp.ones(x.shape, bool),
+            active=active,
         )
 
 
-def solve_nlp(curve: CurveObjective, problem: Problem, count: int, execution: Execution) -> Outcome:
-    """The fields are those of least squares, with the cost."""
+def without_nlp(part: Part[CurveObjective]) -> Part[CurveObjective]:
+    if part.objective.nlp is None:
+        return part
+    return dataclasses.replace(
+        part.observing(nlp=None), driver=with_objective(part.driver, nlp=None)
+    )
+
+
+def _as_nlp(problem: Problem) -> Problem:
     data: NlpData = problem.extra.nlp
-    problem = problem._replace(limits=data.limits, sides=data.sides)
+    return problem._replace(limits=data.limits, sides=data.sides)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByNlp(Stage[Any]):
+    """It takes the place of the kernel of least squares, and gives the same fields and the cost."""
+
+    option = "constraints= or a function as loss"
+
+    def solve(self, task: Task[CurveObjective], inner: Plan[Any]) -> Outcome:
+        return task.together(lambda part: _solved(part, task.execution))
+
+    def more_fields(self, part: Part[CurveObjective]) -> Fields:
+        count, dtype = part.objective.nlp.constraints, part.problem.x0.dtype
+        return Fields(multipliers=jax.ShapeDtypeStruct((count,), dtype) if count else None)
+
+    def equations(self, curve: Any, problem: Problem, at: Fields, inner: Plan[Any]) -> Stationary:
+        objective = _objective(curve)
+
+        def conclude(point: Point, status: Array, problem: Problem) -> Fields:
+            ended = problem._replace(x0=point.x, aux=at.multipliers)
+            return differentiable_fields(_AtTheEnd(objective).compute(ended), curve)
+
+        return Stationary(objective, _as_nlp(problem), conclude)
+
+
+def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
+    curve, problem = part.objective, _as_nlp(part.problem)
     driver = Driver(_objective(curve), curve.nlp.method)
     tries_again = not curve.nlp.constraints and has_default_limits(driver, problem)
     passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD) * tries_again)
-    outcome = solve_rows(driver, passes, problem, count, execution)
+    outcome = solve_part(Part(driver, problem, part.count), passes, execution)
     found = outcome.fields
     cost = np.where(found.status == Status.INFEASIBLE, np.nan, found.fun)
     fields = Fields(x=found.x, status=found.status, nit=found.nit, nfev=found.nfev, cost=cost)
@@ -218,11 +259,8 @@ def solve_nlp(curve: CurveObjective, problem: Problem, count: int, execution: Ex
     multipliers = None if found.multipliers is None else Rows(found.multipliers, found.x.dtype)
     ended = problem._replace(x0=Rows(found.x, found.x.dtype), aux=multipliers)
     program = _AtTheEnd(_objective(curve).patched())
-    local = run_batch(program, ended, count, execution.quiet()).fields
-    active = np.zeros((count, 0), bool)
-    if curve.nlp.constraints:
-        active = (found.multipliers != 0) | (data.sides.lower == data.sides.upper)
-    fields = with_covariance(fields, local, active, curve)
+    local = run_batch(program, ended, part.count, execution.quiet()).fields
+    fields = with_covariance(fields._replace(multipliers=found.multipliers), local, curve)
     return outcome._replace(
         fields=fields if problem.region.bounded else fields._replace(at_bound=None)
     )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..curves import Part
-from .pointwise import Pointwise
+from ..curves import CurvePart
+from .pointwise import OfPoints
 
 _NEAR = 1.25
 _FACTORS = 10 ** np.linspace(-4, 1, 16)  # of y: a count may stand for a probability
@@ -12,7 +12,7 @@ _REFINEMENTS = 1.5 ** (0.5 ** np.arange(5))
 _STEP = 1e-6
 
 
-def _costs(loss: Pointwise, part: Part, values: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _costs(loss: OfPoints, part: CurvePart, values: np.ndarray, y: np.ndarray) -> np.ndarray:
     try:
         found = loss(part, values, y)
     except (ArithmeticError, ValueError):  # such a value is outside the function's domain
@@ -20,7 +20,7 @@ def _costs(loss: Pointwise, part: Part, values: np.ndarray, y: np.ndarray) -> np
     return np.where(np.isfinite(found), found, np.inf)
 
 
-def likeliest_values(loss: Pointwise, part: Part) -> np.ndarray:
+def likeliest_values(loss: OfPoints, part: CurvePart) -> np.ndarray:
     """Data in the units of the model, to which least squares can be fitted for a start."""
     y = part.problem.extra.y.read(slice(None))
     best, lowest = y.copy(), _costs(loss, part, y, y)
@@ -41,7 +41,7 @@ def likeliest_values(loss: Pointwise, part: Part) -> np.ndarray:
     return np.asarray(np.where(is_other, best, y))
 
 
-def scores(loss: Pointwise, part: Part, values: np.ndarray) -> np.ndarray:
+def scores(loss: OfPoints, part: CurvePart, values: np.ndarray) -> np.ndarray:
     """How the log-likelihood rises with each value. As residuals do, they have a mean of 0."""
     y, step = part.problem.extra.y.read(slice(None)), _STEP * np.abs(values)
     below, above = (_costs(loss, part, values + sign * step, y) for sign in (-1, 1))

@@ -8,23 +8,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.outcome import Outcome
+from ...plan.better import improves, keep_better
+from ...plan.several_starts import SeveralStarts
+from ...plan.stages import Plan, Stage
 from ..curves import Curves
-from ..nlp.solver import Scored
+from ..nlp.solver import ByNlp, Scored, without_nlp
+from ..starting.fitting import FoundStarts
 from ..starting.symmetries import Symmetry, exchanges
 from ..starting.tries import projected
 from .likelihood import likeliest_values
-from .pointwise import Pointwise, lazily
+from .pointwise import OfPoints, lazily
 
 _MOST_EXCHANGES, _REARRANGED = 200, 2
-_CLEARLY_LOWER, _TIE = 1e-8, 1e-6  # shares of the cost
+_SAME_FIT = 1e-6  # of the cost: a rearranged fit has only its linear parameters solved anew
 
 
-def without_nlp(curves: Curves) -> Curves:
-    return curves.with_objective(nlp=None).observing(lambda part: {"nlp": None})
-
-
-def as_plain_squares(curves: Curves, loss: Pointwise | None) -> Curves:
-    plain = without_nlp(curves).with_objective(priors=())
+def as_plain_squares(curves: Curves, loss: OfPoints | None) -> Curves:
+    plain = curves.changed(without_nlp).with_objective(priors=())
     plain = plain.observing(lambda part: {"prior": None})
     if loss is None:
         return plain
@@ -45,22 +45,36 @@ def _scores(curves: Curves, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _lowest(curves: Curves, starts: Sequence[np.ndarray], first: Outcome | None = None) -> Outcome:
     """The first of the lowest fits that converge."""
-    outcomes = (curves.starting(x).solve_whole() for x in starts)
+    outcomes = (curves.local_plan.solve(curves.starting(x)) for x in starts)
     best = first or next(outcomes)
-    for fields in (outcome.fields for outcome in outcomes):
-        old, new = (
-            np.where(f.status == 0, _scores(curves, f.x)[0], np.inf) for f in (best.fields, fields)
-        )
-        nfev = best.fields.nfev + fields.nfev
-        better = new + _CLEARLY_LOWER * np.abs(new) < old
-        best.fields.put(better, fields.take(better))
-        best.fields.nfev[:] = nfev
+    for outcome in outcomes:
+        both = best.fields, outcome.fields
+        costs = (np.where(f.status == 0, _scores(curves, f.x)[0], np.inf) for f in both)
+        best = best._replace(fields=keep_better(*both, *costs))
     return best
 
 
 @dataclasses.dataclass(frozen=True)
-class FromSquares:
-    """`found` are the plain fits, if a start had to be found or there were several."""
+class FromSquares(Stage[Curves]):
+    loss: OfPoints | None
+
+    @property
+    def option(self) -> str:  # type: ignore[override]
+        return "A function as loss" if self.loss else "constraints="
+
+    def solve(self, curves: Curves, inner: Plan[Curves]) -> Outcome:
+        if not curves.count:
+            return inner.solve(curves)
+        plain, found, search = as_plain_squares(curves, self.loss), None, inner.find(FoundStarts)
+        if search or inner.find(SeveralStarts):
+            found = inner.without(ByNlp).solve(plain := plain.in_memory())
+        linear, moves = (search.survey.search.linear, search.survey.moves) if search else ((), ())
+        return _PlainFits(plain, found, linear, moves).fit(curves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _PlainFits:
+    """`found` are the fits of `plain`, if a start had to be found or there were several."""
 
     plain: Curves
     found: Outcome | None
@@ -70,20 +84,23 @@ class FromSquares:
     def fit(self, curves: Curves) -> Outcome:
         if curves.objective.has_likelihood:
             return self._by_likelihood(curves)
-        outcome = self._unconstrained(without_nlp(curves))
+        outcome = self._unconstrained(curves.changed(without_nlp))
         if curves.objective.nlp is None:
             return outcome
-        fields = outcome.fields
+        inactive = np.zeros(
+            (curves.count, curves.objective.nlp.constraints), outcome.fields.x.dtype
+        )
+        fields = outcome.fields._replace(multipliers=inactive)
         if len(rows := np.flatnonzero((_scores(curves, fields.x)[1] > 0) | (fields.status != 0))):
             own, x = curves.quiet().take(rows), fields.x[rows]
             given = [own.given_starts()] * (self.found is None)
             again = _lowest(own, [*given, x, *self._rearranged(curves, rows, x)]).fields
             fields.put(rows, again._replace(nfev=again.nfev + fields.nfev[rows]))
-        return outcome
+        return outcome._replace(fields=fields)
 
     def _unconstrained(self, curves: Curves) -> Outcome:
         if self.found is None:
-            return curves.solve_whole()
+            return curves.local_plan.solve(curves)
         return self._from_found(curves) if curves.objective.priors else self.found
 
     def _from_found(self, curves: Curves) -> Outcome:
@@ -98,14 +115,16 @@ class FromSquares:
         return _lowest(curves.quiet(), starts)
 
     def _by_likelihood(self, curves: Curves) -> Outcome:
-        outcome = curves.solve_whole() if self.found is None else self._from_found(curves)
+        outcome = (
+            curves.local_plan.solve(curves) if self.found is None else self._from_found(curves)
+        )
         fields = outcome.fields
         is_open = (fields.status != 0) | np.isinf(fields.covariance).any(axis=(1, 2))
         if len(rows := np.flatnonzero(is_open)):
             own = curves.quiet().take(rows)
             starts = [own.given_starts()]
             if self.found is None:
-                starts = [self.plain.quiet().take(rows).solve_whole().fields.x]
+                starts = [self.plain.local_plan.solve(self.plain.quiet().take(rows)).fields.x]
             first = outcome._replace(fields=fields.take(rows))
             fields.put(rows, _lowest(own, starts, first).fields)
         return outcome
@@ -123,7 +142,7 @@ class FromSquares:
                 best = np.lexsort((cost, violation > 0))[:, : len(chosen), None]
                 chosen[:, places] = np.take_along_axis(tried, best, 1).swapaxes(0, 1)
                 # An order takes several exchanges, each an equal fit that violates less.
-                is_equal = cost <= cost[:, :1] + _TIE * np.abs(cost[:, :1])
+                is_equal = ~improves(cost[:, :1], cost, _SAME_FIT)
                 nearest = np.where(is_equal, violation, np.inf).argmin(axis=1)
                 if not len(moving := np.flatnonzero(nearest)):
                     break

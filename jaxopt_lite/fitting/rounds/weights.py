@@ -6,19 +6,27 @@ estimate of quasi-likelihood. A prior is weighed against the noise that the last
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...batches.identity import Probe
 from ...core.outcome import Fields, Outcome
+from ...core.problem import Problem
 from ...core.status import Status
 from ...engine.program import Rows
-from ..arguments.complex_data import as_complex, halves
-from ..curves import Curves, Part
+from ...intake.arrays import namespace
+from ...plan.implicit import Stationary
+from ...plan.several_starts import SeveralStarts
+from ...plan.stages import Plan, Stage
+from ..curves import CurvePart, Curves
+from ..knots import BeyondKnots
+from ..starting.fitting import FoundStarts
 from ..uncertainty.statistics import Fitted, standard_errors
-from .pointwise import Pointwise, lazily
+from .pointwise import AtPoints, OfPoints, lazily
 
 _MOST_ROUNDS, _UNDAMPED = 100, 12
 _SETTLED = 0.4  # a power of eps, as a share of each error
@@ -26,40 +34,37 @@ _ROUNDINGS = 1e3
 _FLOOR = 0.02  # of the largest point. The first weights are those of the data, which may be 0
 
 
-def _sigma_at(sigma: Pointwise, part: Part, values: np.ndarray) -> np.ndarray:
+def _as_size(found: Any) -> Any:
     """0 where it is no size of an error, which the fit then reports."""
-    if part.objective.is_complex:
-        found = np.concatenate(halves(sigma(part, as_complex(*np.split(values, 2, axis=1)))), 1)
-    else:
-        found = sigma(part, values)
-    return np.where(np.isfinite(found), np.abs(found), 0)
+    xp = namespace(found)
+    return xp.where(xp.isfinite(found), abs(found), 0)
 
 
-def _sigma_of_data(sigma: Pointwise, part: Part) -> np.ndarray:
+def _sigma_of_data(sigma: OfPoints, part: CurvePart) -> np.ndarray:
     y = np.nan_to_num(part.problem.extra.y.read(slice(None)), nan=0, posinf=0, neginf=0)
     least = _FLOOR * np.abs(y).max(axis=1, keepdims=True)
-    found = _sigma_at(sigma, part, np.where(np.abs(y) < least, least, y))
+    found = _as_size(sigma(part, np.where(np.abs(y) < least, least, y)))
     largest = found.max(axis=1, keepdims=True)
     return np.where(found > 0, found, np.where(largest > 0, largest, 1))
 
 
-def _sigma_of_model(sigma: Pointwise, curves: Curves, part: Part) -> np.ndarray:
-    return _sigma_at(sigma, part, curves.run(part, Fitted).fields.values)
+def _sigma_of_model(sigma: OfPoints, curves: Curves, part: CurvePart) -> np.ndarray:
+    return np.asarray(_as_size(sigma(part, curves.run(part, Fitted).fields.values)))
 
 
-def with_first_weights(part: Part, sigma: Pointwise) -> Part:
+def with_first_weights(part: CurvePart, sigma: OfPoints) -> CurvePart:
     return part.observing(sigma=lazily(part, functools.partial(_sigma_of_data, sigma)))
 
 
 def _with_scale(curves: Curves, scale: np.ndarray) -> Curves:
-    def change(part: Part) -> dict[str, Any]:
+    def change(part: CurvePart) -> dict[str, Any]:
         rows = Rows(part.own(scale), curves.precision.dtype)
         return {"prior": part.problem.extra.prior._replace(scale=rows)}
 
     return curves.observing(change)
 
 
-def _spread_of_data(part: Part) -> np.ndarray:
+def _spread_of_data(part: CurvePart) -> np.ndarray:
     """More than the noise, so that the priors have their say in the first round."""
     y, sigma = (a.read(slice(None)) if isinstance(a, Rows) else a for a in part.problem.extra[:2])
     y = np.ma.masked_invalid(y)
@@ -69,9 +74,13 @@ def _spread_of_data(part: Part) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Weights:
-    sigma: Pointwise | None
+class Reweighted(Stage[Curves]):
+    sigma: OfPoints | None
     scales_priors: bool
+
+    @property
+    def option(self) -> str:  # type: ignore[override]
+        return "A function as sigma" if self.sigma else "A prior without absolute_sigma=True"
 
     def at(self, curves: Curves, x: np.ndarray, scale: np.ndarray | None = None) -> Curves:
         """With the weights of these answers, which are computed when they are read."""
@@ -84,15 +93,16 @@ class Weights:
             curves = curves.observing(lambda part: {"sigma": lazily(next(answered), compute)})
         return curves if scale is None else _with_scale(curves, np.nan_to_num(scale, posinf=1))
 
-    def fit(
-        self, curves: Curves, first: Callable[[Curves], Outcome], again: Callable[[Curves], Outcome]
-    ) -> Outcome:
-        """`again` solves from the start that it is given."""
+    def solve(self, curves: Curves, inner: Plan[Curves]) -> Outcome:
+        if not curves.count:
+            return inner.solve(curves)
+        if (sigma := self.sigma) and curves.problem.extra.sigma is None:
+            curves = curves.changed(lambda part: with_first_weights(part, sigma))
         curves, scale = curves.in_memory(), None
         if self.scales_priors:
             scale = curves.joined(list(map(_spread_of_data, curves.parts)))
             curves = _with_scale(curves, scale)
-        outcome = first(curves)
+        outcome, again = inner.solve(curves), inner.without(SeveralStarts, FoundStarts)
         fields, anchor = outcome.fields, outcome.fields.x.copy()
         is_joint = bool(curves.objective.shared)
         rows = np.flatnonzero(np.isfinite(fields.sse) | is_joint)
@@ -105,7 +115,9 @@ class Weights:
             own = self.at(
                 curves.quiet().take(rows), anchor[rows], None if scale is None else scale[rows]
             )
-            found = again(own.in_memory().starting(fields.x[rows])).fields
+            found = again.solve(own.in_memory().starting(fields.x[rows])).fields
+            # Later weights differ little, and a fit must not hop to and fro between two minima.
+            again = again.without(BeyondKnots)
             found = found._replace(
                 nit=found.nit + fields.nit[rows], nfev=found.nfev + fields.nfev[rows]
             )
@@ -119,6 +131,30 @@ class Weights:
             sse = self.at(curves, fields.x).starting(fields.x).compute(Probe).value
             fields.sse[:] = np.where(np.isnan(fields.sse), np.nan, sse)
         return outcome
+
+    def equations(
+        self, objective: Any, problem: Problem, at: Fields, inner: Plan[Curves]
+    ) -> Stationary:
+        """The weights follow the answer, though they are constants to its gradient."""
+        observed = problem.extra
+        if self.sigma:
+            values = problem._replace(aux=objective.model(at.x, problem))
+            observed = observed._replace(
+                sigma=_as_size(AtPoints(objective.pointwise).compute(values))
+            )
+
+        def scaled(scale: Array | None) -> Stationary:
+            prior = observed.prior and observed.prior._replace(scale=scale)
+            own = problem._replace(extra=observed._replace(prior=prior))
+            return inner.equations(objective, own, at)
+
+        if (scale := at.prior_scale) is None:
+            return scaled(None)
+        # The scale is a fixed point, and a step of Newton's from there has its derivative.
+        suggested, slope = jax.jvp(
+            lambda s: scaled(s).concluded(at).prior_scale, (scale,), (jnp.ones_like(scale),)
+        )
+        return scaled(scale + (suggested - scale) / (1 - slope))
 
 
 def _moves(found: Fields, anchor: np.ndarray, scale: np.ndarray | None) -> np.ndarray:

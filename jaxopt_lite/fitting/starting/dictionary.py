@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ...engine.program import Rows
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 from .programs import SIDE_BY_SIDE, Linearised, Matched, Tables
 from .search import StartSearch
 from .tries import best_in_groups, feasible_for_counts, projected
@@ -42,12 +42,12 @@ def has_one_design(curves: Curves, search: StartSearch) -> bool:
     return shared and len(curves.parts) == 1 and all(search.unknown)
 
 
-def _without_data(part: Part) -> Part:
+def _without_data(part: CurvePart) -> CurvePart:
     y, sigma = part.problem.extra[:2]
     zeros = Rows(np.zeros((part.count, *y.shape)), y.dtype)
     sigma = Rows(zeros.array + 1, y.dtype) if isinstance(sigma, Rows) else sigma
     observed = part.problem.extra._replace(y=zeros, sigma=sigma)
-    return dataclasses.replace(part, problem=part.problem._replace(extra=observed))
+    return part.having(extra=observed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +109,7 @@ class Dictionary:
         offsets = self.offsets[None, padded] if self.offsets.any() else None
         tables = (self.entries[padded], offsets, self.basis[:, padded])
         aux = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
-        hinted = curves.changed(
-            lambda part: dataclasses.replace(part, problem=part.problem._replace(aux=aux))
-        )
+        hinted = curves.changed(lambda part: part.having(aux=aux))
         shares_sigma = isinstance(observed.sigma, np.ndarray)
         program = functools.partial(Matched, linear=search.linear, shares_sigma=shares_sigma)
         x = hinted.compute(program).x

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..abscissae import abscissae, varies
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 
 _MOST_PREDICTORS, _QUANTILES = 3, np.linspace(0, 1, 33)
 _FROM_THE_BOX = 0.4  # the share of the draws, where both bounds are finite
@@ -47,7 +47,7 @@ def _of_curve(columns: list[np.ndarray], y: np.ndarray) -> list[Any]:
 
 
 def sizes_of(curves: Curves) -> Sizes:
-    def of(part: Part) -> list[np.ndarray]:
+    def of(part: CurvePart) -> list[np.ndarray]:
         columns, y = abscissae(part), part.problem.extra.y.read(slice(None))
         rows = (_of_curve([x[k % len(x)] for x in columns], y[k]) for k in range(part.count))
         return [np.array(field, float) for field in zip(*rows)]

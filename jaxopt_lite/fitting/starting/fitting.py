@@ -10,6 +10,7 @@ import numpy as np
 from ...batches.watch import FORECAST, Watch
 from ...core.outcome import Doubt, Outcome
 from ...engine.python.caller import Refusals
+from ...plan.stages import Plan, Stage
 from ..curves import Curves
 from .dictionary import Dictionary
 from .screen import Screen, suspects
@@ -35,9 +36,17 @@ def exploring(curves: Curves) -> Iterator[Curves]:
         )
 
 
-def fit_by_survey(
-    curves: Curves, survey: Survey, from_given: Callable[[Curves], Outcome]
-) -> Outcome:
+@dataclasses.dataclass(frozen=True)
+class FoundStarts(Stage[Curves]):
+    survey: Survey
+
+    option = "A fit without p0"
+
+    def solve(self, curves: Curves, inner: Plan[Curves]) -> Outcome:
+        return _by_survey(curves, self.survey, inner.solve) if curves.count else inner.solve(curves)
+
+
+def _by_survey(curves: Curves, survey: Survey, from_given: Callable[[Curves], Outcome]) -> Outcome:
     """`from_given` is the fit from the start that was given, or from ones."""
     if survey.given_steps is None:
         given = from_given(curves)
@@ -82,7 +91,8 @@ def _improved(
     if from_given is not None and (rows := np.flatnonzero(source == _GIVEN)).size:
         fields.put(rows, from_given(curves.quiet().take(rows)).fields)
     if (rows := np.flatnonzero(source == _FOUND)).size:
-        fields.put(rows, curves.quiet().take(rows).starting(best.x[rows]).solve_whole().fields)
+        own = curves.quiet().take(rows).starting(best.x[rows])
+        fields.put(rows, own.local_plan.solve(own).fields)
     return outcome._replace(fields=fields)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.outcome import Fields, Outcome
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 from .tries import Trials, judged
 
 _FEWEST = 100  # good fits of the sample
@@ -14,7 +14,7 @@ _FEWEST = 100  # good fits of the sample
 _PASSING, _TIGHT = 0.97, 3
 
 
-def _spread(part: Part) -> np.ndarray:
+def _spread(part: CurvePart) -> np.ndarray:
     y = part.problem.extra.y.read(slice(None))
     return np.asarray(np.einsum("ij,ij->i", y, y) - np.einsum("ij->i", y) ** 2 / y.shape[1])
 

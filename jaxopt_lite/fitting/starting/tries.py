@@ -1,6 +1,5 @@
 """Short fits from many starts, and how good their ends are."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,10 +8,10 @@ import numpy as np
 
 from ...core.outcome import Fields, Outcome
 from ...engine.program import Rows
-from ...plan.second_passes import MISSING_POINTS, with_doubts
-from ...plan.several_starts import FAILURE_MARGIN
+from ...plan.better import improves, merit
+from ...plan.second_passes import MISSING_POINTS, solve_part
 from ..abscissae import order_of_points
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 from .programs import Projected, Projection, Summed
 
 STEPS = 50
@@ -57,12 +56,10 @@ class Trials(NamedTuple):
 
     @property
     def merit(self) -> np.ndarray:
-        return np.asarray(
-            np.maximum(self.cost, self.floor) * np.where(self.converged, 1, 1 + FAILURE_MARGIN)
-        )
+        return np.asarray(merit(np.maximum(self.cost, self.floor), self.converged))
 
     def beats(self, other: "Trials") -> np.ndarray:
-        return np.asarray(self.merit < other.merit * (1 - CLEARLY_LOWER))
+        return np.asarray(improves(self.merit, other.merit, CLEARLY_LOWER))
 
     def improve(self, rows: np.ndarray, other: "Trials") -> np.ndarray:
         """Take those of `other` that are clearly lower, and say which."""
@@ -81,10 +78,10 @@ def _shape(products: np.ndarray, points: np.ndarray) -> np.ndarray:
     )
 
 
-def _with_order(part: Part) -> Part:
+def _with_order(part: CurvePart) -> CurvePart:
     order = order_of_points(part)
     aux = order if order is None or order.ndim == 1 else Rows(order, order.dtype)
-    return dataclasses.replace(part, problem=part.problem._replace(aux=aux))
+    return part.having(aux=aux)
 
 
 def judged(curves: Curves, outcome: Outcome) -> Trials:
@@ -111,12 +108,11 @@ def judged(curves: Curves, outcome: Outcome) -> Trials:
 def briefly(curves: Curves, starts: np.ndarray | None, steps: int = STEPS) -> Outcome:
     """The first pass alone, which still has its doubts. Without `starts`, from the given ones."""
 
-    def solve(part: Part) -> Outcome:
+    def solve(part: CurvePart) -> Outcome:
         limits = part.problem.limits
         most: Any = np.minimum(limits.max_steps, np.int32(steps))[...]
-        limits = limits._replace(max_steps=most)
-        problem = part.problem._replace(limits=limits)
-        return with_doubts(part.driver, [MISSING_POINTS], problem, part.count, curves.execution)
+        brief = part.having(limits=limits._replace(max_steps=most))
+        return solve_part(brief, [MISSING_POINTS], curves.execution)
 
     return (curves if starts is None else curves.starting(starts)).together(solve)
 

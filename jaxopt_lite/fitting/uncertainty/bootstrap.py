@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.outcome import Fields
 from ...engine.program import Rows
-from ..curves import Curves, Part
+from ..curves import CurvePart, Curves
 from ..shared import fit_jointly
 from .statistics import Fitted, critical_value
 
@@ -18,7 +18,7 @@ Measure = Callable[[Fields, np.ndarray], tuple[np.ndarray, np.ndarray]]
 def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generator) -> Curves:
     """New data around each curve's start: by the known distribution, or by its own residuals."""
 
-    def simulate(part: Part) -> Part:
+    def simulate(part: CurvePart) -> CurvePart:
         fitted, observed = curves.run(part, Fitted).fields, part.problem.extra
         values, present = fitted.values, fitted.present
         if part.objective.priors:
@@ -45,7 +45,7 @@ def _simulated(curves: Curves, inflation: np.ndarray, random: np.random.Generato
     return curves.changed(simulate)
 
 
-def _with_drawn_priors(part: Part, random: np.random.Generator) -> Part:
+def _with_drawn_priors(part: CurvePart, random: np.random.Generator) -> CurvePart:
     """A prior counts as one more measurement of its parameter."""
     prior, x = part.problem.extra.prior, part.problem.x0.read(slice(None))[:, part.objective.priors]
     sd = prior.sd.read(slice(None)) if isinstance(prior.sd, Rows) else prior.sd
@@ -53,7 +53,9 @@ def _with_drawn_priors(part: Part, random: np.random.Generator) -> Part:
     return part.observing(prior=prior._replace(mean=Rows(mean, x.dtype)))
 
 
-def _with_resampled_points(part: Part, present: np.ndarray, random: np.random.Generator) -> Part:
+def _with_resampled_points(
+    part: CurvePart, present: np.ndarray, random: np.random.Generator
+) -> CurvePart:
     """A likelihood alone gives no new data, so each point counts as often as it is drawn."""
     shares = (present + 1e-300) / np.sum(present + 1e-300, axis=1, keepdims=True)
     counts = random.multinomial(present.sum(axis=1), shares)
@@ -119,7 +121,7 @@ def bootstrap_intervals(
             pieces = []
             for piece in fitted.take(chosen).in_pieces(resamples):
                 rows = np.tile(chosen[piece], resamples)
-                refit = _simulated(fitted.take(rows), inflation[rows], random).solve()
+                refit = _simulated(fitted.take(rows), inflation[rows], random).refit()
                 pieces.append(quantiles(refit.fields, piece))
         reach = np.concatenate(pieces, axis=1) * unit
         if objective.has_likelihood:  # the spread of a few resampled points is itself uncertain

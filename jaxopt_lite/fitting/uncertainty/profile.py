@@ -52,13 +52,14 @@ def _end(refit: Refit, centre: Any, reach: Any, bound: Any, cost: Any, rise: Any
 def _refit_alone(curves: Curves, x: np.ndarray, slope: np.ndarray, k: int, others: Any) -> Refit:
     """`slope` is how the other parameters follow parameter k, to first order."""
     lower, upper = curves.sides()
-    curves, latest = curves.quiet().with_objective(cost_only=True, shared=()), x.copy()
+    curves, latest = curves.quiet().for_comparison(), x.copy()
 
     def solve(rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> Fields:
         low, high = lower[rows], upper[rows]
         low[:, k] = high[:, k] = values
-        theirs = None if others is None else tuple(a[rows] for a in others)
-        return curves.take(rows).starting(starts, (low, high), theirs).solve().fields
+        own = curves.take(rows).starting(starts, (low, high))
+        own = own if others is None else own.beside_others([a[rows] for a in others])
+        return own.refit().fields
 
     def refit(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         # The tangent is best near the answer, and the last refit where the profile bends.

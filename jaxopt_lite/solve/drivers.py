@@ -1,7 +1,7 @@
-"""From a checked call to a driver and its problem, and from their outcome to a `Result`."""
+"""What the local solvers share, on the way from a call to a driver and from there to a `Result`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -9,7 +9,7 @@ from ..batches.execution import Execution
 from ..core.bounds import Region
 from ..core.method import Method, Needs
 from ..core.outcome import Outcome
-from ..core.problem import Objective, Problem
+from ..core.problem import Objective
 from ..core.stop import Limits
 from ..engine.driver import Driver
 from ..engine.python.function import PythonFunction
@@ -17,29 +17,11 @@ from ..functions.prepare import Prepared, Starts, prepare_function
 from ..host.jax_version import is_tracer
 from ..host.resources import machine_memory
 from ..intake.arguments import Call, Piece
-from ..plan.second_passes import ALWAYS, SecondPass
-from ..plan.several_starts import SeveralStarts
 from ..results.result import Result
 from ..results.shaping import shaped
 from ..tracing.traced import Traced
 
 _CALLBACKS = frozenset({"pure_callback", "io_callback"})
-
-
-class Task(NamedTuple):
-    driver: Driver
-    problem: Problem
-    settings: dict[str, Any]  # as the user gave them, for a checkpoint
-    constraint_shapes: Sequence[tuple[int, ...]] = ()
-    passes: tuple[SecondPass, ...] = ALWAYS
-    prepared: Prepared | None = None
-    starts: SeveralStarts | None = None
-
-    def with_starts(self, starts: Any, seed: Any, call: Call) -> "Task":
-        if (own := SeveralStarts.read(starts, seed, traced=call.precision.traced)) is None:
-            return self
-        settings = self.settings | {"starts": own.count, "seed": own.seed}
-        return self._replace(starts=own, settings=settings)
 
 
 def _refuse_if_too_large(size: float, what: str, instead: str) -> None:

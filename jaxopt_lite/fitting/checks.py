@@ -1,0 +1,69 @@
+"""The checks of a fit's traces against what Python computes, before its solve and after."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..batches.execution import Execution
+from ..core.outcome import Fields
+from ..functions.check import Check, check_values
+from ..functions.prepare import Prepared
+from ..functions.reference import row_of
+from ..plan.in_place import on_host
+from .curves import CurvePart, Curves
+from .model import present_points
+from .nlp.solver import NlpValues, without_nlp
+from .setup import PreparedPart
+
+
+def check_at_starts(prepared: Sequence[PreparedPart], execution: Execution) -> None:
+    """It saves a batch from being solved in vain. The answers are checked anyway."""
+    for part, model, _ in prepared:
+        if not model.is_recalled or part.count > 1:
+            _check_of(part, model, execution).at_starts(part.count)
+
+
+def check_at_answers(
+    prepared: Sequence[PreparedPart], curves: Curves, fields: Fields, free: list[int]
+) -> None:
+    """`curves` have the weights of these answers."""
+
+    def answers(part: CurvePart, rows: list[int]) -> Fields:
+        own = rows if part.members is None else part.members[rows].tolist()
+        seen = on_host(Fields(x=fields.x, status=fields.status, sse=fields.sse), own)
+        return seen._replace(x=seen.x[:, free])
+
+    for part, (_, model, nlp) in zip(curves.parts, prepared):
+        check = _check_of(part, model, curves.execution)
+        check.at_answers(part.count, functools.partial(answers, part))
+        if nlp is not None and nlp.reference is not None and part.count:
+            x = answers(part, rows := list(nlp.reference.starts)).x
+            probed = Curves([part.take(np.array(rows))], curves.precision, curves.execution.local())
+            found = probed.starting(x).compute(NlpValues)
+            check_values(nlp.reference, dict(zip(rows, found)), dict(zip(rows, x)))
+
+
+def _check_of(part: CurvePart, prepared: Prepared, execution: Execution) -> Check:
+    part = without_nlp(part)
+    observed, predictors = part.problem.extra, part.problem.operands.predictors
+
+    @functools.cache
+    def observations(row: int) -> tuple[np.ndarray, Any, np.ndarray]:
+        y = row_of(observed.y, row)
+        sigma = 1 if observed.sigma is None else row_of(observed.sigma, row)
+        return (
+            y,
+            sigma,
+            present_points(y, [row_of(x, row) for x in predictors], 1 + part.objective.is_complex)
+            & (sigma < np.inf),
+        )
+
+    def residuals(row: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, sigma, present = observations(row)
+        both = np.where(present, np.array([values - y, y]) / sigma, 0)
+        errors, data = both if observed.whitening is None else both @ observed.whitening.T
+        return errors, data
+
+    return Check(prepared.reference, part.driver, part.problem, execution, residuals)

@@ -1,0 +1,102 @@
+"""A call of a local solver as a task and a plan, with its checks and its checkpoint."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..batches.checkpoint import Checkpoint
+from ..batches.execution import Execution
+from ..batches.identity import Identity, Probe, Probed, probe_points, probe_rows
+from ..batches.portions import run_batch
+from ..core.outcome import Outcome
+from ..core.problem import Problem
+from ..engine.driver import Driver
+from ..functions.check import Check, discarding
+from ..functions.prepare import Prepared
+from ..intake.arguments import Call
+from ..plan.in_place import on_host
+from ..plan.runner import checkpoint_for, run
+from ..plan.second_passes import SecondPass
+from ..plan.several_starts import SeveralStarts
+from ..plan.stages import Plan
+from ..plan.task import Part, Task
+from ..results.shaping import describe_fields
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalSearch:
+    call: Call
+    task: Task[Any]
+    plan: Plan[Task[Any]]
+    prepared: Prepared
+    settings: dict[str, Any]  # as the user gave them, for a checkpoint
+
+    @staticmethod
+    def of(
+        call: Call,
+        execution: Execution,
+        driver: Driver,
+        problem: Problem,
+        prepared: Prepared,
+        settings: dict[str, Any],
+    ) -> "LocalSearch":
+        part: Part[Any] = Part(driver, problem, 1 if call.count is None else call.count)
+        task = Task([part], call.precision, execution)
+        return LocalSearch(call, task, Plan(), prepared, settings)
+
+    @property
+    def constraint_shapes(self) -> Sequence[tuple[int, ...]]:
+        return self.prepared.shapes[1:]
+
+    def with_passes(self, *passes: SecondPass) -> "LocalSearch":
+        return dataclasses.replace(self, plan=self.plan.with_passes(*passes))
+
+    def with_starts(self, starts: int, seed: int) -> "LocalSearch":
+        if (stage := SeveralStarts.read(starts, seed)) is None:
+            return self
+        settings = self.settings | {"starts": stage.count, "seed": stage.seed}
+        return dataclasses.replace(self, plan=self.plan.then(stage), settings=settings)
+
+    def check(self, task: Task[Any]) -> Check:
+        return Check(self.prepared.reference, task.driver, task.problem, task.execution)
+
+    def identity(self, rows: np.ndarray, points: np.ndarray) -> Identity:
+        """The function is probed at `points`, with the data of the problems `rows`."""
+        task, problem = self.task, self.task.problem
+
+        def probe(rows: np.ndarray, points: np.ndarray) -> Probed:
+            probed = task.take(rows).starting(points).problem
+            return run_batch(Probe(task.objective), probed, len(rows), task.execution).fields
+
+        inputs = {
+            "x0": [problem.x0, problem.aux],
+            "args": self.call.arguments,
+            "bounds": list(problem.region),
+            "constraints": list(problem.sides or ()),
+        }
+        sums = probe(rows, points).sums
+        return Identity(self.settings, inputs, sums, lambda *at: probe(*at).value)
+
+    def _checkpoint(self) -> Checkpoint | None:
+        task = self.task
+        if task.execution.checkpoint is None or task.precision.traced:
+            return None
+        rows = probe_rows(task.count)
+        identity = self.identity(rows, probe_points(task.take(rows).given_starts()))
+        result = describe_fields(self.call.layout, self.constraint_shapes)
+        result["bounded"] = task.problem.region.bounded
+        return checkpoint_for(task, self.plan, identity, result)
+
+    def solve(self) -> Outcome:
+        """The fields of a single problem have no batch axis."""
+        task, check = self.task, self.check(self.task)
+        check.at_starts(task.count)
+        outcome = run(task, self.plan, checkpoint := self._checkpoint())
+        with discarding(checkpoint):
+            check.at_answers(task.count, functools.partial(on_host, outcome.fields))
+        if self.call.count is None:
+            return outcome._replace(fields=outcome.fields.take((0, ...)))
+        return outcome
