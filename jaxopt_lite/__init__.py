@@ -4,6 +4,7 @@ from . import plot
 from .core.bounds import Box
 from .core.constraints import Constraint
 from .core.history import History
+from .core.own_method import Iterate, Method
 from .core.status import Status
 from .core.stop import Stop
 from .fitting.curve_fit import curve_fit
@@ -64,9 +65,11 @@ __all__ = [
     "Grid",
     "History",
     "InverseBarrier",
+    "Iterate",
     "LevenbergMarquardt",
     "LogBarrier",
     "Marquardt",
+    "Method",
     "Minima",
     "NelderMead",
     "Newton",

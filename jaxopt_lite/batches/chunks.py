@@ -176,7 +176,10 @@ class _Run:
                 self._whole = outcome._replace(fields=self._allocated(outcome.fields))
             elif outcome.backend == "xla":
                 self._whole = outcome._replace(fields=self._whole.fields)
-        self._whole.fields.put(rows, outcome.fields)
+        whole, own = self._whole.fields, outcome.fields
+        if whole.status is not None and (odd := whole.named().keys() ^ own.named().keys()):
+            raise ValueError(f"Some chunks have the field {min(odd)!r}, and others lack it.")
+        whole.put(rows, own)
 
     def _allocated(self, like: Fields) -> Fields:
         """Room for all results; none if they are to stay on disk."""

@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import inspect
 import json
 import math
 import numbers
@@ -25,12 +26,14 @@ from ..engine.program import Once, Rows
 from ..host.files import PathLike
 from ..intake.arrays import flatten, is_array_like
 from ..intake.stacks import as_source, in_blocks, stacked
-from ..methods.first_order import is_optax
+from ..methods.optax import is_optax
 from .checkpoint import Checkpoint
 from .execution import Execution, Fallback
 
 PROBES = 32
-SEARCH_SEED = "seed of the search"  # a checkpoint from before there was a search has none
+_KNOWN = ("abc", "builtins", "typing", __name__.partition(".")[0])
+# An older checkpoint has neither, and resumes all the same.
+SEARCH_SEED, _OWN_SETTINGS = "seed of the search", "the method's settings"
 _PROBE_TOLERANCE = {4: 1e-4, 8: 1e-10}
 _DEEPEST_CLOSURE = 16
 _SCHEDULE_STEPS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
@@ -49,10 +52,21 @@ def common_settings(
 ) -> dict[str, Any]:
     return {
         "method": method.lower() if isinstance(method, str) else method,
+        _OWN_SETTINGS: _own_settings(method),
         "stop": stop or Stop(),
         "derivatives": derivatives if jac is None else "jac",
         "history": bool(history),
     }
+
+
+def _own_settings(method: Any) -> dict[str, Any] | None:
+    """The attributes of an object of the user's own class, and those of that class."""
+    kinds = [k for k in type(method).__mro__ if k.__module__.partition(".")[0] not in _KNOWN]
+    if not kinds or is_optax(method):
+        return None
+    names = {name for owner in (method, *kinds) for name in getattr(owner, "__dict__", ())}
+    found = {name: getattr(method, name, None) for name in names if not name.startswith("__")}
+    return {name: value for name, value in sorted(found.items()) if not inspect.ismethod(value)}
 
 
 def probe_rows(count: int) -> np.ndarray:
@@ -216,7 +230,11 @@ def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]
         text = "left out" if value is None else json.dumps(value)
         return text if len(text) <= 200 else f"{text[:200]}..."
 
-    if settings := [s for s in differing("settings") if s[0] != SEARCH_SEED or None not in s]:
+    if settings := [
+        s
+        for s in differing("settings")
+        if s[0] not in (SEARCH_SEED, _OWN_SETTINGS) or None not in s
+    ]:
         listed = (f"{name} is {brief(a)} there and {brief(b)} here" for name, a, b in settings)
         return f"other settings: {'; '.join(listed)}"
     if inputs := differing("inputs"):

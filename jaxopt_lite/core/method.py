@@ -1,7 +1,8 @@
 """What a method and the driver know of each other."""
 
+import abc
 import enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -75,29 +76,51 @@ class Report(NamedTuple):
     status: Array  # RUNNING, or why the method ends at `state.point`
 
 
-class State(Protocol):
-    @property
-    def trial(self) -> Array:
-        """The next point to evaluate, inside the region."""
+class Algorithm(abc.ABC):
+    """A method as the driver knows it: a frozen dataclass that asks for one evaluation at a time.
+
+    Its state has `trial`, the next point to evaluate within the region, and `point`, the iterate.
+    """
+
+    keeps_matrix = False  # a dense one, whose size is checked before the solve
+    refuses_by_value = False  # it reads no derivative at a trial that is higher
+    extrapolates = False  # it takes its last step unseen, and its first ones from a prelude
 
     @property
-    def point(self) -> Point:
-        """The present iterate."""
-
-
-class Method(Protocol):
-    """A hashable, pure recipe that asks for one evaluation at a time."""
-
-    @property
+    @abc.abstractmethod
     def needs(self) -> Needs: ...
 
-    def __hash__(self) -> int: ...
-
+    @abc.abstractmethod
     def default_steps(self, size: int) -> int:
         """`max_steps` for `size` variables, unless the user sets it."""
 
+    @abc.abstractmethod
     def init(self, start: Point, context: Context) -> Any:
         """The state whose trial is `start.x`. The start's evaluation is still blank."""
 
+    @abc.abstractmethod
     def step(self, state: Any, evaluation: Evaluation, context: Context) -> tuple[Any, Report]:
         """Read the evaluation of `state.trial`, and name the next trial."""
+
+
+class Restartable(Algorithm):
+    """The driver may send it on from a success that proves to be short of the minimum."""
+
+    @abc.abstractmethod
+    def begun_again(self, state: Any) -> Any:
+        """The state that takes its trial as a new start, when `Context.first` says so."""
+
+
+class WithConstraints(Algorithm):
+    """Its state has `multipliers` too."""
+
+    stays_inside = False  # so it cannot take an equality
+
+    @property
+    def without_constraints(self) -> "Algorithm | None":
+        """What stands in for it where there are none; None for the default."""
+        return None
+
+    @abc.abstractmethod
+    def weigh(self, state: Any, constraints: Array, context: Context) -> Array:
+        """The multipliers of the Lagrangian whose Hessian it wants at its trial."""

@@ -14,7 +14,16 @@ from ..core.constraints import ConstrainedObjective
 from ..core.control import choose, counter, epsilon, flag, lazy_cond, lazy_select, where
 from ..core.history import History
 from ..core.linalg import norm
-from ..core.method import Context, Evaluation, Method, Needs, Point, Report
+from ..core.method import (
+    Algorithm,
+    Context,
+    Evaluation,
+    Needs,
+    Point,
+    Report,
+    Restartable,
+    WithConstraints,
+)
 from ..core.outcome import Fields
 from ..core.problem import Objective, Problem
 from ..core.status import RUNNING, Status
@@ -42,7 +51,7 @@ class Driver:
     """A `Program` that minimises `objective` by `method`."""
 
     objective: Objective
-    method: Method
+    method: Algorithm
     history: int = 0  # the number of rows to keep
 
     @property
@@ -53,7 +62,7 @@ class Driver:
     @property
     def _checks_floors(self) -> bool:
         plain = not self.objective.has_data and not isinstance(self.objective, ConstrainedObjective)
-        return plain and hasattr(self.method, "begun_again")
+        return plain and isinstance(self.method, Restartable)
 
     def _context(self, problem: Problem, first: Array, span: Array, trust: Array) -> Context:
         def function(x: Array) -> Array:
@@ -104,7 +113,7 @@ class Driver:
     def prelude(self) -> Any:
         """A program that gives a `HeadStart`, or None."""
         objective: Any = self.objective
-        return objective.prelude() if getattr(self.method, "extrapolates", False) else None
+        return objective.prelude() if self.method.extrapolates else None
 
     def start_after(self, problem: Problem, ahead: HeadStart) -> Run:
         run = self.start(problem)
@@ -167,7 +176,7 @@ class Driver:
 
     def _frugal_evaluation(self, x: Array, run: Run, problem: Problem) -> Evaluation:
         """Without the derivatives at a trial that the method will refuse by its value alone."""
-        if not getattr(self.method, "refuses_by_value", False):
+        if not self.method.refuses_by_value:
             return self._evaluation(x, run, problem)[0]
         point = run.method.point
         if self.objective.squares and point.evaluation.triangle is None:
@@ -184,10 +193,10 @@ class Driver:
         method = self.method
         if not isinstance(self.objective, ConstrainedObjective):
             return self.objective.evaluate(x, problem, method.needs)
+        assert isinstance(method, WithConstraints)
         context = self._context(problem, run.fresh, run.span, run.trust_in_start)
-        weigh = method.weigh  # type: ignore[attr-defined]
         return self.objective.evaluate(
-            x, problem, method.needs, lambda values: weigh(run.method, values, context)
+            x, problem, method.needs, lambda values: method.weigh(run.method, values, context)
         )
 
     def _measure(self, run: Run, trial: Trial, problem: Problem) -> tuple[Run, Context]:
@@ -241,8 +250,9 @@ class Driver:
         return lazy_cond(goes_on & tried, lambda: self._begun_in_new_units(run, given), run)
 
     def _begun_again(self, run: Run) -> Run:
+        assert isinstance(self.method, Restartable)
         return run._replace(
-            method=self.method.begun_again(run.method),  # type: ignore[attr-defined]
+            method=self.method.begun_again(run.method),
             fresh=flag(True),
             trust_in_start=run.trust_in_start * epsilon(run.span),
             span=jnp.zeros_like(run.span),

@@ -16,7 +16,7 @@ from jax import Array
 
 from ..core.bounds import Region
 from ..core.control import counter
-from ..core.method import Evaluation, Method, Needs, Point
+from ..core.method import Algorithm, Evaluation, Needs, Point
 from ..core.outcome import Fields, Outcome
 from ..core.problem import Differentiable, Problem
 from ..core.status import Status
@@ -39,7 +39,7 @@ class _Supplied(Differentiable):
 
 
 @functools.cache
-def _outer_solver(method: Method) -> tuple[Callable[..., Any], ...]:
+def _outer_solver(method: Algorithm) -> tuple[Callable[..., Any], ...]:
     driver = Driver(_Supplied(print), method)
     return jax.jit(driver.start), jax.jit(driver.next_point), jax.jit(driver.step)
 

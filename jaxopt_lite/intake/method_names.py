@@ -4,8 +4,7 @@ import difflib
 from collections.abc import Mapping
 from typing import Any
 
-from ..core.layout import Layout
-from ..core.method import Method
+from ..core.method import Algorithm
 from ..engine.python.function import PythonFunction
 from ..methods.constrained.sequential import (
     AugmentedLagrangian,
@@ -14,18 +13,20 @@ from ..methods.constrained.sequential import (
     Penalty,
 )
 from ..methods.constrained.sqp import SQP
-from ..methods.first_order import OptaxMethod, is_optax
 from ..methods.least_squares import GaussNewton, LevenbergMarquardt
 from ..methods.named import MINIMIZERS
+from ..methods.optax import OptaxMethod, is_optax
 from ..methods.trust_region import CauchyPoint, Dogleg
 from ..tracing.traced import Traced
+from .arguments import Call
+from .own_method import adapted, is_own
 
-FITTERS: dict[str, Method] = {
+FITTERS: dict[str, Algorithm] = {
     "lm": LevenbergMarquardt(),
     "dogleg": Dogleg(),
     "gauss-newton": GaussNewton(),
 }
-CONSTRAINED: dict[str, Method] = {
+CONSTRAINED: dict[str, Algorithm] = {
     "sqp": SQP(),
     "augmented-lagrangian": AugmentedLagrangian(),
     "penalty": Penalty(),
@@ -52,12 +53,17 @@ _HESSIAN_SIZE, _DENSE_SIZE = 50, 200
 
 
 def find_method(
-    method: Any, known: Mapping[str, Method], default: str, where: str = "for this call"
+    method: Any, known: Mapping[str, Algorithm], default: str, where: str = "for this call"
 ) -> Any:
     if method is None:
         return known[default]
     if isinstance(method, tuple(type(m) for m in known.values())):
         return method
+    if is_own(method):
+        raise ValueError(
+            f"{type(method).__name__} cannot be the method {where}: one of your own minimises a "
+            f"function without constraints. Choose from: {', '.join(known)}."
+        )
     name = method.lower() if isinstance(method, str) else ""
     name = name if name in known else _SCIPY_NAMES.get(name, name)
     if name not in known:
@@ -71,7 +77,7 @@ def find_method(
 
 def find_minimizer(
     method: Any,
-    layout: Layout,
+    call: Call,
     function: Traced | PythonFunction,
     *,
     constrained: bool,
@@ -83,11 +89,14 @@ def find_minimizer(
     if isinstance(method, str) and method.lower() in ("cobyla", "cobyqa"):
         return MINIMIZERS["nelder-mead"]  # without constraints, values can do as they do there
     if is_optax(method):
-        return OptaxMethod(method, layout)
+        return OptaxMethod(method, call.layout)
+    if is_own(method):
+        return adapted(method, call.layout.size, call.precision.dtype)
     if isinstance(method, CauchyPoint):
         return method
+    size = call.layout.size
     cheap |= not function.primitives.isdisjoint({"custom_vjp_call", "while"})
-    default = "trust-region" if layout.size <= _HESSIAN_SIZE and not cheap else "bfgs"
+    default = "trust-region" if size <= _HESSIAN_SIZE and not cheap else "bfgs"
     # As in SciPy, a method for constraints may be asked to do without any.
     known = {**MINIMIZERS, **CONSTRAINED}
-    return find_method(method, known, default if layout.size <= _DENSE_SIZE else "lbfgs")
+    return find_method(method, known, default if size <= _DENSE_SIZE else "lbfgs")

@@ -29,7 +29,7 @@ from ..core.control import (
     where,
 )
 from ..core.linalg import dot, restricted, symmetric
-from ..core.method import Context, Evaluation, Needs, Point, Report
+from ..core.method import Context, Evaluation, Needs, Point, Report, Restartable
 from ..core.status import RUNNING, Status
 from .curvature import is_clearly_indefinite, saddle_escape
 from .initial_hessian import initial_inverse_hessian
@@ -110,7 +110,7 @@ class _Restart(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Descent(abc.ABC):
+class Descent(Restartable):
     """A subclass gives the direction."""
 
     search: LineSearch = dataclasses.field(default_factory=Wolfe)
@@ -180,7 +180,6 @@ class Descent(abc.ABC):
         )
 
     def begun_again(self, state: DescentState) -> DescentState:
-        """The state that takes its trial as a new start, when `Context.first` says so."""
         return state._replace(idle_restarts=counter(), short_steps=counter())
 
     def step(

@@ -1,6 +1,6 @@
 """The unconstrained methods by name: each is the safeguarded variant that measures best."""
 
-from ..core.method import Method
+from ..core.method import Algorithm
 from .direct.grid import Grid
 from .direct.lines import Coordinate, Powell
 from .direct.random import RandomSearch
@@ -11,7 +11,7 @@ from .newton import Marquardt, Newton
 from .quasi_newton import BFGS, DFP, SR1
 from .trust_region import Dogleg, TrustRegion
 
-MINIMIZERS: dict[str, Method] = {
+MINIMIZERS: dict[str, Algorithm] = {
     "bfgs": BFGS(),
     "lbfgs": LBFGS(),
     "dfp": DFP(),

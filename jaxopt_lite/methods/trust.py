@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..core import convergence
 from ..core.control import choose, counter, epsilon, first_status, flag, lazy_cond, where
 from ..core.linalg import diagonal, dot, factor, norm, outer, restricted, symmetric
-from ..core.method import Context, Evaluation, Needs, Point, Report
+from ..core.method import Context, Evaluation, Needs, Point, Report, Restartable
 from ..core.status import RUNNING, Status
 from .curvature import CONVEX_POWER, is_clearly_indefinite
 from .landing import Landing
@@ -83,14 +83,13 @@ class _Model(NamedTuple):
     convex: Array
 
 
-class TrustMethod(abc.ABC):
+class TrustMethod(Restartable):
     """A subclass gives the step within the radius."""
 
     needs = Needs.HESSIAN
     takes_newton = True  # the model's own minimum is the step whenever it is within reach
     leaves_saddles = False
-    refuses_by_value = True  # it reads no derivative at a trial that is higher
-    extrapolates = False  # it takes its last step unseen
+    refuses_by_value = True
 
     @property
     def _shape(self) -> tuple[float | None, bool]:
@@ -124,7 +123,6 @@ class TrustMethod(abc.ABC):
         )
 
     def begun_again(self, state: TrustState) -> TrustState:
-        """The state that takes its trial as a new start, when `Context.first` says so."""
         return state._replace(narrowed=flag())
 
     def step(
@@ -174,7 +172,8 @@ class TrustMethod(abc.ABC):
         if not self._shape[1]:
             return jnp.ones_like(point.x)
         if context.limits.x_scale is not None:
-            return where(diagonal(point.hessian) > 0, 1 / context.limits.x_scale, 0)
+            has_effect = (diagonal(point.hessian) > 0) | (not context.squares)
+            return where(has_effect, 1 / context.limits.x_scale, 0)
         if context.squares:
             squares = squared_scale(point, context.x0, context.trust_in_start)
         else:

@@ -7,7 +7,7 @@ import jax
 
 from ..batches.execution import Execution
 from ..core.bounds import Region
-from ..core.method import Method, Needs
+from ..core.method import Algorithm, Needs, WithConstraints
 from ..core.outcome import Outcome
 from ..core.problem import Objective
 from ..core.stop import Limits
@@ -34,7 +34,7 @@ def _refuse_if_too_large(size: float, what: str, instead: str) -> None:
 
 
 def check_differentiable(
-    function: Traced | PythonFunction, method: Method, derivatives: str
+    function: Traced | PythonFunction, method: Algorithm, derivatives: str
 ) -> None:
     bare = function.primitives.isdisjoint({"custom_jvp_call", "custom_vjp_call"})
     if method.needs and derivatives == "autodiff" and bare and function.primitives & _CALLBACKS:
@@ -45,12 +45,11 @@ def check_differentiable(
 
 
 def make_driver(
-    objective: Objective, method: Method, limits: Limits, call: Call, history: bool
+    objective: Objective, method: Algorithm, limits: Limits, call: Call, history: bool
 ) -> Driver:
     size, entry = call.layout.size, call.precision.dtype.itemsize
-    if method.needs == Needs.HESSIAN or any(
-        getattr(m, "keeps_matrix", False) for m in (method, getattr(method, "inner", None))
-    ):
+    inner = method.without_constraints if isinstance(method, WithConstraints) else None
+    if method.needs == Needs.HESSIAN or (inner or method).keeps_matrix:
         _refuse_if_too_large(
             6 * entry * size**2,
             f"Dense matrices in {size:,} variables",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -22,7 +23,7 @@ from ..core.aliases import (
 )
 from ..core.bounds import Region
 from ..core.constraints import ConstrainedObjective, Sides
-from ..core.method import Needs
+from ..core.method import Needs, WithConstraints
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
 from ..engine.program import Rows
@@ -87,17 +88,11 @@ def prepare(
     prepared = prepare_function(source, starts, derivatives, call.precision, execution)
     function, shapes, derivatives = prepared.function, prepared.shapes[1:], prepared.derivatives
     cheap = cheap or prepared.is_long(Needs.HESSIAN)
-    method = find_minimizer(
-        method,
-        call.layout,
-        function,
-        constrained=bool(listed),
-        cheap=(cheap or derivatives != "autodiff") and extras.hessian is None,
-    )
-    if hasattr(method, "weigh") and not listed:
-        method = find_minimizer(
-            getattr(method, "inner", None), call.layout, function, constrained=False, cheap=cheap
-        )
+    choose = functools.partial(find_minimizer, call=call, function=function)
+    without_hessian = (cheap or derivatives != "autodiff") and extras.hessian is None
+    method = choose(method, constrained=bool(listed), cheap=without_hessian)
+    if isinstance(method, WithConstraints) and not listed:
+        method = choose(method.without_constraints, constrained=False, cheap=cheap)
     check_differentiable(function, method, derivatives)
     extras.warn_unless_used(method.needs == Needs.HESSIAN)
     prepared.weigh(
@@ -132,9 +127,9 @@ def prepare(
     return LocalSearch.of(call, execution, driver, problem, prepared, settings)
 
 
-def _check_barrier(method: Any, sides: Sides) -> None:
+def _check_barrier(method: WithConstraints, sides: Sides) -> None:
     if (
-        getattr(method, "stays_inside", False)
+        method.stays_inside
         and not any(map(is_tracer, sides))
         and np.any(np.equal(*map(np.asarray, sides)))
     ):

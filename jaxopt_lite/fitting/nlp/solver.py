@@ -126,7 +126,7 @@ def _objective(curve: CurveObjective) -> Any:
     curve = dataclasses.replace(curve, masked=True, cost_only=False)
     if not nlp.constraints:
         return _Likelihood(*modes, curve=curve)
-    return _Constrained(*modes, count=nlp.constraints, curve=curve.patched())
+    return _Constrained(*modes, count=nlp.constraints, curve=curve)
 
 
 class Score(NamedTuple):
@@ -247,7 +247,8 @@ class ByNlp(Stage[Any]):
 
 def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
     curve, problem = part.objective, _as_nlp(part.problem)
-    driver = Driver(_objective(curve), curve.nlp.method)
+    objective = _objective(curve.patched() if curve.nlp.constraints else curve)
+    driver = Driver(objective, curve.nlp.method)
     tries_again = not curve.nlp.constraints and has_default_limits(driver, problem)
     passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD) * tries_again)
     outcome = solve_part(Part(driver, problem, part.count), passes, execution)
@@ -258,7 +259,7 @@ def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
         return outcome._replace(fields=fields)
     multipliers = None if found.multipliers is None else Rows(found.multipliers, found.x.dtype)
     ended = problem._replace(x0=Rows(found.x, found.x.dtype), aux=multipliers)
-    program = _AtTheEnd(_objective(curve).patched())
+    program = _AtTheEnd(objective.patched())
     local = run_batch(program, ended, part.count, execution.quiet()).fields
     fields = with_covariance(fields._replace(multipliers=found.multipliers), local, curve)
     return outcome._replace(

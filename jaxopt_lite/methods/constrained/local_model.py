@@ -108,6 +108,8 @@ def plan_step(
     `values` and `scales` are those of the constraints, and `size` is that of the changes in f.
     """
     hessian = symmetric(point.hessian)
+    if context.limits.x_scale is not None:
+        reach = context.limits.x_scale
     natural = _natural_units(point, hessian, multipliers, size, reach)
     rows = _linearised(point, values, last, scales, reach, context)
 

@@ -16,7 +16,7 @@ from ...core import convergence
 from ...core.constraints import Sides, is_feasible, lagrangian_gradient, violation
 from ...core.control import choose, counter, epsilon, first_status, flag, where
 from ...core.linalg import dot
-from ...core.method import Context, Evaluation, Needs, Point, Report
+from ...core.method import Algorithm, Context, Evaluation, Needs, Point, Report, WithConstraints
 from ...core.status import RUNNING, Status
 from ..named import MINIMIZERS
 from .optimality import optimality
@@ -65,16 +65,14 @@ class SequenceState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sequential(abc.ABC):
+class Sequential(WithConstraints):
     inner: Any = "trust-region"
     weight: float | None = None
     growth: float = 10.0
 
-    stays_inside = False
-
     def __post_init__(self) -> None:
         inner = MINIMIZERS.get(self.inner.lower()) if isinstance(self.inner, str) else self.inner
-        if not hasattr(inner, "default_steps") or hasattr(inner, "weigh"):
+        if not isinstance(inner, Algorithm) or isinstance(inner, WithConstraints):
             raise ValueError(
                 f"inner must be a method object or one of {', '.join(MINIMIZERS)}; got "
                 f"{self.inner!r}."
@@ -87,6 +85,11 @@ class Sequential(abc.ABC):
     def needs(self) -> Needs:
         needs: Needs = self.inner.needs
         return needs
+
+    @property
+    def without_constraints(self) -> Algorithm:
+        inner: Algorithm = self.inner
+        return inner
 
     def default_steps(self, size: int) -> int:
         return 200

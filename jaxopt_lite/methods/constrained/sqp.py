@@ -13,7 +13,7 @@ from ...core import convergence
 from ...core.constraints import is_feasible
 from ...core.control import choose, counter, epsilon, first_status, flag, where
 from ...core.linalg import dot
-from ...core.method import Context, Evaluation, Needs, Point, Report
+from ...core.method import Context, Evaluation, Needs, Point, Report, WithConstraints
 from ...core.status import RUNNING, Status
 from ..subproblems import tie_breaker
 from .local_model import Proposal, plan_step
@@ -51,7 +51,7 @@ _FIRST_PERTURBATION, _PERTURBATION_GROWTH, _LARGEST_PERTURBATION = 0.3, 3, 3
 
 
 @dataclasses.dataclass(frozen=True)
-class SQP:
+class SQP(WithConstraints):
     """The method `"sqp"`, for any smooth constraints c with Jacobian J.
 
         minimise g'd + d'Wd / 2 subject to lower <= c + J d <= upper, and to the bounds

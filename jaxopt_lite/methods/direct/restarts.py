@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ...core import convergence
 from ...core.control import choose, counter, epsilon, first_status, flag, where
-from ...core.method import Context, Evaluation, Needs, Point, Report
+from ...core.method import Context, Evaluation, Needs, Point, Report, Restartable
 from ...core.status import RUNNING, Status
 
 # Sizes of a fresh pattern, as shares of x. The start may be far from the minimum, while a restart
@@ -65,7 +65,7 @@ class DirectState(NamedTuple):
     clipped: Array  # the pattern asked for a point outside the bounds
 
 
-class DirectSearch(abc.ABC):
+class DirectSearch(Restartable):
     needs = Needs.VALUE
 
     def default_steps(self, size: int) -> int:
@@ -93,7 +93,6 @@ class DirectSearch(abc.ABC):
         )
 
     def begun_again(self, state: DirectState) -> DirectState:
-        """The state that takes its trial as a new start, when `Context.first` says so."""
         unsettled = Point(
             state.restart_point.x, Evaluation(jnp.full_like(state.point.value, np.inf))
         )

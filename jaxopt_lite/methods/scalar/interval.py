@@ -12,7 +12,7 @@ from jax import Array
 
 from ...core import convergence
 from ...core.control import choose, counter, epsilon, first_status, where
-from ...core.method import Context, Evaluation, Needs, Point, Report
+from ...core.method import Algorithm, Context, Evaluation, Needs, Point, Report
 from ...core.status import Status
 from ..interpolation import Sample
 
@@ -52,7 +52,7 @@ def is_open(end: Sample) -> Array:
     return jnp.isnan(end.value)
 
 
-class ScalarMethod(abc.ABC):
+class ScalarMethod(Algorithm):
     needs = Needs.VALUE
     first_share = 0.5  # where in the bounds it starts if nothing else is given
 
