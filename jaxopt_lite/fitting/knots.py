@@ -7,9 +7,11 @@ import numpy as np
 from ..core.outcome import Fields, Outcome
 from ..plan.better import keep_better
 from ..plan.second_passes import has_default_limits
+from ..plan.several_starts import SeveralStarts
 from ..plan.stages import Plan, Stage
 from .curves import Curves
 from .nlp.solver import Scored
+from .starting.fitting import FoundStarts
 from .uncertainty.statistics import standard_errors
 
 _REACH = 5  # standard errors
@@ -36,7 +38,8 @@ class BeyondKnots(Stage[Curves]):
         again, starts = _beyond_ridges(curves.quiet().take(rows), fields.take(rows))
         if len(rows := rows[again]):
             own = curves.quiet().take(rows)
-            both = fields.take(rows), own.local_plan.solve(own.starting(starts[again])).fields
+            second = inner.without(SeveralStarts, FoundStarts).solve(own.starting(starts[again]))
+            both = fields.take(rows), second.fields
             fields.put(rows, keep_better(*both, *(_cost(own, f.x) for f in both)))
         return outcome
 

@@ -305,6 +305,7 @@ class Setup:
             forward="custom_vjp_call" not in function.primitives,
             has_likelihood=has_loss,
             constraints=0 if sides is None else len(sides.lower),
+            has_kinks=model.interpolates,
         )
         steps = nlp.method.default_steps(size)
         limits = resolve_stop(self.options.stop, dtype, steps=steps, derivatives=found.derivatives)

@@ -48,10 +48,13 @@ def test_an_option_that_changes_nothing_keeps_the_look_beyond_knots(options):
     def sse(y, **options):
         return jl.curve_fit(shifted, T, y, [1, 0], **options).sse
 
-    plain, without = sse(y), sse(y, stop=jl.Stop(max_steps=999))
-    assert np.sum(without > plain * 1.00001) >= 5
+    def more_often_higher(found):
+        return np.sum(found > plain * 1.00001) - np.sum(found < plain / 1.00001)
+
+    plain = sse(y)
+    assert more_often_higher(sse(y, stop=jl.Stop(max_steps=999))) >= 15  # a limit turns it off
+    assert more_often_higher(sse(y, **options)) <= 5
     assert_array_equal(jax.jit(sse)(y), plain)
-    assert np.sum(sse(y, **options) > plain * 1.00001) <= 1
 
 
 def test_an_export_tries_its_starts_and_refuses_rounds():

@@ -29,6 +29,8 @@ from ...plan.implicit import Stationary
 from ...plan.second_passes import (
     ANOTHER_METHOD,
     DIFFERENCES,
+    KINKS,
+    MOST_FOR_A_SIMPLEX,
     ONWARD,
     has_default_limits,
     solve_part,
@@ -49,6 +51,7 @@ class Nlp:
     forward: bool
     has_likelihood: bool
     constraints: int
+    has_kinks: bool  # the model interpolates, so its best fit may lie on a knot
 
     @property
     def method(self) -> Any:
@@ -250,7 +253,8 @@ def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
     objective = _objective(curve.patched() if curve.nlp.constraints else curve)
     driver = Driver(objective, curve.nlp.method)
     tries_again = not curve.nlp.constraints and has_default_limits(driver, problem)
-    passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD) * tries_again)
+    by_values = curve.nlp.has_kinks and problem.x0.shape[0] <= MOST_FOR_A_SIMPLEX
+    passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD, *[KINKS] * by_values) * tries_again)
     outcome = solve_part(Part(driver, problem, part.count), passes, execution)
     found = outcome.fields
     cost = np.where(found.status == Status.INFEASIBLE, np.nan, found.fun)
