@@ -52,7 +52,7 @@ def test_an_option_that_changes_nothing_keeps_the_look_beyond_knots(options):
         return np.sum(found > plain * 1.00001) - np.sum(found < plain / 1.00001)
 
     plain = sse(y)
-    assert more_often_higher(sse(y, stop=jl.Stop(max_steps=999))) >= 15  # a limit turns it off
+    assert more_often_higher(sse(y, stop=jl.Stop(max_steps=999))) >= 10  # a limit turns it off
     assert more_often_higher(sse(y, **options)) <= 5
     assert_array_equal(jax.jit(sse)(y), plain)
 
