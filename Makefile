@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-random test-newest test-aarch64 lint bench
+.PHONY: demo test test-random test-wheel test-newest test-aarch64 lint bench
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,10 @@ test: .venv/.dev
 
 test-random: .venv/.dev
 	$(BIN)/python $(PYTEST) -m random
+
+# What users get: the wheel in an environment of its own, with XLA's optimisations and the cache on.
+test-wheel: | $(BIN)/python
+	$(BIN)/python tools/try_wheel.py
 
 # The main jobs, native rules, transformations and saved files, on the newest Python and JAX.
 test-newest: NEWEST ?= $(shell $(BIN)/python tools/newest_python.py)

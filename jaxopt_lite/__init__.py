@@ -38,6 +38,7 @@ from .solve.minimize import maximize, maximize_batch, minimize, minimize_batch
 from .solve.odeint import odeint
 from .solve.scalar import minimize_scalar, minimize_scalar_batch
 
+__version__ = "0.3.0"
 __all__ = [
     "BFGS",
     "DFP",

@@ -15,6 +15,7 @@ import jax
 
 from ..core.outcome import Outcome
 from ..engine.python.caller import Caller
+from ..host.private import is_as_known
 from ..host.resources import usable_cores
 from .execution import Execution
 from .watch import Watch
@@ -26,12 +27,19 @@ _solver_lock = threading.Lock()
 
 def worker_count(executor: futures.Executor) -> int:
     """How many tasks it runs at once. Executors have no common way to say, so this may guess."""
-    if (client := getattr(executor, "_client", None)) is not None and hasattr(client, "nthreads"):
-        return max(1, int(sum(client.nthreads().values())))
-    for name in ("num_workers", "_max_workers"):
-        if isinstance(count := getattr(executor, name, None), int):
-            return count
-    return usable_cores()
+    own: Any = executor
+    if isinstance(count := getattr(own, "num_workers", None), int):
+        return count
+    is_dask = type(own).__module__.startswith("distributed")
+    if is_dask or isinstance(own, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor):
+        is_as_known("an executor's _client or _max_workers", lambda: _workers(own) is not None)
+    return _workers(own) or usable_cores()
+
+
+def _workers(executor: Any) -> int | None:
+    if hasattr(getattr(executor, "_client", None), "nthreads"):
+        return max(1, int(sum(executor._client.nthreads().values())))
+    return count if isinstance(count := getattr(executor, "_max_workers", None), int) else None
 
 
 @functools.lru_cache(4)

@@ -12,6 +12,8 @@ import jax
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state, primitives
 
+from .private import is_as_known
+
 # A jaxpr with the values of its constants, as `jax.make_jaxpr` gives it.
 Closed = Any
 _CLOSED: Any = getattr(core, "ClosedJaxpr", Jaxpr)
@@ -73,13 +75,16 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
 def expand_composite(eqn: JaxprEqn) -> Closed:
     """The simpler operations that JAX itself would compile in its place."""
     primitive: Any = eqn.primitive
+    if not is_as_known("JAX's to_lojax", lambda: primitive.to_lojax and eqn.params["_prim"]):
+        raise NotImplementedError("a composite operation cannot be opened")
     operands = (atom.aval for atom in eqn.invars)
     return jax.make_jaxpr(lambda *a: primitive.to_lojax(*a, **eqn.params))(*operands)
 
 
 def composite_name(eqn: JaxprEqn) -> str | None:
-    """In lower case, as that of the function which made it."""
-    return type(eqn.params["_prim"]).__name__.lower() if eqn.primitive.name == COMPOSITE else None
+    """In lower case, as that of the function which made it. None if that is not known."""
+    is_known = eqn.primitive.name == COMPOSITE and "_prim" in eqn.params
+    return type(eqn.params["_prim"]).__name__.lower() if is_known else None
 
 
 def varying_axes(value: Any) -> frozenset[Any]:

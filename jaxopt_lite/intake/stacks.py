@@ -11,6 +11,7 @@ import numpy as np
 
 from ..host.devices import few_bytes
 from ..host.jax_version import is_being_traced, is_tracer
+from ..host.private import is_as_known
 from .arrays import as_array, is_masked, is_read_in_slices
 from .times import refuse_times
 
@@ -63,8 +64,11 @@ def _is_read_as_floats(source: Any) -> bool:
     """Integers that have gaps, or that are packed, as netCDF's may be."""
     if source.dtype.kind == "f" or type(source) is np.ndarray or isinstance(source, jax.Array):
         return False
+    if type(source).__module__.startswith("dask"):
+        is_known = is_as_known("a Dask array's _meta", lambda: source._meta.dtype == source.dtype)
+        return not is_known or is_masked(source._meta)
     if hasattr(source, "__dask_graph__") or is_masked(source):
-        return is_masked(getattr(source, "_meta", source))
+        return is_masked(source)
     if any(
         hasattr(source, name)
         for name in ("scale_factor", "add_offset", "_FillValue", "missing_value")

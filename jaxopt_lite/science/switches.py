@@ -9,11 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
-from ..host.jax_version import composite_name, split_constants, with_constants, without_constants
+from ..host.jax_version import (
+    COMPOSITE,
+    composite_name,
+    split_constants,
+    with_constants,
+    without_constants,
+)
 
 _STEPS = frozenset("lt le gt ge floor ceil round sign floor_divide searchsorted".split())
 _REMAINDERS = frozenset({"rem", "remainder", "fmod"})
 _JUMPING = _STEPS | _REMAINDERS | {"heaviside", "digitize", "_select", "argmax", "argmin"}
+_JUMPING |= {COMPOSITE}  # one that cannot be named may be any of those
 # The other functions of these libraries are continuous, whatever they compare within.
 _LIBRARIES = tuple(os.path.dirname(f) + os.sep for f in (jax.__file__, os.path.dirname(__file__)))
 

@@ -15,6 +15,7 @@ from ...core.places import code_of
 from ...engine.backends import ASKED_FOR_XLA, compiled, refusal, why_native
 from ...engine.digest import digest
 from ...engine.program import Rows, Signature
+from ...host.callbacks import exact_callback
 from ...host.jax_version import lowering_target, plain_aval
 from ..execution import Execution
 from .work import Mask, Work
@@ -24,6 +25,7 @@ from .work import Mask, Work
 _SIZE_FACTOR = 20
 _targets: dict[Any, tuple[str, Any]] = {}  # never emptied
 _lock = threading.Lock()
+_THROUGH_PYTHON = ""  # in place of the name of a target
 
 
 def _lowered(context: Any, function: Any, *arrays: Any) -> Any:
@@ -65,7 +67,11 @@ def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: 
 
     def native(*arrays: Any) -> list[Any]:
         shapes = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in work.outputs]
-        found = jax.ffi.ffi_call(name, shapes)(*arrays)
+        if name == _THROUGH_PYTHON:
+            solve = functools.partial(_filled, work, batched, bool(jax.enable_x64.value), shapes)
+            found: Sequence[Any] = exact_callback(solve, shapes, arrays)
+        else:
+            found = jax.ffi.ffi_call(name, shapes)(*arrays)
         return [*found, jnp.full(count, code_of("native", why), np.int32)]
 
     return _lowered(context, native, *arrays)
@@ -94,8 +100,10 @@ def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
         if isinstance(native, str):
             return None, native
         from ...engine.native.graph import UnsupportedError
-        from ...engine.native.xla_target import Target
+        from ...engine.native.xla_target import Target, knows_the_frame
 
+        if not knows_the_frame():
+            return _THROUGH_PYTHON, why_native(work.backend)
         outputs = [(*shape, True) for shape in work.outputs]
         solve = functools.partial(_solve, work, [own for *_, own in leaves], key[2])
         # The same in every process, which lets JAX's persistent cache find the executable.
@@ -114,3 +122,9 @@ def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs:
     with jax.enable_x64(x64):
         execution = Execution("native", work.threads, False, size_factor=_SIZE_FACTOR)
         work.now(_marked(inputs, batched), outputs, execution)
+
+
+def _filled(work: Work, batched: Mask, x64: bool, shapes: Any, *inputs: Any) -> list[np.ndarray]:
+    outputs = [np.empty(like.shape, like.dtype) for like in shapes]
+    _solve(work, batched, x64, inputs, outputs)
+    return outputs

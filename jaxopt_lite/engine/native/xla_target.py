@@ -6,12 +6,15 @@ one in which a problem needs a second pass, enters Python.
 
 import ctypes
 import math
+import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...host.private import is_as_known
 from . import machine
 from .assembler import ALIGNMENT, Function, Module
 from .runner import Kernel
@@ -22,6 +25,20 @@ _METADATA, _INTERNAL_ERROR = 1, 13
 _FRAME_EXTENSION, _FRAME_API, _FRAME_ARGUMENTS, _FRAME_RESULTS = 1, 2, 9, 14
 _BUFFER_DATA, _BUFFER_DIMENSIONS = 3, 5
 _EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_VERSION, _API_CREATE_ERROR = 1, 3, 1, 6
+# The first members of each structure, from which those offsets follow.
+_HEAD = "struct_size extension_start "
+_STRUCTURES = {
+    "CallFrame": _HEAD + "api ctx stage args rets",
+    "Args": _HEAD + "size types args }",
+    "Rets": _HEAD + "size types rets",
+    "Buffer": _HEAD + "dtype data rank dims",
+    "Extension_Base": "struct_size type next }",
+    "Metadata_Extension": "extension_base metadata",
+    "Metadata": "struct_size api_version",
+    "Api_Version": _HEAD + "major_version minor_version }",
+    "Api": _HEAD + "api_version internal_api XLA_FFI_Error_Create",
+    "Error_Create_Args": _HEAD + "message errc }",
+}
 _FEW = 32  # problems. More are worth the threads
 _HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 
@@ -37,6 +54,20 @@ class _Error(ctypes.Structure):
         ("message", ctypes.c_char_p),
         ("code", ctypes.c_int),
     )
+
+
+def knows_the_frame() -> bool:
+    """By the header that comes with XLA, since a look at a frame of another layout may crash."""
+
+    def probe() -> bool:
+        header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
+        header = re.sub("//.*", "", header)
+        bodies = dict(re.findall(r"struct XLA_FFI_(\w+) \{([^}]*)\}", header))
+        members = {n: " ".join(re.findall(r"(\w+)\)?;", body)) + " }" for n, body in bodies.items()}
+        is_same = all(members[name].startswith(first) for name, first in _STRUCTURES.items())
+        return is_same and f"XLA_FFI_API_MAJOR {_VERSION[0]}" in header
+
+    return is_as_known("XLA's call frame", probe)
 
 
 def _word(address: int, offset: int) -> int:

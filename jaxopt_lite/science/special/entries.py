@@ -5,6 +5,7 @@ Kinds are NumPy's letters: "d" is a float, "D" a complex number and "p" an integ
 
 import ctypes
 import functools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ...core.control import where
+from ...host.callbacks import exact_callback
+from ...host.private import is_as_known
 from .slopes import exact_slopes
 
 # Its first operand says which entries are needed. All have one shape.
@@ -34,8 +37,18 @@ class Entry(NamedTuple):
     has_keywords: bool
 
 
-@functools.cache
 def _entries() -> dict[tuple[str, str], Entry]:
+    return _exported() if is_as_known("SciPy's __pyx_capi__", _computes_a_logit) else {}
+
+
+def _computes_a_logit() -> bool:
+    """Only an entry whose declared signature is the one used here is called."""
+    call = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_int)
+    return math.isclose(call(_exported()["logit", "d"].address)(0.75, 0), math.log(3))
+
+
+@functools.cache
+def _exported() -> dict[tuple[str, str], Entry]:
     from scipy.special import cython_special
 
     get_name, get_pointer = (
@@ -115,30 +128,8 @@ def _by_scipy(needed: Any, *args: Any, function: str, kinds: str) -> list[np.nda
     return results
 
 
-def _as_words(a: Array) -> Array:
-    parts = jnp.stack([a.real, a.imag], -1) if a.dtype.kind == "c" else a[..., None]
-    return lax.bitcast_convert_type(parts, np.uint32).reshape(*a.shape, a.dtype.itemsize // 4)
-
-
-def _from_words(words: Array, dtype: Any) -> Array:
-    real = np.finfo(dtype).dtype
-    grouped = words.reshape(*words.shape[:-1], -1, 2) if real.itemsize == 8 else words
-    parts = lax.bitcast_convert_type(grouped, real)
-    return lax.complex(parts[..., 0], parts[..., 1]) if dtype.kind == "c" else parts[..., 0]
-
-
-def _by_callback(needed: Array, *args: Array, **params: Any) -> list[Array]:
-    """As 32-bit words, since XLA's thread does not know that 64-bit types are switched on."""
-    args = tuple(a.astype(np.int32) if a.dtype.itemsize < 4 else a for a in args)
-    types, shapes = [a.dtype for a in args], _shapes(needed, *args, **params)
-
-    def callback(needed: Any, *words: Any) -> list[np.ndarray]:
-        given = (np.ascontiguousarray(w).view(kind)[..., 0] for w, kind in zip(words, types))
-        return [a[..., None].view(np.uint32) for a in _by_scipy(needed, *given, **params)]
-
-    like = [jax.ShapeDtypeStruct((*s.shape, s.dtype.itemsize // 4), np.uint32) for s in shapes]
-    found = jax.pure_callback(callback, like, needed, *map(_as_words, args))
-    return [_from_words(words, shape.dtype) for words, shape in zip(found, shapes)]
+def _by_callback(*args: Array, **params: Any) -> list[Array]:
+    return exact_callback(functools.partial(_by_scipy, **params), _shapes(*args, **params), args)
 
 
 def by_differences(name: str, place: int, *args: Array, needed: Any = True) -> list[Array]:

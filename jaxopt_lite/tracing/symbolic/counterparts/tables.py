@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ....host.private import is_as_known
 from ....science import tables
 from ..operations import raises_if
 from ..symbols import as_node, holding, is_traced, real
@@ -109,6 +110,15 @@ def _of_spline(spline: Any, breaks: np.ndarray, degree: int, outside: Any, axis:
     return Pieces(breaks, np.array([*terms][::-1]), outside, axis)
 
 
+def _tells_its_kind() -> bool:
+    from scipy import interpolate
+
+    x, plain = np.arange(5.0), ["linear", "nearest", "nearest-up", "previous", "next"]
+    *others, steps, cubic = (interpolate.interp1d(x, x**3, k) for k in (*plain, "zero", "cubic"))
+    is_named = [table._kind for table in (*others, steps, cubic)] == [*plain, "spline", "spline"]
+    return is_named and steps._spline.k == 0 and np.allclose(cubic._spline(1.5), 1.5**3)
+
+
 def of_scipy(table: Any) -> Pieces:
     from scipy import interpolate
 
@@ -122,6 +132,8 @@ def of_scipy(table: Any) -> Pieces:
         return _of_spline(table, table.get_knots(), degree, _EXTENSIONS.get(table.ext, table.ext))
     if not isinstance(table, interpolate.interp1d):
         give_up(f"scipy.interpolate.{type(table).__name__} has no counterpart")
+    if not is_as_known("interp1d's _kind and _spline", _tells_its_kind):
+        give_up("this version of scipy.interpolate.interp1d does not tell its kind")
     outside = _filling(table.bounds_error, table.fill_value)
     if table._kind == "spline" and table._spline.k:
         flat = of_scipy(table._spline)
