@@ -7,12 +7,12 @@ import os
 from . import compiled_peers
 
 
-def hold_to_avx2(*, with_release: bool = True) -> None:
+def hold_to_avx2(*, with_baseline: bool = True) -> None:
     """Before anything is compiled."""
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_max_isa=AVX2"
     compiled_peers.FLAGS.append("-mno-avx512f")
-    release = with_release and compiled_peers.release()
-    for package in ["jaxopt_lite", release.__name__] if release else ["jaxopt_lite"]:
+    baseline = with_baseline and compiled_peers.baseline()
+    for package in ["jaxopt_lite", baseline.__name__] if baseline else ["jaxopt_lite"]:
         machine = importlib.import_module(f"{package}.engine.native.machine")
         host = machine.host()
         narrow = dataclasses.replace(host, features=host.features.replace("+avx512", "-avx512"))

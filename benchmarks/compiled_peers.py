@@ -1,9 +1,10 @@
-"""The peers that have to be built first: Ceres's TinySolver, and our own first release."""
+"""The peers that have to be built first: Ceres's TinySolver, and any earlier commit of ours."""
 
 import ctypes
 import functools
 import importlib
 import io
+import os
 import subprocess
 import sys
 import tarfile
@@ -16,25 +17,22 @@ import numpy as np
 
 from .workloads import Curves, Starts
 
-RELEASE = "3e505a2"
 _HERE = Path(__file__).parent
 FLAGS = ["-std=c++17", "-O3", "-march=native", "-ffast-math", "-fopenmp", "-DNDEBUG", "-fPIC"]
 _folder = tempfile.TemporaryDirectory()
 
 
 @functools.cache
-def release() -> ModuleType | None:
-    """Under another name, so that both are timed in turns in one process."""
-    command = ["git", "archive", "--prefix=first_release/", f"{RELEASE}:jaxopt_lite"]
-    try:
-        archive = subprocess.run(command, cwd=_HERE.parent, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        print(f"The release is skipped: git does not find commit {RELEASE}.", file=sys.stderr)
+def baseline() -> ModuleType | None:
+    """The commit in the variable BASELINE, under another name, so that both are timed in turns."""
+    if not (commit := os.environ.get("BASELINE")):
         return None
+    command = ["git", "archive", "--prefix=baseline/", f"{commit}:jaxopt_lite"]
+    archive = subprocess.run(command, cwd=_HERE.parent, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(_folder.name, filter="data")
     sys.path.append(_folder.name)
-    return importlib.import_module("first_release")
+    return importlib.import_module("baseline")
 
 
 @functools.cache

@@ -21,7 +21,7 @@ import numpy as np
 import jaxopt_lite as jl
 
 from .avx2 import hold_to_avx2
-from .compiled_peers import release, tiny_solver
+from .compiled_peers import baseline, tiny_solver
 from .timing import figure, in_turns, timed, without_kept_kernels
 from .workloads import WORKLOADS, Curves, Starts
 
@@ -34,7 +34,7 @@ COUNTS = {
     "rosen10": 40_000,
 }
 SAMPLE = 256
-SOLVERS = ("native", "release", "TinySolver", "XLA lanes", "Optimistix", "JAXopt", "SciPy")
+SOLVERS = ("native", "baseline", "TinySolver", "XLA lanes", "Optimistix", "JAXopt", "SciPy")
 
 
 def ours(
@@ -88,7 +88,7 @@ def compare(name: str, native: bool) -> dict[str, float]:
     work, few = WORKLOADS[name](count), max(count // 40 // SAMPLE, 2) * SAMPLE
     compiled = native and {
         "native": ours(work, "native"),
-        "release": release() and ours(work, "native", release()),
+        "baseline": baseline() and ours(work, "native", baseline()),
         "TinySolver": tiny_solver(name, work),
     }
     timings = in_turns({label: call for label, call in (compiled or {}).items() if call}, 9)
@@ -114,11 +114,11 @@ def compare(name: str, native: bool) -> dict[str, float]:
 
 
 def print_ratios(times: dict[str, dict[str, float]], avx2: bool) -> None:
-    print("\n| workload | over the release | over TinySolver | over a JAX peer | ", end="")
+    print("\n| workload | over the baseline | over TinySolver | over a JAX peer | ", end="")
     print("first call | in a later run |\n" + "|---" * 6 + "|")
     for name, micros in times.items():
         peer = min(micros["Optimistix"], micros["JAXopt"])
-        theirs = micros.get("release"), micros.get("TinySolver"), peer
+        theirs = micros.get("baseline"), micros.get("TinySolver"), peer
         cells = [f"{time / micros['native']:.1f}" if time else "" for time in theirs]
         cells += [f"{seconds:.2f} s" for seconds in first_calls(name, avx2)]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -128,7 +128,7 @@ def draw(times: dict[str, dict[str, float]], path: str) -> None:
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(7.5, 3.2), layout="constrained")
-    for solver, marker in zip((s for s in SOLVERS if s != "release"), "oPsD^v"):
+    for solver, marker in zip((s for s in SOLVERS if s != "baseline"), "oPsD^v"):
         micros = [row.get(solver, np.nan) for row in times.values()]
         ax.semilogx(micros, list(times), marker, label=solver)
     ax.set(xlabel="microseconds a problem (less is better)", ylim=(len(times) - 0.5, -0.5))
@@ -147,7 +147,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_platforms", options.device)
     if options.avx2:
-        hold_to_avx2(with_release=not options.first_call)
+        hold_to_avx2(with_baseline=not options.first_call)
     if options.first_call:
         print(timed(ours(WORKLOADS[options.workloads[0]](SAMPLE), "native"), 0).first)
         return

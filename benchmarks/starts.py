@@ -20,7 +20,7 @@ from scipy import optimize
 import jaxopt_lite as jl
 
 from . import nist
-from .compiled_peers import release
+from .compiled_peers import baseline
 from .field_jobs import JOBS
 from .start_families import FAMILIES, Family
 from .timing import in_turns
@@ -104,8 +104,8 @@ def families() -> Iterator[str]:
     model = lambda x, a, tau: a * np.exp(-x / tau)  # noqa: E731
     fit = functools.partial(jl.curve_fit, model, x, y)
     calls = {"no p0": fit, "p0=[1, 1]": functools.partial(fit, [1, 1])}
-    if old := release():
-        calls["the release"] = functools.partial(old.curve_fit, model, x, y)
+    if old := baseline():
+        calls["the baseline"] = functools.partial(old.curve_fit, model, x, y)
     times = (f"{name} {1e3 * found.best:.1f} ms" for name, found in in_turns(calls, 15).items())
     yield f"Where ones are good: {', '.join(times)}."
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .avx2 import hold_to_avx2
-from .compiled_peers import release
+from .compiled_peers import baseline
 from .speed import head, ours
 from .timing import figure, in_turns, timed
 from .workloads import Curves, Starts, kinetics
@@ -101,12 +101,12 @@ def batch() -> None:
 def models() -> None:
     from . import peers
 
-    print("\n| model (parameters, points) | native | over the release | over a JAX peer |")
+    print("\n| model (parameters, points) | native | over the baseline | over a JAX peer |")
     print("|---" * 4 + "|")
     for name, make in MODELS.items():
         work = make(20_000)
         calls = {"native": ours(work, "native")}
-        calls |= {"release": ours(work, "native", release())} if release() else {}
+        calls |= {"baseline": ours(work, "native", baseline())} if baseline() else {}
         native, *old = (t.best / len(work.y) * 1e6 for t in in_turns(calls, 9).values())
         solvers = (peers.jaxopt_map, peers.optimistix_map)
         peer = min(timed(solver(head(work, 1024)), 2).best for solver in solvers) / 1024 * 1e6

@@ -22,6 +22,19 @@ def load(path: PathLike, *, model: Callable[..., Any] | None = None) -> Result |
         path: a file that `save` wrote, or the folder of a finished checkpoint. The arrays of a
             batch are then memory-mapped and read-only.
         model: the model of a `Fit`, which no file holds. Only `predict` and `band` need it.
+
+    Returns:
+        What was saved, with NumPy arrays.
+
+    Raises:
+        ValueError: it is not a saved result, is damaged or unfinished, or comes from a newer
+            release; or `model` is given for what is no `Fit`.
+        OSError: it is missing, or cannot be read.
+
+    Example:
+        >>> jl.minimize(lambda x: (x - 2) ** 2, 0.0).save("result.npz")
+        >>> print(jl.load("result.npz").x.round(3))
+        2.0
     """
     path = Path(path).expanduser()
     description, fields = _from_checkpoint(path) if path.is_dir() else load_tree(path)

@@ -1,4 +1,4 @@
-"""The code in the manual and in examples/ runs."""
+"""The code in the manual and in examples/ runs, and prints what it is said to."""
 
 import re
 import runpy
@@ -30,22 +30,45 @@ EXAMPLES = {
 }
 
 
+NUMBER = r"([-+]?\d+(?:,\d{3})*\.?\d*(?:e[-+]?\d+)?)"
+# The last digits of a processor decide these.
+COUNTS = r"\d+ +(?=steps|hits)|(?<=nit:) *\d+|(?<=nfev:) *\d+"
+
+
+def words_and_numbers(text):
+    parts = re.split(NUMBER, re.sub(COUNTS, "", text))
+    return "".join("#".join(parts[::2]).split()), [float(n.replace(",", "")) for n in parts[1::2]]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     plt.switch_backend("agg")
-    names = {}
-    for language, block in re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL):
+    names, pattern = {}, r"```(\w*)\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    for language, block, shown in re.findall(pattern, page.read_text(), re.DOTALL):
         assert language in ("python", "sh")
         if language == "python":
+            capfd.readouterr()
             exec(block, names)
+            found, expected = map(words_and_numbers, (capfd.readouterr().out, shown))
+            assert found[0] == expected[0]
+            assert found[1] == pytest.approx(expected[1], rel=1e-3, abs=1e-9)
             continue
         for line in block.replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(line, comments=True)
             assert main(arguments) == 0 if program == "jaxopt-lite" else line.startswith(SETTING_UP)
     plt.close("all")
-    assert capfd.readouterr().out or names["popt"] == pytest.approx([2, 0.7])
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            headings = re.findall("^#+ (.*)", target.read_text(), re.M) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            assert anchor in anchors, f"{page.name}: {name}#{anchor}"
 
 
 @pytest.mark.parametrize("name", ["write_reference.py", "write_native_table.py"])

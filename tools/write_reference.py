@@ -11,7 +11,7 @@ from jaxopt_lite.methods.scalar import SCALAR_METHODS
 
 TARGET = Path(__file__).parents[1] / "docs" / "reference.md"
 RESULTS = (jl.Result, jl.Fit, jl.Derived, jl.Minima, jl.History, jl.Classification)
-SETTINGS = (jl.Box, jl.Constraint, jl.Stop)
+SETTINGS, OWN = (jl.Box, jl.Constraint, jl.Stop), (jl.Method, jl.Iterate)
 NOTATION = """\
 At the point x, f has the gradient g and the Hessian H; for least squares, the residuals r have the
 Jacobian J. A step along the direction s leads to x+ = x + a s, and p(a) = f(x + a s). The step is
@@ -75,7 +75,7 @@ def members(kind: type) -> Iterator[str]:
 def page() -> str:
     public = {name: getattr(jl, name) for name in jl.__all__}
     classes = {name: owner for name, owner in public.items() if inspect.isclass(owner)}
-    others = (*RESULTS, *SETTINGS, jl.Status)
+    others = (*RESULTS, *SETTINGS, *OWN, jl.Status)
     parts = ["# Reference", PREFACE]
     parts += ["## Functions", *(entry(n, f) for n, f in public.items() if inspect.isfunction(f))]
     parts += ["## Settings", *(entry(kind.__name__, kind) for kind in SETTINGS), "## Results"]
@@ -84,6 +84,8 @@ def page() -> str:
     parts += ["## Plots", *(entry(f"plot.{n}", getattr(jl.plot, n)) for n in jl.plot.__all__)]
     parts += ["## Methods and line searches", NOTATION]
     parts += [entry(name, kind) for name, kind in classes.items() if kind not in others]
+    parts += ["## Your own method", entry("Method", jl.Method, called=False)]
+    parts += [*members(jl.Method), entry("Iterate", jl.Iterate, called=False)]
     parts += ["## Methods for one variable", "`minimize_scalar` takes these by name."]
     for name, method in SCALAR_METHODS.items():
         if type(method) not in classes.values():

@@ -27,9 +27,6 @@ class Method(Protocol):
     It need not subclass this. `init` and `step` are pure functions in `jax.numpy`, for one problem.
     The solver evaluates the function, keeps to the bounds, counts, and decides when to stop.
 
-    Attributes:
-        needs: the highest derivative that it reads: "value", "gradient" or "hessian".
-
     Example:
         >>> class Descent:
         ...     needs = "gradient"
@@ -44,7 +41,8 @@ class Method(Protocol):
     """
 
     @property
-    def needs(self) -> str: ...
+    def needs(self) -> str:
+        """The highest derivative that it reads: "value", "gradient" or "hessian"."""
 
     def init(self, start: Iterate, /) -> Any:
         """The first state: any pytree of arrays, whose shapes never change."""

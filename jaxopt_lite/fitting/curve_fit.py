@@ -121,7 +121,7 @@ def curve_fit(
         >>> decay = lambda t, a, k: a * np.exp(-k * t)
         >>> fit = jl.curve_fit(decay, [0, 1, 2, 3], [[8.1, 3.9, 2.1, 0.9], [5, 4.1, 3.2, 2.6]])
         >>> print(fit.success, fit.params["k"].round(3), fit.stderr["k"].round(3))
-        [ True  True] [0.707 0.219] [0.017 0.007]
+        [ True  True] [0.707 0.22 ] [0.022 0.007]
     """
     execution = Execution(backend, threads, progress, executor, checkpoint)
     options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)

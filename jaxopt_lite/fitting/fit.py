@@ -56,6 +56,18 @@ class Fit(Predicting):
                 the likelihood, which suits lopsided errors. "bootstrap" refits simulated curves.
             resamples: how many curves the bootstrap simulates for each; 999 by default.
             seed: the bootstrap's seed; 0 by default.
+
+        Returns:
+            A dict from each name to two arrays of the batch's shape.
+
+        Raises:
+            ValueError: an option has a wrong value, or the method needs data that a loaded fit
+                lacks.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+            >>> print(np.round(fit.intervals()["b"], 2))
+            [1.72 2.2 ]
         """
         check_method(method, ("t", "profile", "bootstrap"), resamples, seed)
         low, high = self._t_interval(level)
@@ -117,7 +129,22 @@ class Fit(Predicting):
         )
 
     def at(self, key: Any) -> "Fit":
-        """One fit of a batch by its label or index, or those of a slice, mask or index array."""
+        """One fit of a batch by its label or index, or those of a slice, mask or index array.
+
+        Args:
+            key: a label of `by`, or what indexes a NumPy array of the batch's shape.
+
+        Returns:
+            A `Fit` of those curves.
+
+        Raises:
+            KeyError, IndexError: there is no such label, or no such place.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, k: k * t, [1, 2, 1, 2], [2, 4, 3, 6], by=list("aabb"))
+            >>> print(fit.at("b").x.round(3))
+            [3.]
+        """
         index, shape = self._position(key), np.shape(self.status)
         fields = self._fields_at(index)
         source, rows, groups, coordinates, *others = self._selection

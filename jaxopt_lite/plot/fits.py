@@ -20,6 +20,22 @@ def fit(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
 
     With several predictors that vary, the points are drawn in their order and without a band. The
     residuals are in units of `sigma`, and their axes are `ax.child_axes[0]`.
+
+    Args:
+        fit: of one curve.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        level: that of the band.
+
+    Returns:
+        The axes of the curve.
+
+    Raises:
+        ValueError: the fit is a batch, is masked, or was loaded and so has no data.
+
+    Example:
+        >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+        >>> print(len(jl.plot.fit(fit).child_axes))
+        1
     """
     if np.ndim(fit.status):
         raise ValueError("This draws one fit. Pick it with fit.at(i), or use jl.plot.worst.")
@@ -102,7 +118,24 @@ def _draw_outputs(points: Points, ax: Any) -> np.ndarray:
 def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np.ndarray:
     """A grid of a batch's worst fits: failures, then misfits, then by SSE per degree of freedom.
 
-    The titles are `labels`, one for each fit; by default `fit.groups`, or else the indices.
+    Args:
+        fit: of a batch.
+        count: how many to draw.
+        ax: Matplotlib's axes, one for each; by default those of a new figure.
+        labels: a title for each fit; by default `fit.groups`, or else the indices.
+
+    Returns:
+        An array of the axes.
+
+    Raises:
+        ValueError: the fit is no batch or has no data, every curve is masked, or `count` or
+            `labels` is wrong.
+
+    Example:
+        >>> cube = np.random.default_rng(0).normal(np.arange(5), 0.1, (3, 4, 5))
+        >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, np.arange(5), cube)
+        >>> print(len(jl.plot.worst(fit, 4)))
+        4
     """
     shape = np.shape(fit.status)
     if not shape or 0 in shape:
@@ -133,6 +166,23 @@ def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.nda
     """An image of each parameter over a batch with two axes. Failures are red, masked ones blank.
 
     The colours span the 1st to the 99th percentile, so that a few wild pixels do not decide them.
+
+    Args:
+        fit: of a batch with two axes.
+        names: the parameters to draw; by default all that were fitted.
+        ax: Matplotlib's axes, one for each; by default those of a new figure.
+
+    Returns:
+        An array of the axes.
+
+    Raises:
+        ValueError: the batch has not two axes, or a name is no parameter's.
+
+    Example:
+        >>> cube = np.random.default_rng(0).normal(np.arange(5), 0.1, (3, 4, 5))
+        >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, np.arange(5), cube)
+        >>> print([ax.get_title() for ax in jl.plot.maps(fit)])
+        ['a', 'b']
     """
     if np.ndim(fit.status) != 2:
         raise ValueError(

@@ -80,7 +80,24 @@ def _are_best(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
 def minima(
     minima: Minima, fun: Callable[..., Any], bounds: Any, args: Any = (), ax: Any = None
 ) -> Any:
-    """The optima and saddles of a search in two variables, over the contours of its function."""
+    """The optima and saddles of a search in two variables, over the contours of its function.
+
+    Args:
+        minima: from `multistart`.
+        fun, bounds, args: those of that search.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: there are not two variables, or a bound is not finite.
+
+    Example:
+        >>> f, box = lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[0] / 4, [(-2, 2)] * 2
+        >>> print(jl.plot.minima(jl.multistart(f, box), f, box).get_xlabel())
+        x[0]
+    """
     names, points = _plane(minima.x, "jl.plot.end_values")
     call = _call(minima.x, args)
     lower, upper = make_region(as_box(bounds, pairs=True), call.layout, None, np.dtype(float))
@@ -98,7 +115,20 @@ def minima(
 
 
 def end_values(minima: Minima, ax: Any = None) -> Any:
-    """The starts' end values, best first: a step for each optimum, as wide as its hits."""
+    """The starts' end values, best first: a step for each optimum, as wide as its hits.
+
+    Args:
+        minima: from `multistart`.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> f, box = lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[0] / 4, [(-2, 2)] * 2
+        >>> print(jl.plot.end_values(jl.multistart(f, box)).has_data())
+        True
+    """
     ax, edges = one_axes(ax), np.r_[0, np.cumsum(minima.hits)]
     if len(minima):
         ax.stairs(np.asarray(minima.fun), edges, baseline=None, linewidth=1.5)
@@ -121,7 +151,25 @@ def _history(result: Result) -> History:
 def path(
     result: Result, fun: Callable[..., Any] | None = None, args: Any = (), ax: Any = None
 ) -> Any:
-    """The accepted points of a solve in two variables, over the contours of `fun` if given."""
+    """The accepted points of a solve in two variables, over the contours of `fun` if given.
+
+    Args:
+        result: of one problem, solved with `history=True`.
+        fun, args: those of that solve.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: the result is a batch, has no history, or has not two variables.
+
+    Example:
+        >>> f = lambda x: (x[0] - 1) ** 2 + 9 * (x[1] - x[0] ** 2) ** 2
+        >>> result = jl.minimize(f, [-1, 1], history=True)
+        >>> print(jl.plot.path(result, f).get_ylabel())
+        x[1]
+    """
     x = _history(result).x
     names, points = _plane(x, "jl.plot.convergence")
     ax = one_axes(ax)
@@ -138,7 +186,24 @@ def path(
 
 
 def convergence(result: Result, ax: Any = None) -> Any:
-    """By step: the distance of f from its last value, the gradient's norm and the step's length."""
+    """By step: the distance of f from its last value, the gradient's norm and the step's length.
+
+    Args:
+        result: of one problem, solved with `history=True`.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: the result is a batch, or has no history.
+
+    Example:
+        >>> f = lambda x: (x[0] - 1) ** 2 + 9 * (x[1] - x[0] ** 2) ** 2
+        >>> result = jl.minimize(f, [-1, 1], history=True)
+        >>> print(jl.plot.convergence(result).get_yscale())
+        log
+    """
     history, ax = _history(result), one_axes(ax)
     lines = {
         "|f - last f|": np.abs(history.fun - history.fun[-1]),

@@ -48,7 +48,19 @@ class Result(Solution):
         raise KeyError(name)
 
     def get(self, name: str, default: Any = None) -> Any:
-        """`result[name]`, if it has that."""
+        """`result[name]`, if it has that.
+
+        Args:
+            name: that of a field.
+            default: for a field that this result lacks.
+
+        Returns:
+            The field, or `default`.
+
+        Example:
+            >>> print(jl.minimize(lambda x: x**2, 1.0).get("multipliers", "none"))
+            none
+        """
         try:
             return self[name]
         except KeyError:
@@ -175,7 +187,22 @@ class Result(Solution):
         return history
 
     def at(self, index: Any) -> "Result":
-        """One problem of a batch, or those of a slice, mask or array of indices."""
+        """One problem of a batch, or those of a slice, mask or array of indices.
+
+        Args:
+            index: anything that indexes a NumPy array of the batch's shape.
+
+        Returns:
+            A `Result` of those problems.
+
+        Raises:
+            IndexError: the index lies outside of the batch.
+
+        Example:
+            >>> batch = jl.minimize_scalar_batch(lambda x, a: (x - a) ** 2, [3.0, 5.0])
+            >>> print(batch.at(1).x.round(3))
+            5.0
+        """
         fields, static = self._fields_at(index), dict(self._static)
         if static.get("residuals") is not None:
             static["residuals"] = static["residuals"].at(index)

@@ -69,7 +69,12 @@ class Solution(Tabular):
 
     @property
     def nfev(self) -> Any:
-        """The number of evaluations; derivatives by autodiff come with each."""
+        """The evaluations of the search that gave the answer, finite differences included.
+
+        An exact derivative comes with its evaluation. A second pass adds to the count, unless it
+        begins anew with the same method. The trials of `starts`, and of the search for a start, are
+        not counted.
+        """
         return self._fields["nfev"]
 
     @property
@@ -92,7 +97,20 @@ class Solution(Tabular):
         return str(self._static["backend"]), str(self._static["reason"])
 
     def save(self, path: PathLike) -> None:
-        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle."""
+        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle.
+
+        Args:
+            path: the file, under exactly this name. An old one stays until the new one is whole.
+
+        Raises:
+            OSError: the file cannot be written.
+            TypeError: the call is made under a JAX transformation.
+
+        Example:
+            >>> jl.minimize(lambda x: (x - 2) ** 2, 0.0).save("result.npz")
+            >>> print(jl.load("result.npz").success)
+            True
+        """
         if not self._is_concrete():
             raise TypeError("save() needs values; call it outside of jax.jit and jax.vmap.")
         save_tree(path, *self._stored())

@@ -65,7 +65,19 @@ class Minima(Tabular):
         return self.best.backend_reason
 
     def save(self, path: PathLike) -> None:
-        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle."""
+        """Write it to a file that `jl.load` opens: a NumPy `.npz` archive, without pickle.
+
+        Args:
+            path: the file, under exactly this name. An old one stays until the new one is whole.
+
+        Raises:
+            OSError: the file cannot be written.
+
+        Example:
+            >>> jl.multistart(lambda x: np.cos(x[0]), [(0, 12)]).save("minima.npz")
+            >>> print(len(jl.load("minima.npz").x))
+            2
+        """
         described, best = self.best._stored()
         description = {
             "kind": "Minima",

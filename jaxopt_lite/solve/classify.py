@@ -125,7 +125,23 @@ def _by_differences(
 
 
 def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
-    """The kind of the point `x` of `fun(x, *args)`, whatever the units of x."""
+    """The kind of the point `x` of `fun(x, *args)`, whatever the units of x.
+
+    Args:
+        fun: a function that returns a scalar.
+        x: the point, an array or a pytree.
+        args: further arguments of `fun`.
+
+    Returns:
+        A `Classification`, from the gradient and the eigenvalues of the Hessian.
+
+    Raises:
+        ValueError: `fun` does not return a scalar, or the call is made under a JAX transformation.
+
+    Example:
+        >>> print(jl.classify(lambda x: x[0] ** 2 - x[1] ** 2, [0.0, 0.0]).kind)
+        saddle
+    """
     call = Call(x, args, name="x")
     if call.precision.traced:
         raise ValueError("classify returns a word, so it cannot run under jax.jit or jax.vmap.")

@@ -65,6 +65,17 @@ def odeint(
         method: "explicit", "implicit" for stiff systems, or "auto", which changes between them.
         max_step: the longest step.
         max_steps: how many steps the whole integration may try.
+
+    Returns:
+        The states, in the form of `y0` with an axis for the times in front.
+
+    Raises:
+        ValueError: an option has a wrong value, or `func` returns other than a rate for each state.
+        TypeError: `args` is no tuple.
+
+    Example:
+        >>> print(jl.odeint(lambda y, t, k: -k * y, 1.0, [0, 1, 2], (0.5,)).round(3))
+        [1.    0.607 0.368]
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}; got {method!r}.")

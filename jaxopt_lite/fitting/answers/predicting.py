@@ -98,7 +98,20 @@ class Predicting(Sourced):
     def predict(self, xdata: Any, *, inputs: Mapping[str, Any] | None = None) -> Any:
         """The model at `xdata`, which all fits share unless it has the batch's axes too.
 
-        `inputs` replace those of the same names that were fitted.
+        Args:
+            xdata: in the form in which it was fitted, with any number of points.
+            inputs: replace those of the same names that were fitted.
+
+        Returns:
+            The values, with the batch's axes in front.
+
+        Raises:
+            ValueError: the fit was loaded without its model, or lacks an input.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+            >>> print(fit.predict([10]).round(2))
+            [20.66]
         """
         return self._predicted(xdata, None, inputs).values
 
@@ -113,9 +126,26 @@ class Predicting(Sourced):
     ) -> tuple[Any, Any]:
         """Pointwise `(low, high)` for the curve ("confidence") or a new point ("prediction").
 
-        The prediction band of a weighted fit needs the `sigma` of the new points, unless the fit
-        has a function for it. With complex data the real parts bound the real part, and the
-        imaginary parts the imaginary one.
+        With complex data the real parts bound the real part, and the imaginary parts the
+        imaginary one.
+
+        Args:
+            xdata, inputs: as in `predict`.
+            level: the share of such bands that should cover the truth, at each point.
+            kind: "confidence" or "prediction".
+            sigma: of the new points, for the prediction band of a weighted fit that has no
+                function for it.
+
+        Returns:
+            Two arrays in the shape of `predict`.
+
+        Raises:
+            ValueError: as in `predict`; also if `kind` or `sigma` does not suit this fit.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+            >>> print(np.round(fit.band([1.5]), 2).ravel())
+            [3.73 4.27]
         """
         if kind not in ("confidence", "prediction"):
             raise ValueError(f"kind must be 'confidence' or 'prediction'; got {kind!r}.")
@@ -168,6 +198,17 @@ class Predicting(Sourced):
             function: takes any of the parameters and `inputs` by name, as
                 `lambda k: np.log(2) / k` does, and returns a number or an array.
             inputs: replace those of the same names that were fitted.
+
+        Returns:
+            A `Derived`, which unpacks as `(value, stderr)`.
+
+        Raises:
+            ValueError: the function takes a name that is neither a parameter nor an input.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+            >>> print(np.round(fit.derive(lambda a, b: -a / b).value, 3))
+            -0.541
         """
         known = (*self.names, *self._static.get("inputs", ()))
         binding = Binding.by_name(function, known, "The function")

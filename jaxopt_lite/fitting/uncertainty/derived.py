@@ -29,7 +29,22 @@ class Derived:
         resamples: int | None = None,
         seed: Any = None,
     ) -> tuple[Any, Any]:
-        """`(low, high)`, by the method "t" or "bootstrap" of `Fit.intervals`."""
+        """`(low, high)`, by the method "t" or "bootstrap" of `Fit.intervals`.
+
+        Args:
+            level, method, resamples, seed: as there.
+
+        Returns:
+            Two arrays in the shape of `value`.
+
+        Raises:
+            ValueError: as there.
+
+        Example:
+            >>> fit = jl.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9])
+            >>> print(np.round(fit.derive(lambda b: 2 * b).intervals(), 2))
+            [3.43 4.41]
+        """
         check_method(method, ("t", "bootstrap"), resamples, seed)
         critical = self._critical(level)
         if method == "bootstrap":
