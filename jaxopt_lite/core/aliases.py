@@ -15,7 +15,7 @@ class _Shaped(Protocol):
     def shape(self) -> tuple[Any, ...]: ...
 
 
-class _TwoSided(Protocol):
+class _HasSides(Protocol):
     """SciPy's `Bounds`, `LinearConstraint` or `NonlinearConstraint`."""
 
     lb: Any
@@ -38,8 +38,8 @@ Backend: TypeAlias = Literal["auto", "native", "xla", "python"]
 Derivatives: TypeAlias = Literal["autodiff", "forward", "central"]
 Loss: TypeAlias = Literal["linear", "huber", "soft_l1", "cauchy", "arctan"]
 
-BoundsLike: TypeAlias = Iterable[Any] | _TwoSided  # a `Box` is a tuple
-_ConstraintLike: TypeAlias = Constraint | Mapping[str, Any] | _TwoSided
+BoundsLike: TypeAlias = Iterable[Any] | _HasSides  # a `Box` is a tuple
+_ConstraintLike: TypeAlias = Constraint | Mapping[str, Any] | _HasSides
 ConstraintsLike: TypeAlias = _ConstraintLike | Collection[_ConstraintLike] | None
 InAxes: TypeAlias = int | tuple[Any, ...] | list[Any] | None
 MethodLike: TypeAlias = str | _Optimizer

@@ -109,10 +109,10 @@ class Dictionary:
         offsets = self.offsets[None, padded] if self.offsets.any() else None
         tables = (self.entries[padded], offsets, self.basis[:, padded])
         aux = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
-        hinted = curves.changed(lambda part: part.having(aux=aux))
+        with_tables = curves.changed(lambda part: part.having(aux=aux))
         shares_sigma = isinstance(observed.sigma, np.ndarray)
         program = functools.partial(Matched, linear=search.linear, shares_sigma=shares_sigma)
-        x = hinted.compute(program).x
+        x = with_tables.compute(program).x
         return feasible_for_counts(curves, x[:, None], search.linear)[:, 0]
 
     def best(self, curves: Curves, search: StartSearch, count: int) -> np.ndarray:

@@ -31,7 +31,7 @@ _SIDE_ERROR = 1e3  # the error of a constraint's value, in roundings of its term
 _LONGEST_STEP = 1e8
 
 
-class Proposal(NamedTuple):
+class QpStep(NamedTuple):
     step: Array
     multipliers: Array
     bound_multipliers: Array
@@ -96,13 +96,13 @@ def plan_step(
     needed: Array,
     values: Array,
     multipliers: Array,
-    last: Proposal,
+    last: QpStep,
     damping: Array,
     size: Array,
     scales: Array,
     reach: Array,
     restoring: Array,
-) -> Proposal:
+) -> QpStep:
     """A new plan where one is `needed`. If its constraints conflict, it restores feasibility.
 
     `values` and `scales` are those of the constraints, and `size` is that of the changes in f.
@@ -113,7 +113,7 @@ def plan_step(
     natural = _natural_units(point, hessian, multipliers, size, reach)
     rows = _linearised(point, values, last, scales, reach, context)
 
-    def attempt(carried: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
+    def attempt(carried: tuple[Array, QpStep]) -> tuple[Array, QpStep]:
         restoring = carried[1].restoring
         unit = where(restoring, reach, natural)
         model = Quadratic(
@@ -134,7 +134,7 @@ def plan_step(
         violated = jnp.any((rows.lower > 0) | (rows.upper < 0))
         usable = solution.consistent & jnp.all(jnp.abs(step) < _LONGEST_STEP * jnp.max(reach))
         again = ~restoring & violated & ~usable
-        return again, Proposal(
+        return again, QpStep(
             step=step,
             multipliers=solution.multipliers[:count],
             bound_multipliers=of_bounds,
@@ -157,7 +157,7 @@ def _natural_units(
 
 
 def _linearised(
-    point: Point, values: Array, last: Proposal, scales: Array, reach: Array, context: Context
+    point: Point, values: Array, last: QpStep, scales: Array, reach: Array, context: Context
 ) -> _Inequalities:
     x, matrix = point.x, point.evaluation.jacobian
     lower, upper = context.sides.lower - values, context.sides.upper - values

@@ -16,7 +16,7 @@ from ...core.control import epsilon, where
 from ...core.linalg import dot
 from ...core.method import Context, Point
 from ..searches.line import SUFFICIENT_DECREASE
-from .local_model import Proposal
+from .local_model import QpStep
 
 _ROUNDING = 4  # the error of a computed value, in multiples of eps times its terms
 _SHORTEST_LENGTH = 1e-3  # below this share of the step, a new plan serves better than a retreat
@@ -35,7 +35,7 @@ class SqpState(NamedTuple):
     trial: Array
     point: Point
     multipliers: Array
-    plan: Proposal
+    plan: QpStep
     length: Array
     corrected: Array  # the step has had its second-order correction
     weights: Array  # of the violations in the merit function
@@ -96,7 +96,7 @@ def judge_trial(state: SqpState, tried: Point, context: Context) -> Judgement:
     )
 
 
-def next_weights(state: SqpState, plan: Proposal) -> Array:
+def next_weights(state: SqpState, plan: QpStep) -> Array:
     """They rise at once, but fall only halfway to the multipliers, lest the steps cycle."""
     sizes = jnp.abs(plan.multipliers)
     weights = jnp.maximum(_WEIGHT_MARGIN * sizes, (state.weights + sizes) / 2)

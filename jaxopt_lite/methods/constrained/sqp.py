@@ -16,7 +16,7 @@ from ...core.linalg import dot
 from ...core.method import Context, Evaluation, Needs, Point, Report, WithConstraints
 from ...core.status import RUNNING, Status
 from ..subproblems import tie_breaker
-from .local_model import Proposal, plan_step
+from .local_model import QpStep, plan_step
 from .merit import (
     Judgement,
     SqpState,
@@ -86,7 +86,7 @@ class SQP(WithConstraints):
             trial=start.x,
             point=start,
             multipliers=zeros,
-            plan=Proposal(
+            plan=QpStep(
                 step=still,
                 multipliers=zeros,
                 bound_multipliers=still,
@@ -192,7 +192,7 @@ def _makes_no_headway(state: SqpState, outcome: Judgement, idle: Array) -> Array
     return outcome.failed | cut_short | (idle > _RESTORE_AFTER_IDLE)
 
 
-def _following(state: SqpState, plan: Proposal, context: Context) -> SqpState:
+def _following(state: SqpState, plan: QpStep, context: Context) -> SqpState:
     """The state that tries the whole of a new plan."""
     state = state._replace(
         trial=context.region.move(state.point.x, plan.step),
@@ -244,7 +244,7 @@ def _retried(
     state: SqpState,
     outcome: Judgement,
     corrects: Array,
-    correction: Proposal,
+    correction: QpStep,
     reach: Array,
     context: Context,
 ) -> SqpState:

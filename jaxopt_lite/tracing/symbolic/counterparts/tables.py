@@ -30,7 +30,7 @@ _LONGEST_MATRIX = 256  # knots, of a spline that is made from its values by a de
 
 
 @dataclasses.dataclass(frozen=True)
-class Pieces:
+class Piecewise:
     """As `PPoly`. `outside` is True, "periodic", "const", "raise", or the values to both sides."""
 
     breaks: Any
@@ -69,11 +69,11 @@ class Pieces:
         count = len(self.pieces) - 1 + first
         return np.arange(count, 0, -1.0).reshape(-1, *[1] * (np.ndim(self.pieces) - 1))
 
-    def derivative(self, nu: int = 1) -> "Pieces":
+    def derivative(self, nu: int = 1) -> "Piecewise":
         pieces = self.pieces[:-1] * self._powers(0) if len(self.pieces) > 1 else 0 * self.pieces
         return dataclasses.replace(self, pieces=pieces).derivative(nu - 1) if nu else self
 
-    def antiderivative(self) -> "Pieces":
+    def antiderivative(self) -> "Piecewise":
         only_if(self.outside != "periodic", "the integral of a spline", "if it is periodic")
         pieces = array(self.pieces) / self._powers(1)
         run = np.diff(self.breaks).reshape(-1, *[1] * (pieces.ndim - 2))
@@ -101,13 +101,15 @@ def _extrapolation(extrapolate: Any) -> Any:
     return extrapolate if isinstance(extrapolate, str) else bool(extrapolate) or (np.nan, np.nan)
 
 
-def _of_spline(spline: Any, breaks: np.ndarray, degree: int, outside: Any, axis: int = 0) -> Pieces:
+def _of_spline(
+    spline: Any, breaks: np.ndarray, degree: int, outside: Any, axis: int = 0
+) -> Piecewise:
     """From its derivatives at the breaks."""
     breaks = np.unique(breaks)
     terms = (
         np.moveaxis(spline(breaks[:-1], k), axis, 0) / math.factorial(k) for k in range(degree + 1)
     )
-    return Pieces(breaks, np.array([*terms][::-1]), outside, axis)
+    return Piecewise(breaks, np.array([*terms][::-1]), outside, axis)
 
 
 def _tells_its_kind() -> bool:
@@ -119,11 +121,11 @@ def _tells_its_kind() -> bool:
     return is_named and steps._spline.k == 0 and np.allclose(cubic._spline(1.5), 1.5**3)
 
 
-def of_scipy(table: Any) -> Pieces:
+def of_scipy(table: Any) -> Piecewise:
     from scipy import interpolate
 
     if isinstance(table, interpolate.PPoly) and table.x[0] < table.x[-1]:
-        return Pieces(table.x, table.c, _extrapolation(table.extrapolate), table.axis)
+        return Piecewise(table.x, table.c, _extrapolation(table.extrapolate), table.axis)
     if isinstance(table, interpolate.BSpline):
         breaks = table.t[table.k : len(table.t) - table.k]
         return _of_spline(table, breaks, table.k, _extrapolation(table.extrapolate), table.axis)
@@ -138,7 +140,7 @@ def of_scipy(table: Any) -> Pieces:
     if table._kind == "spline" and table._spline.k:
         flat = of_scipy(table._spline)
         shape = (*flat.pieces.shape[:2], *np.delete(table.y.shape, table.axis))
-        return Pieces(flat.breaks, flat.pieces.reshape(shape), outside, table.axis)
+        return Piecewise(flat.breaks, flat.pieces.reshape(shape), outside, table.axis)
     kind = 0 if table._kind == "spline" else table._kind
     return interp1d(table.x, table.y, kind, table.axis, True, table.bounds_error, table.fill_value)
 
@@ -183,7 +185,7 @@ def _hermite(x: Any, y: Any, slopes: Any) -> Any:
     return applied(tables.cubics, (x, y, slopes), (4, len(x) - 1, *y.shape[1:]), y.dtype)
 
 
-def _by_matrix(x: Any, y: Any, make: Callable[[np.ndarray, np.ndarray], Any]) -> Pieces:
+def _by_matrix(x: Any, y: Any, make: Callable[[np.ndarray, np.ndarray], Any]) -> Piecewise:
     """Any spline that is linear in its values, if its knots are known."""
     only_if(len(x) <= _LONGEST_MATRIX, "a spline of this kind", "for so many traced values")
     unit = of_scipy(make(real(x), np.eye(len(x))))
@@ -192,7 +194,7 @@ def _by_matrix(x: Any, y: Any, make: Callable[[np.ndarray, np.ndarray], Any]) ->
 
 def cubic_spline(
     x: Any, y: Any, axis: int = 0, bc_type: Any = "not-a-knot", extrapolate: Any = None
-) -> Pieces:
+) -> Piecewise:
     from scipy.interpolate import CubicSpline
 
     x, y, axis = _table(x, y, axis)
@@ -213,30 +215,30 @@ def cubic_spline(
     slopes = applied(
         tables.spline_slopes, args, y.shape, y.dtype, orders=tuple(int(e[0]) for e in ends)
     )
-    return Pieces(x, _hermite(x, y, slopes), outside, axis)
+    return Piecewise(x, _hermite(x, y, slopes), outside, axis)
 
 
-def hermite_spline(x: Any, y: Any, dydx: Any, axis: int = 0, extrapolate: Any = True) -> Pieces:
+def hermite_spline(x: Any, y: Any, dydx: Any, axis: int = 0, extrapolate: Any = True) -> Piecewise:
     (x, y, place), slopes = _table(x, y, axis), _table(x, dydx, axis)[1]
-    return Pieces(
+    return Piecewise(
         x, _hermite(x, y, slopes), _extrapolation(extrapolate is None or extrapolate), place
     )
 
 
-def pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Pieces:
+def pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Piecewise:
     x, y, axis = _table(x, y, axis)
     slopes = applied(tables.monotone_slopes, (x, y), y.shape)
-    return Pieces(
+    return Piecewise(
         x, _hermite(x, y, slopes), _extrapolation(extrapolate is None or extrapolate), axis
     )
 
 
-def _through(x: Any, y: Any, degree: int) -> Pieces:
+def _through(x: Any, y: Any, degree: int) -> Piecewise:
     """`make_interp_spline`'s, for values along the first axis."""
     from scipy.interpolate import make_interp_spline
 
     if degree == 1:
-        return Pieces(x, applied(tables.lines, (x, y), (2, len(x) - 1, *y.shape[1:]), y.dtype))
+        return Piecewise(x, applied(tables.lines, (x, y), (2, len(x) - 1, *y.shape[1:]), y.dtype))
     if degree == 3:
         return cubic_spline(x, y)
     return _by_matrix(x, y, lambda x, unit: make_interp_spline(x, unit, degree))
@@ -265,28 +267,28 @@ def _rising(x: Any, y: Any) -> tuple[Any, Any]:
 def interp1d(
     x: Any, y: Any, kind: Any = "linear", axis: int = -1, copy: Any = True,
     bounds_error: Any = None, fill_value: Any = np.nan, assume_sorted: Any = False,
-) -> Pieces:  # fmt: skip
+) -> Piecewise:  # fmt: skip
     (x, y, axis), outside = _table(x, y, axis), _filling(bounds_error, fill_value)
     x, y = _rising(x, y)
     degree = _DEGREES.get(kind, kind)
     if degree in ("nearest", "nearest-up"):
         breaks = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-        return Pieces(breaks, y[None], outside, axis, is_late=degree == "nearest")
+        return Piecewise(breaks, y[None], outside, axis, is_late=degree == "nearest")
     if degree in (0, "previous", "next"):
         only_if(outside is not True or degree == 0, "interp1d", f"that extrapolates by {kind!r}")
         breaks = np.concatenate([x[:1], x] if degree == "next" else [x, x[-1:]])
-        return Pieces(breaks, y[None], outside, axis, is_late=degree == "next")
+        return Piecewise(breaks, y[None], outside, axis, is_late=degree == "next")
     return dataclasses.replace(_through(x, y, degree), outside=outside, axis=axis)
 
 
-def interpolating_spline(x: Any, y: Any, *, k: int = 3, ext: Any = 0, s: Any = 0) -> Pieces:
+def interpolating_spline(x: Any, y: Any, *, k: int = 3, ext: Any = 0, s: Any = 0) -> Piecewise:
     only_if(
         s is not None and real(s) == 0 and k % 2, "a spline", "that smooths, or of an even degree"
     )
     return dataclasses.replace(_through(*_table(x, y, 0)[:2], k), outside=_EXTENSIONS.get(ext, ext))
 
 
-def b_spline(t: Any, c: Any, k: int, extrapolate: Any = True, axis: int = 0) -> Pieces:
+def b_spline(t: Any, c: Any, k: int, extrapolate: Any = True, axis: int = 0) -> Piecewise:
     from scipy.interpolate import BSpline
 
     _, c, axis = _table(t, c, axis)
@@ -295,7 +297,9 @@ def b_spline(t: Any, c: Any, k: int, extrapolate: Any = True, axis: int = 0) -> 
 
 
 @sees_all_calls
-def make_interp_spline(x: Any, y: Any, k: int = 3, *, bc_type: Any = None, axis: int = 0) -> Pieces:
+def make_interp_spline(
+    x: Any, y: Any, k: int = 3, *, bc_type: Any = None, axis: int = 0
+) -> Piecewise:
     if bc_type is not None:
         only_if(k == 3 and isinstance(bc_type, str), "make_interp_spline", "with these ends")
         return cubic_spline(x, y, axis, bc_type)
@@ -307,7 +311,7 @@ def make_interp_spline(x: Any, y: Any, k: int = 3, *, bc_type: Any = None, axis:
 def splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
     spline = (
         tck
-        if isinstance(tck, Pieces)
+        if isinstance(tck, Piecewise)
         else of_scipy(tck.table)
         if isinstance(tck, Known)
         else b_spline(*tck)
@@ -339,7 +343,7 @@ CLASSES: dict[str, Callable[..., Any]] = {
     "BSpline": b_spline,
     "InterpolatedUnivariateSpline": interpolating_spline,
     "UnivariateSpline": functools.partial(interpolating_spline, s=None),
-    "PPoly": lambda c, x: Pieces(array(x), array(c)),
+    "PPoly": lambda c, x: Piecewise(array(x), array(c)),
 }
 FUNCTIONS = {
     "numpy": {"interp": interp},

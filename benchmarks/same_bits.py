@@ -1,0 +1,89 @@
+"""Which answers differ from those of an earlier commit, named by the variable BASELINE.
+
+FOLDER holds the public data: `nist/` and `fields/`.
+"""
+
+import argparse
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_lite as jl
+
+from . import nist
+from .compiled_peers import baseline
+from .field_jobs import JOBS
+from .mgh_problems import PROBLEMS
+from .start_families import FAMILIES
+from .workloads import WORKLOADS, Starts
+
+Calls = Iterator[tuple[str, Callable[[Any], Any]]]  # each takes the package
+
+
+def _call(door: str, *args: Any, **options: Any) -> Callable[[Any], Any]:
+    return lambda package: getattr(package, door)(*args, progress=False, **options)
+
+
+def workloads(_: Path) -> Calls:
+    for name, make in WORKLOADS.items():
+        function, *data = work = make(2000)
+        door = "minimize_batch" if isinstance(work, Starts) else "curve_fit"
+        yield name, _call(door, functools.partial(function, jnp), *data)
+
+
+def certified(folder: Path) -> Calls:
+    for name in sorted(nist.MODELS):
+        case = nist.read(folder / "nist", name)
+        yield name, _call("curve_fit", case.model, case.x, [case.y] * 2, np.array(case.starts))
+
+
+def fields(folder: Path) -> Calls:
+    for name, make in JOBS.items():
+        job = make(folder, 50)
+        yield name, _call("curve_fit", job.model, job.x, job.y, job.p0, bounds=job.bounds)
+
+
+def blind(_: Path) -> Calls:
+    for name, family in FAMILIES.items():
+        yield name, _call("curve_fit", family.model, family.x, family.curves(1500)[0])
+
+
+def mgh(_: Path) -> Calls:
+    for name, (residuals, start, *_) in PROBLEMS.items():
+        starts = np.outer([1, 10, 100], start)
+        yield f"{name} as squares", _call("least_squares_batch", residuals, starts)
+        yield name, _call("minimize_batch", lambda x, r=residuals: r(x) @ r(x), starts)
+
+
+def differences(new: Any, old: Any) -> dict[str, int]:
+    """In how many rows each field differs."""
+    found = {}
+    for name in ("x", "status", "nfev", "stderr"):
+        if hasattr(old, name):
+            a, b = (np.reshape(getattr(one, name), (len(old.x), -1)) for one in (new, old))
+            found[name] = int(np.any((a != b) & ((a == a) | (b == b)), axis=1).sum())
+    return {name: count for name, count in found.items() if count}
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (workloads, certified, fields, blind, mgh)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
+    options = parser.parse_args()
+    if (old := baseline()) is None:
+        parser.error("Name a commit in the variable BASELINE.")
+    warnings.simplefilter("ignore")
+    for part in options.parts:
+        found = {name: differences(f(jl), f(old)) for name, f in parts[part](options.folder)}
+        changed = {name: rows for name, rows in found.items() if rows}
+        print(f"{part}: {len(found) - len(changed)} of {len(found)} the same", changed or "")
+
+
+if __name__ == "__main__":
+    main()
