@@ -23,6 +23,7 @@ from . import nist
 from .compiled_peers import baseline
 from .field_jobs import JOBS
 from .start_families import FAMILIES, Family
+from .start_models import CASES
 from .timing import in_turns
 
 RIGHT = 1.0001
@@ -110,6 +111,21 @@ def families() -> Iterator[str]:
     yield f"Where ones are good: {', '.join(times)}."
 
 
+def wide(_: Path) -> Iterator[str]:
+    """Ten curves alone and 1,500 together, of each case that has plain least squares."""
+    alone, together = [], []
+    for name, case in CASES.items():
+        y, truth, options = case.data(1500)
+        if "loss" not in options and case.trouble != "blanks":
+            fit = functools.partial(jl.curve_fit, case.family.model, case.family.x, **options)
+            highest = RIGHT * fit(y, truth).sse
+            alone.append(np.mean([fit(curve).sse for curve in y[:10]] <= highest[:10]))
+            together.append(np.mean(fit(y).sse <= highest))
+            if min(alone[-1], together[-1]) < 1:
+                yield f"{name}: {alone[-1]:.0%} alone, {together[-1]:.1%} together"
+    yield f"{len(alone)} cases: {np.mean(alone):.1%} alone, {np.mean(together):.1%} together"
+
+
 def misfits(_: Path) -> Iterator[str]:
     """Wrong minima are those that a fit from ones calls converged."""
     right, wrong = [], []
@@ -163,6 +179,7 @@ def fields(folder: Path) -> Iterator[str]:
 def main() -> None:
     parts = {
         "families": lambda _: families(),
+        "wide": wide,
         "misfits": misfits,
         "public": public,
         "fields": fields,

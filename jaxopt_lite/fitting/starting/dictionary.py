@@ -14,6 +14,9 @@ from .tries import best_in_groups, feasible_for_counts, projected
 
 _INDEPENDENT = 1e-6  # of a column's length: what is left of it beside the others
 _SCORES_AT_ONCE = 1 << 17  # they stay in the cache
+# Shares of the way between two answers: how far beyond them a point may lie, since a few answers
+# do not span the batch, and how far off their line.
+_BEYOND, _OFF_THE_LINE = 0.3, 0.1
 
 
 def around(answers: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
@@ -26,10 +29,10 @@ def around(answers: np.ndarray, count: int, random: np.random.Generator) -> np.n
     )
     # Half of them keep what their parameters have to do with each other.
     one[::2], other[::2] = answers[random.integers(len(answers), size=(2, len(one[::2])))]
-    share = random.uniform(-0.3, 1.3, one.shape)
-    share[::2] = share[::2, :1] + random.normal(0, 0.1, share[::2].shape)
+    share = random.uniform(-_BEYOND, 1 + _BEYOND, one.shape)
+    share[::2] = share[::2, :1] + random.normal(0, _OFF_THE_LINE, share[::2].shape)
     with np.errstate(all="ignore"):
-        is_ratio = (one * other > 0) & (np.abs(np.log(np.abs(other / one))) > 0.7)
+        is_ratio = one * other > 0
         return np.asarray(
             np.where(is_ratio, one * np.abs(other / one) ** share, one + (other - one) * share)
         )

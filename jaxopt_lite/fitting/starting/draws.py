@@ -9,8 +9,11 @@ import numpy as np
 from ..abscissae import abscissae, varies
 from ..curves import CurvePart, Curves
 
-_MOST_PREDICTORS, _QUANTILES = 3, np.linspace(0, 1, 33)
-_FROM_THE_BOX = 0.4  # the share of the draws, where both bounds are finite
+_MOST_PREDICTORS = 3  # those of a volume
+_QUANTILES = np.linspace(0, 1, 33)  # so that the cost of a draw does not grow with the points
+_FROM_THE_BOX = 0.4  # the share of the draws, where both bounds are finite: the user's own guess
+_LEAST_OF_A_BOX = 1e-4  # of a box from 0: people leave a few decades of room above the answer
+_NEGATIVE = 0.2  # the share of the draws, since people write models with positive parameters
 
 
 class Sizes(NamedTuple):
@@ -88,43 +91,41 @@ class _View:
     def frequency(self) -> Any:
         """In turns or in radians, up to half of the rate of sampling."""
         rate = (self._sizes.distinct[:, self._predictor] - 1) / self.span()
-        return self.u**1.5 * rate * np.where(self.v < 0.5, 0.5, math.pi)
+        return self.u * rate * np.where(self.v < 0.5, 0.5, math.pi)
 
     def decades(self, reach: float) -> Any:
         return 10 ** (reach * (2 * self.u - 1))
 
-    def sign(self, negative: float) -> Any:
-        return np.where(self.v * 16 % 1 < negative, -1, 1)
+    def sign(self) -> Any:
+        """By later digits of `v` than `one_of` reads."""
+        return np.where(self.v * 16 % 1 < _NEGATIVE, -1, 1)
 
     def one_of(self, *choices: Any) -> Any:
         return np.choose((self.v * len(choices)).astype(int), choices)
 
 
-# Each with its weight.
+def _logarithm(d: _View) -> Any:
+    return d.one_of(*(k * np.log(d.length()) for k in (1, -1, 1 / math.log(10))), d.u * 60 - 30)
+
+
+def _coefficient(d: _View) -> Any:
+    return d.decades(3) * d.sign() * d.one_of(*(d.size() ** k for k in (-2, -1, 0, 0, 1, 1, 2)))
+
+
+# Each with a weight, by how often models have such a parameter. The roles overlap, so a search
+# is slower without one of them, and seldom fails.
 _ROLES: list[tuple[float, Callable[[_View], Any]]] = [
-    (4, _View.place),
-    (4, lambda d: d.length() * d.sign(0.05)),
-    (4, lambda d: d.sign(0.2) / d.length()),
+    (4, _View.place),  # a centre or a threshold
+    (4, lambda d: d.length() * d.sign()),  # a width or a lifetime
+    (4, lambda d: d.sign() / d.length()),  # a rate
     (3, _View.frequency),
-    (2, lambda d: math.pi * (2 * d.u - 1)),
-    (3, lambda d: d.decades(1.2) * d.sign(0.25)),
-    (1.5, _View.level),
+    (2, lambda d: math.pi * (2 * d.u - 1)),  # a phase
+    (3, lambda d: d.decades(1.2) * d.sign()),  # an exponent or a ratio
+    (1.5, _View.level),  # a baseline or a limit
     (1, lambda d: d.height() * d.decades(1.5) * d.one_of(1, 1, 1 / d.span(), d.span())),
-    (
-        1.5,
-        lambda d: d.one_of(
-            *(k * np.log(d.length()) for k in (1, -1, 1 / math.log(10))), d.u * 60 - 30
-        ),
-    ),
-    (
-        3,
-        lambda d: (
-            d.decades(3)
-            * d.sign(0.15)
-            * d.one_of(*(d.size() ** k for k in (-2, -1, 0, 0, 1, 1, 2)))
-        ),
-    ),
-    (0.5, lambda d: d.decades(14) * d.sign(0.1)),
+    (1.5, _logarithm),  # of a length or a rate
+    (3, _coefficient),  # of a power of x
+    (0.5, lambda d: d.decades(14) * d.sign()),  # in other units than x and y
     (0.3, lambda d: d.decades(36)),  # such as an energy in joules or a mass in kilograms
 ]
 _SHARES = np.cumsum([weight for weight, _ in _ROLES]) / sum(weight for weight, _ in _ROLES)
@@ -157,7 +158,7 @@ def draw(sizes: Sizes, random: np.random.Generator, columns: np.ndarray) -> np.n
 def _within(values: Any, lower: Any, upper: Any, u: Any, v: Any, from_box: Any) -> Any:
     """A box of positive values may span decades, so half of its draws are even in the logarithm."""
     is_outside = (values < lower) | (values > upper)
-    least = np.where(lower > 0, lower, upper * 1e-4)
+    least = np.where(lower > 0, lower, upper * _LEAST_OF_A_BOX)
     boxed = np.where(
         (lower >= 0) & (v < 0.5), least * (upper / least) ** u, lower + u * (upper - lower)
     )

@@ -98,7 +98,7 @@ def _improved(
 
 def _matches(curves: Curves, survey: Survey, dictionary: Dictionary) -> np.ndarray:
     starts = dictionary.closest(curves, survey.search)
-    if curves.parts[0].problem.region.bounded:
+    if curves.parts[0].problem.region.bounded:  # a move may leave the box
         return in_one_way(curves, starts, survey.moves, survey.search)
     return with_positive_amplitudes(starts, survey.moves)
 

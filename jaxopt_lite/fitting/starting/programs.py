@@ -15,7 +15,9 @@ from ...core.rank import normal_matrix
 from ...engine.program import Once
 from ..objective import CurveObjective
 
-LAGS = 3
+LAGS = 3  # an oscillation of four points a period has no correlation at the first
+_OUTLIER = 3  # times `f_scale`: beyond it a point must not hide the shape of the others
+_RIDGE = 0.6  # a power of eps, a little above the rounding of normal equations
 SIDE_BY_SIDE = 4  # entries of a dictionary whose sums share a loop, so that none waits for itself
 
 
@@ -63,7 +65,9 @@ class Projected(Once[Projection]):
             unit = where(size > 0, 1 / size, 0)
             normal = normal_matrix(rows * unit[:, None])
             # Columns that are all but equal must not cancel each other with huge factors.
-            ridge = where(identity(normal), epsilon(x) ** 0.6 * diagonal(normal) + (size == 0), 0)
+            ridge = where(
+                identity(normal), epsilon(x) ** _RIDGE * diagonal(normal) + (size == 0), 0
+            )
             step = -factor(normal + ridge).solve(dot(rows, residuals) * unit) * unit
             moved = problem.region.clip(x.at[places].add(step))
             residuals, x = residuals + dot(rows.T, (moved - x)[places]), moved
@@ -140,8 +144,8 @@ class Summed(Once[Sums]):
         errors, centred = residuals, y - dot(y, ones) / dot(ones, ones) * ones
         if objective.loss == "poisson":
             errors, centred = ((v / jnp.sqrt(residuals + 1)) for v in (residuals - y, centred))
-        elif objective.loss != "linear":  # an outlier must not hide the shape of the others
-            errors = jnp.clip(residuals, -3 * observed.f_scale, 3 * observed.f_scale)
+        elif objective.loss != "linear":
+            errors = jnp.clip(residuals, -_OUTLIER * observed.f_scale, _OUTLIER * observed.f_scale)
         if problem.aux is not None:
             errors, centred = (
                 v.at[problem.aux].get(mode="promise_in_bounds") for v in (errors, centred)

@@ -8,7 +8,7 @@ from ...core.outcome import Fields, Outcome
 from ..curves import CurvePart, Curves
 from .tries import Trials, judged
 
-_FEWEST = 100  # good fits of the sample
+_FEWEST = 100  # good fits of the sample, so that a few lie above the quantile
 # A measure serves if this quantile of it is at most so many times its median. What lies below the
 # quantile then passes: a wrong minimum that is as low as that cannot be told from noise.
 _PASSING, _TIGHT = 0.97, 3

@@ -11,8 +11,16 @@ from .programs import Linearised
 from .tries import Trials, best_in_groups, from_each, projected
 
 SHAPED = 3.3  # standard deviations, which noise exceeds once in a thousand curves
+# On fewer points a shape in the residuals may go unseen, and a fit is in doubt if it leaves more
+# than this share of the variance.
+FEW_POINTS, SMALL_SHARE = 30, 0.03
+# Pairs of points at which slopes are compared, enough for a few at which the model is finite, and
+# the share by which equal slopes may differ, which is above the error of differences.
 _PROBES, _SAME_SLOPES = 24, 1e-5
-_CURVES_AT_ONCE = 32
+_BLURRED = 0.3  # of the probes: differences and integrators blur a slope where other terms are huge
+_CURVES_AT_ONCE = 32  # their draws then take a few megabytes
+_IDLE_ROUNDS = 3  # without a gain, before a fit that leaves a shape is given up
+_NEAR = 0.3  # the share of new values that are a fit's own, off by a factor
 
 
 class Effort(NamedTuple):
@@ -61,12 +69,12 @@ class StartSearch:
             if best is None:
                 best = lowest.take(rows)
             else:
-                before = best.merit[rows]
-                best.improve(rows, lowest)
-                idle[rows] = np.where(best.merit[rows] < 0.99 * before, 0, idle[rows] + bool(turn))
-            parents[rows, : fits // 2 : 2] = best.x[rows, None]
+                gained = best.improve(rows, lowest)
+                idle[rows] = np.where(gained, 0, idle[rows] + bool(turn))
+            parents[rows, : fits // 4] = best.x[rows, None]
             is_clean = best.converged & (best.shape < SHAPED)
-            needed = np.where(is_clean, np.where(best.points < 40, 1, turn == 0), 3)
+            is_clean &= (best.points >= FEW_POINTS) | (best.share < SMALL_SHARE)
+            needed = np.where(is_clean, 1, _IDLE_ROUNDS)
             if not len(rows := np.flatnonzero((idle < needed) & (best.cost > best.floor))):
                 break
         assert best is not None
@@ -75,36 +83,25 @@ class StartSearch:
     def _points(self, sizes: Sizes, parents: np.ndarray, turn: int) -> np.ndarray:
         """After the first round, most keep some parameters of a fit: one peak may be right."""
         random, (draws, fits, _), drawn = self.random(1, turn), self.effort, self.drawn
-        points = np.repeat(
-            parents[:, np.arange(fits) // 2 * 2 if turn else slice(None)], draws, axis=1
-        )
         if not len(drawn):
-            return points[:, ::draws]
+            return parents
+        points = np.repeat(parents, draws, axis=1)
         is_new = np.ones((draws * fits, len(drawn)), bool)
         if turn:
-            is_new = random.random(is_new.shape) < random.choice([0, 1, 2], (len(is_new), 1)) / len(
-                drawn
-            )
+            is_new = random.random(is_new.shape) < 1 / len(drawn)
             is_new[np.arange(len(is_new)), random.integers(len(drawn), size=len(is_new))] = True
-            is_new[-draws * (fits // 4) :] = True
+            is_new[-draws * (fits // 4) :] = True  # in place of the worst fits
         which, columns = np.nonzero(is_new)
-        points[:, which, drawn[columns]] = draw(sizes, random, drawn[columns])
-        if turn:
-            # Like components have like values, and one that is wrong may be off by a factor.
-            kind, other = (
-                random.random(len(which)),
-                drawn[random.integers(len(drawn), size=len(which))],
-            )
-            source = np.where(kind < 0.15, other, drawn[columns])
-            factor = np.exp(random.normal(size=len(which)) * random.choice([0.1, 1], len(which)))
-            near = parents[:, which // draws // 2 * 2, source] * factor
-            points[:, which, drawn[columns]] = np.where(
-                kind < 0.3, near, points[:, which, drawn[columns]]
-            )
+        entries = np.s_[:, which, drawn[columns]]
+        near = points[entries] * np.exp(random.normal(size=len(which)))
+        is_near = random.random(len(which)) < _NEAR * bool(turn)
+        points[entries] = np.where(is_near, near, draw(sizes, random, drawn[columns]))
         return points
 
 
-def linear_parameters(curve: Curves, unknown: tuple[bool, ...], seed: int) -> tuple[int, ...]:
+def linear_parameters(
+    curve: Curves, unknown: tuple[bool, ...], seed: int, *, is_exact: bool
+) -> tuple[int, ...]:
     """As many as can move together without changing the model's slope by any of them."""
     size, random = len(unknown), np.random.default_rng([seed, 0])
     probes = draw(sizes_of(curve), random, np.tile(np.arange(size), (2, _PROBES, 1)))[0]
@@ -114,8 +111,9 @@ def linear_parameters(curve: Curves, unknown: tuple[bool, ...], seed: int) -> tu
     # By (moved, column), over the probes at which that column has any value.
     is_seen = np.isfinite(change)
     tolerance = max(_SAME_SLOPES, 1e3 * np.finfo(curve.precision.dtype).eps)
-    # Differences and integrators blur a slope where the model's other terms are huge.
-    depends = np.sum(change > tolerance, axis=0) > 0.3 * np.sum(is_seen, axis=0)
+    depends = np.sum(change > tolerance, axis=0) > (0 if is_exact else _BLURRED) * np.sum(
+        is_seen, axis=0
+    )
     depends |= np.diag(np.diag(is_seen.sum(axis=0)) < 2)
     depends |= depends.T
     linear: list[int] = []

@@ -14,28 +14,32 @@ from ..abscissae import abscissae, varies
 from ..curves import Curves
 from .dictionary import Dictionary, around, has_one_design, weighted_data
 from .screen import Screen
-from .search import SHAPED, Effort, StartSearch, linear_parameters
+from .search import FEW_POINTS, SHAPED, SMALL_SHARE, Effort, StartSearch, linear_parameters
 from .symmetries import Symmetry, find_moves, in_one_way
 from .tries import STEPS, Trials, briefly, from_each, judged
 
-_PLAINLY_SHAPED = 5  # standard deviations, as `SHAPED`
-_BLANK, _FEWEST_FOR_A_BLANK = 2.5, 8  # the same of the data, and their points
-_FEW_POINTS, _WORSE = 30, 3  # on so few a fit is judged by how many times worse it is than others
-_SMALL_SHARE = 0.03
-_RARE = 0.06  # of the sample
+_PLAINLY_SHAPED = 5  # standard deviations, as `SHAPED`: noise exceeds it in no batch
+# Data with less of a shape are noise, as 99% of noise is. Fewer points than these show no shape.
+_BLANK, _FEWEST_FOR_A_BLANK = 2.5, 8
+_NEARLY_ALL = 0.8  # if more of the sample looks blank on a few points, those hide its shape
+_WORSE = 3  # times the variance that the others leave: a fit is then poor, whatever its shape
+_USUAL_FITS = 0.95  # the quantile of the sample's fits that counts as what the others leave
+_RARE = 0.06  # of the sample: hardly more than that quantile leaves out by itself
 _BY_CHANCE = 0.01  # of it: so few faint shapes are noise, and call for more tries but no pilots
-_MOST_SEARCHES = 64  # that a batch should need after its pilots
-_SMALL_BATCH = 1000  # up to this size each curve gets several tries
+_MOST_SEARCHES = 64  # about a second's worth, which is spent even if the pilots' did not pay
+_SMALL_BATCH = 1000  # up to this size several tries for each curve cost no more than the pilots
+_ROUNDS_OF_PILOTS = 3  # the first for the usual curves, and two for kinds that those did not show
 
 
 class Budget(NamedTuple):
     sample: int  # curves
-    pilots: int  # in each of two rounds
+    pilots: int  # in each round
     effort: Effort
     entries: tuple[int, int]  # of the first and the second dictionary, if each costs an evaluation
     tries: int  # from the second
 
 
+# Each is what a fraction of a second buys at the cost of such a model.
 _USUAL = Budget(256, 8, Effort(96, 16, 8), (24, 256), 4)
 _WITH_LOOPS = Budget(64, 4, Effort(24, 8, 5), (12, 64), 4)  # an integrator, say
 _IN_PYTHON = Budget(16, 2, Effort(32, 4, 4), (6, 24), 2)
@@ -50,7 +54,7 @@ class Standard:
 
     has_order: bool  # one predictor varies, so data without a shape along it are blank
     usual_share: float = 0  # if even the best fits have a shape, what they leave unexplained
-    worst_share: float = _SMALL_SHARE
+    worst_share: float = SMALL_SHARE
 
     def is_blank(self, ends: Trials) -> np.ndarray:
         is_noise = (ends.signal < _BLANK) & (ends.points >= _FEWEST_FOR_A_BLANK) & self.has_order
@@ -61,7 +65,7 @@ class Standard:
     def is_poor(self, ends: Trials, shaped: float = SHAPED) -> np.ndarray:
         is_worse = ends.share > self.worst_share
         is_shaped = (ends.shape > shaped) & (ends.share > self.usual_share)
-        is_unclear = (ends.points < _FEW_POINTS) | (not self.has_order)
+        is_unclear = (ends.points < FEW_POINTS) | (not self.has_order)
         return np.asarray(
             ~self.is_blank(ends) & (is_shaped | is_unclear & is_worse | ~np.isfinite(ends.cost))
         )
@@ -111,11 +115,13 @@ def make_survey(
     )
     outcome = briefly(sample, None, 4 * STEPS)
     given, standard = judged(sample, outcome), Standard(_has_order(sample))
+    if np.all(given.points < FEW_POINTS) and standard.is_blank(given).mean() > _NEARLY_ALL:
+        standard = Standard(has_order=False)
     useful = np.flatnonzero(~standard.is_blank(given))
     if not len(useful):  # a single curve that looks like noise may still have been meant
         useful = np.flatnonzero(~(given.cost <= given.floor) & (given.points >= len(unknown)))[:1]
     # Alone, a few points cannot show that a fit is the best.
-    is_sure = (given.points >= _FEW_POINTS) | (len(useful) > budget.pilots)
+    is_sure = (given.points >= FEW_POINTS) | (len(useful) > budget.pilots)
     is_open = standard.is_open(given)
     if sample.count < curves.count and is_open.sum() < _BY_CHANCE * len(useful):
         is_open = standard.is_open(given, _PLAINLY_SHAPED)
@@ -126,42 +132,35 @@ def make_survey(
     if not needs_search and (sample.count == curves.count or not len(useful)):
         return None
     reference = sample.take(useful[:1])
-    search = StartSearch(unknown, linear_parameters(reference, unknown, seed), budget.effort, seed)
+    linear = linear_parameters(reference, unknown, seed, is_exact=budget is _USUAL)
+    search = StartSearch(unknown, linear, budget.effort, seed)
     lessons = _Lessons(
         sample, given.take(np.arange(sample.count)), useful, search, standard, budget
     )
     if needs_search:
         lessons.learn()
     is_right = (given.converged & ~lessons.best.beats(given))[useful] & keeps_ones
-    is_right &= ~lessons.standard.is_poor(given)[useful] | np.isin(useful, lessons.searched)
-    slowest = int(outcome.fields.nit[useful][is_right].max(initial=0))
-    steps = min(max(2 * slowest, STEPS // 2), STEPS)
     # A curve that was not searched may have found nothing better either.
-    ever_right = is_right[np.isin(useful, lessons.searched)].any() or is_right.mean() > 0.1
+    ever_right = is_right[np.isin(useful, lessons.searched)].any()
     is_small = curves.count <= _SMALL_BATCH and budget is not _IN_PYTHON
     in_full = insists or is_right.mean() > 0.5 or (ever_right and is_small)
-    is_left = standard.is_poor(lessons.best, _PLAINLY_SHAPED)
-    if lessons.standard.has_order != standard.has_order:
-        is_left |= lessons.standard.is_poor(lessons.best, _PLAINLY_SHAPED)
-    left = is_left.mean() if curves.count > sample.count else 0
+    left = standard.is_poor(lessons.best, _PLAINLY_SHAPED).mean() * (curves.count > sample.count)
     return Survey(
         search=search,
         standard=lessons.standard,
-        given_steps=None if in_full else steps * bool(ever_right),
+        given_steps=None if in_full else STEPS * bool(ever_right),
         first=lessons.first_dictionary() if needs_search and not is_right.all() else None,
         second=lessons.second_dictionary(),
         tries=budget.tries,
         moves=lessons.moves,
         screen=None if is_small else lessons.screen(),
-        searches_again=left * curves.count <= _MOST_SEARCHES,
+        searches_again=left * curves.count <= _MOST_SEARCHES or lessons.searches_pay,
         is_small=is_small,
     )
 
 
 def needs_a_search(survey: Survey, ends: Trials) -> np.ndarray:
-    standard = dataclasses.replace(
-        survey.standard, usual_share=_WORSE * survey.standard.usual_share
-    )
+    standard = survey.standard
     is_plain = (ends.signal > SHAPED) | survey.is_small | (not standard.has_order)
     return np.asarray(standard.is_poor(ends, _PLAINLY_SHAPED) & is_plain & survey.searches_again)
 
@@ -180,13 +179,13 @@ class _Lessons:
     ) -> None:
         self._sample, self._useful, self._search, self._budget = sample, useful, search, budget
         self.best, self.standard, self.moves = best, standard, list[Symmetry]()
-        self.searched = np.zeros(0, int)
+        self.searched, self.searches_pay = np.zeros(0, int), False
         self._good, self._is_shared = useful, has_one_design(sample, search)
 
     def learn(self) -> None:
         """Search the pilots, let the others try their answers, and search those that stay poor."""
         waiting = self._useful
-        for turn in range(3):
+        for turn in range(_ROUNDS_OF_PILOTS):
             pilots, others = np.split(waiting, [self._budget.pilots])
             self.best.put(
                 pilots, self._search.run(self._sample.take(pilots), self.best.take(pilots))
@@ -194,6 +193,8 @@ class _Lessons:
             searched = self.searched = np.r_[self.searched, pilots]
             if not turn:
                 self._set_standard(pilots)
+            else:  # the answers of the others had not served them
+                self.searches_pay = self.standard.is_poor(self.best)[pilots].mean() < 0.5
             self._good = np.union1d(searched, self._good if turn else searched)
             self._in_one_way(pilots)
             if len(others):
@@ -207,13 +208,12 @@ class _Lessons:
                 break
         shares = self.best.share[self._good]
         self.standard = dataclasses.replace(
-            self.standard, worst_share=_WORSE * np.quantile(shares, 0.95, method="lower")
+            self.standard, worst_share=_WORSE * np.quantile(shares, _USUAL_FITS, method="lower")
         )
-        if np.ptp(self.best.points):
-            self._doubt_worse_fits()
+        self._doubt_worse_fits()
 
     def _doubt_worse_fits(self) -> None:
-        """Gaps hide the shape of a fast oscillation, in the data and in the residuals.
+        """Gaps, uneven steps and few points hide a shape, in the data and in the residuals.
 
         So a fit that is far worse than the others counts as poor, unless blanks are common.
         """
@@ -223,6 +223,7 @@ class _Lessons:
             self.standard = dataclasses.replace(self.standard, has_order=False)
 
     def _set_standard(self, pilots: np.ndarray) -> None:
+        """Until the whole sample is fitted: twice as lenient as these few suggest."""
         ends = self.best.take(pilots)
         usual = np.median(ends.share) if np.median(ends.shape) > SHAPED else 0
         self.standard = Standard(

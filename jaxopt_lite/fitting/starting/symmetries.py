@@ -16,9 +16,14 @@ from .draws import sizes_of
 from .search import StartSearch
 from .tries import projected
 
-_PERIODS = (1, 2, math.pi, 2 * math.pi, 180, 360)
-_LONGEST_BLOCK, _MOST_MOVES = 4, 2000
-_TIE = 1e-7
+_PERIODS = (1, 2, math.pi, 2 * math.pi, 180, 360)  # in turns, half turns, radians and degrees
+_LONGEST_BLOCK = 4  # parameters of one component that are not linear, as a skewed Voigt peak has
+_MOST_MOVES = 2000  # as many evaluations as a round of the search
+# Moves are tried this share off the minimum, where any other change shows at first order, and tie
+# within a share of the SSE that is far below that and above the rounding of a shift.
+_OFF_THE_MINIMUM, _TIE = 1e-3, 1e-7
+_FAR = 1e4  # a frequency or phase beyond this may lose a period in its rounding, and be an alias
+_PART = 0.37  # of a move, which is no period itself. If it ties too, the move is too small to show
 
 
 class Symmetry(NamedTuple):
@@ -101,16 +106,20 @@ def _candidates(drawn: list[int], size: int, start: float, step: float) -> Itera
 
 def find_moves(curve: Curves, x: np.ndarray, search: StartSearch) -> list[Symmetry]:
     """In the order in which they are to be made."""
+    is_far = (np.abs(x) > _FAR) & np.isin(np.arange(len(x)), search.drawn)
+    points = [x, np.where(is_far, 1 + x % 1, x)] if is_far.any() else [x]
+    return max((_moves_at(curve, point, search) for point in points), key=len)
+
+
+def _moves_at(curve: Curves, x: np.ndarray, search: StartSearch) -> list[Symmetry]:
     drawn, size, sizes = search.drawn.tolist(), len(x), sizes_of(curve)
     # Points that are missing from an even grid do not change its aliases.
     places, span = sizes.places[0, 0], np.ptp(sizes.places[0, 0])
     step = span / np.round(span / sizes.step[0, 0])
     moves = list(itertools.islice(_candidates(drawn, size, places[0], step), _MOST_MOVES))
-    # Off the minimum, where any other change shows at first order.
-    x = x * (1 + 1e-3 * np.sin(1 + np.arange(size)))
-    # A part of a move must not tie, or the move is only too small to show.
+    x = x * (1 + _OFF_THE_MINIMUM * np.sin(1 + np.arange(size)))
     moved = np.array([move.once(x) for move in moves]).reshape(-1, size)
-    points = np.r_[[x], moved, x + 0.37 * (moved - x)]
+    points = np.r_[[x], moved, x + _PART * (moved - x)]
     sse, ends = (found[0] for found in projected(curve, points[None], search.linear))
     with np.errstate(all="ignore"):  # a curve may have no finite fit
         gaps = np.abs(sse[1:] - sse[0]).reshape(2, -1) / sse[0]

@@ -14,9 +14,12 @@ from ..abscissae import order_of_points
 from ..curves import CurvePart, Curves
 from .programs import Projected, Projection, Summed
 
-STEPS = 50
+STEPS = 50  # a try that needs more is crawling, and another start is the better use of the time
 # Shares of the cost, and of the squares of the data: more than two ends of one minimum differ by.
 CLEARLY_LOWER, _ROUNDING = 1e-6, 1e6
+# A negative correlation, as of a fast oscillation, counts beyond so many points, and up to this
+# share, since a fit leaves noise a little of it.
+_FEWEST_TO_ALTERNATE, _ALTERNATING = 16, 0.9
 
 
 class Trials(NamedTuple):
@@ -71,7 +74,9 @@ class Trials(NamedTuple):
 def _shape(products: np.ndarray, points: np.ndarray) -> np.ndarray:
     """By Fisher's transform of the correlations. Fitting makes them negative on a few points."""
     correlation = np.nan_to_num(products[:, 1:] / products[:, :1])
-    either_way = np.abs(correlation).max(axis=1) * np.clip(1 - 16 / points, 0, 0.9)
+    either_way = np.abs(correlation).max(axis=1) * np.clip(
+        1 - _FEWEST_TO_ALTERNATE / points, 0, _ALTERNATING
+    )
     return np.asarray(
         np.arctanh(np.minimum(np.maximum(correlation[:, 0] + 1 / points, either_way), 0.999))
         * np.sqrt(points)
