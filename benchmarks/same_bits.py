@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -61,12 +62,15 @@ def mgh(_: Path) -> Calls:
 
 
 def differences(new: Any, old: Any) -> dict[str, int]:
-    """In how many rows each field differs."""
+    """In how many rows each field differs, and in how many the SSE is higher or lower."""
     found = {}
     for name in ("x", "status", "nfev", "stderr"):
         if hasattr(old, name):
-            a, b = (np.reshape(getattr(one, name), (len(old.x), -1)) for one in (new, old))
+            a, b = (np.column_stack(jax.tree.leaves(getattr(one, name))) for one in (new, old))
             found[name] = int(np.any((a != b) & ((a == a) | (b == b)), axis=1).sum())
+    if hasattr(old, "sse"):
+        found["higher"] = int(np.sum(new.sse > old.sse * (1 + 1e-6)))
+        found["lower"] = int(np.sum(old.sse > new.sse * (1 + 1e-6)))
     return {name: count for name, count in found.items() if count}
 
 
