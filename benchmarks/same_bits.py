@@ -40,7 +40,7 @@ def workloads(_: Path) -> Calls:
 def certified(folder: Path) -> Calls:
     for name in sorted(nist.MODELS):
         case = nist.read(folder / "nist", name)
-        yield name, _call("curve_fit", case.model, case.x, [case.y] * 2, np.array(case.starts))
+        yield name, _call("curve_fit", case.model, case.x, [case.y] * 4, np.array(case.starts * 2))
 
 
 def fields(folder: Path) -> Calls:
