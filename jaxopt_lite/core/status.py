@@ -43,12 +43,13 @@ _MESSAGES = {
     Status.MAX_EVALS: "Reached max_evals before converging. Raise Stop(max_evals=...), or start "
     "nearer to the answer.",
     Status.STALLED: "No step improves on this point, yet it passes no convergence test. The "
-    "function may have a kink, noise or an edge of its domain here; try bounds, another start or "
-    "another method.",
+    "function may have a kink, noise or an edge of its domain here, or parameters may be running "
+    "away together; try bounds, another start or another method.",
     Status.UNBOUNDED: "The function is unbounded: it keeps improving without limit. Check its "
     "sign, or give bounds.",
     Status.FLAT: "The function or model does not respond to its parameters here, often because "
-    "it underflows. Start at values of the right order of magnitude.",
+    "it underflows. Start at values of the right order of magnitude or, in a fit, use "
+    "starts='auto'.",
     Status.SADDLE: "Ended on a stationary point that is not an optimum, such as a saddle. Move "
     "the start a little, or use a method that follows negative curvature.",
     Status.NONFINITE_START: "The start contains NaN or inf. Give a finite start.",

@@ -19,6 +19,7 @@ from ..methods.adapter import Adapter, AdapterState
 from ..tracing.fingerprint import Fingerprint
 
 _NEEDS = {needs.name.lower(): needs for needs in Needs}
+_PROBED_STEPS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,21 @@ class OwnMethod(Adapter, Restartable):
     def begun_again(self, state: AdapterState) -> AdapterState:
         return state
 
+    def first_steps(self, size: int) -> list[str]:
+        """Their lengths on a fixed function. Unlike its trace, they outlast a release of JAX."""
+        weights, lengths = 1 + jnp.arange(size) / size, []
+        x, state = 1 / weights, None
+        for step in range(_PROBED_STEPS):
+            root = jnp.sqrt(1 + x * x)
+            derivatives = (
+                weights * x / root,
+                jnp.diag(weights / root**3) if self.reads > 1 else None,
+            )
+            at = Iterate(x, jnp.sum(weights * root), *derivatives[: self.reads])
+            state, x = self.method.step(state if step else self.method.init(at), at)
+            lengths.append(f"{jnp.linalg.norm(x - at.x):.4g}")
+        return lengths
+
     def _begin(self, at: Iterate) -> Any:
         return self.method.init(at)
 
@@ -58,7 +74,7 @@ def is_own(method: Any) -> bool:
 def adapted(method: Method, size: int, dtype: np.dtype[Any]) -> OwnMethod:
     name = getattr(method, "__name__", type(method).__name__)
     if isinstance(method, type):
-        raise TypeError(f"method must be an object, and not its class. Use method={name}().")
+        raise TypeError(f"method must be an object, and not its class. Use method={name}(...).")
     if missing := [n for n in ("needs", "init", "step") if not hasattr(method, n)]:
         raise TypeError(f"A method has needs, init and step, but {name} lacks {missing[0]}.")
     if not isinstance(method.needs, str) or method.needs not in _NEEDS:
@@ -89,6 +105,11 @@ def adapted(method: Method, size: int, dtype: np.dtype[Any]) -> OwnMethod:
         raise TypeError(
             f"{name} is compiled, so write it with jax.numpy, and with jnp.where in place of `if`."
         ) from error
+    except (TypeError, AttributeError) as error:
+        if "NoneType" in str(error) and needs < Needs.HESSIAN:
+            unread = "gradient and hessian are" if needs == Needs.VALUE else "hessian is"
+            error.add_note(f"{name}.needs is {method.needs!r}, so the iterate's {unread} None.")
+        raise
     jaxpr, constants = split_constants(closed)
     if any(map(is_tracer, constants)):
         raise ValueError(f"The settings of {name} are compiled in, so JAX cannot trace them.")

@@ -17,6 +17,7 @@ from ..engine.driver import Driver
 from ..functions.check import Check, discarding
 from ..functions.prepare import Prepared
 from ..intake.arguments import Call
+from ..intake.own_method import OwnMethod
 from ..plan.in_place import on_host
 from ..plan.runner import checkpoint_for, run
 from ..plan.second_passes import SecondPass
@@ -78,7 +79,10 @@ class LocalSearch:
             "constraints": list(problem.sides or ()),
         }
         sums = probe(rows, points).sums
-        return Identity(self.settings, inputs, sums, lambda *at: probe(*at).value)
+        settings, method = self.settings, task.driver.method
+        if isinstance(method, OwnMethod):  # its code, and the globals that it reads, may change too
+            settings = settings | {"method's first steps": method.first_steps(points.shape[1])}
+        return Identity(settings, inputs, sums, lambda *at: probe(*at).value)
 
     def _checkpoint(self) -> Checkpoint | None:
         task = self.task

@@ -148,3 +148,12 @@ def test_noise_alone_does_not_call_for_pilots(monkeypatch):
     for seed in range(6):
         fit = jl.curve_fit(lambda x, a, tau: a * np.exp(-x / tau), x, y, seed=seed)
         assert np.all(np.abs(fit.x - [3, 2]) < 0.3)
+
+
+def test_bad_data_have_the_status_that_they_have_from_a_start():
+    x = np.linspace(0, 5, 20)
+    y = np.where(x == 5, np.inf, 3 * np.exp(-x / 2))
+    assert jl.curve_fit(lambda x, a, k: a * np.exp(-k * x), x, y).status == jl.Status.NONFINITE_DATA
+    with np.errstate(divide="ignore"):
+        fit = jl.curve_fit(lambda x, a, b: a * np.log(x) + b, x, x)
+    assert fit.status == jl.Status.NONFINITE_VALUE

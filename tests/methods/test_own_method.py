@@ -120,6 +120,21 @@ def test_a_checkpoint_knows_its_settings(kind, tmp_path):
         solve(0.2)
 
 
+def test_a_checkpoint_knows_what_it_reads_from_outside(tmp_path):
+    def solve(rate):
+        method = changed(step=lambda self, state, at: (state, at.x - rate * at.gradient))
+        return jl.minimize_batch(bowl, np.zeros((2, 2)), method=method, checkpoint=tmp_path)
+
+    assert_array_equal(solve(0.1).x, solve(0.1).x)
+    with pytest.raises(ValueError, match="first steps"):
+        solve(0.2)
+
+
+def test_a_derivative_that_it_did_not_ask_for_is_named():
+    with pytest.raises(TypeError, match="needs is 'value', so the iterate's gradient"):
+        jl.minimize(bowl, np.zeros(2), method=changed(needs="value"))
+
+
 def changed(**attributes):
     return type("Mine", (Descent,), attributes)(0.1)
 
@@ -127,7 +142,7 @@ def changed(**attributes):
 @pytest.mark.parametrize(
     ("method", "message"),
     [
-        (Descent, r"Use method=Descent\(\)"),
+        (Descent, r"Use method=Descent\("),
         (type("Mine", (), {"needs": "value", "step": None})(), "Mine lacks init"),
         (changed(needs="slope"), "Mine.needs must be 'value', 'gradient' or 'hessian'"),
         (changed(step=lambda self, state, at: at.x), r"must return \(state, x\)"),

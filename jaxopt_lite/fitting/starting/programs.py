@@ -72,7 +72,8 @@ class Projected(Once[Projection]):
             moved = problem.region.clip(x.at[places].add(step))
             residuals, x = residuals + dot(rows.T, (moved - x)[places]), moved
         sse = dot(residuals, residuals)
-        return Projection(where(jnp.isfinite(sse) & jnp.all(jnp.isfinite(x)), sse, np.inf), x)
+        is_finite = jnp.isfinite(sse) & jnp.all(jnp.isfinite(x))
+        return Projection(where(is_finite, sse, np.inf), where(is_finite, x, problem.x0))
 
 
 class Tables(NamedTuple):

@@ -124,7 +124,7 @@ def _moves_at(curve: Curves, x: np.ndarray, search: StartSearch) -> list[Symmetr
     with np.errstate(all="ignore"):  # a curve may have no finite fit
         gaps = np.abs(sse[1:] - sse[0]).reshape(2, -1) / sse[0]
     tie = max(_TIE, 1e3 * np.finfo(ends.dtype).eps)
-    found = zip(moves, (gaps[0] <= tie) & ~(gaps[1] <= 10 * tie), ends[1:] * ends[0] < 0)
+    found = zip(moves, (gaps[0] <= tie) & ~(gaps[1] <= 10 * tie), (ends[1:] < 0) != (ends[0] < 0))
     return _in_order([(move, turned) for move, holds, turned in found if holds], search)
 
 
