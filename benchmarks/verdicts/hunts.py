@@ -12,12 +12,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from . import coverage, fits, minima, units
+from . import coverage, fits, hard, minima, units
 from .tally import Tally
 
-_ROWS = 100  # problems with each setting
+_ROWS, _HARD_ROWS = 100, 650  # problems with each setting
 _SETTINGS = {"fits": 200, "minima": 50, "searches": 45, "units": 40}
-_SETTINGS |= {"fits-python": 50, "minima-python": 20}
+_SETTINGS |= {"fits-python": 50, "minima-python": 20, "hard": len(hard.SETTINGS)}
 _MOST_WRONG_FAILURES = 0.005
 
 
@@ -29,6 +29,9 @@ def _hunt(kind: str, seed: int) -> Tally:
         setting = hunt.Setting.drawn(random)._replace(backend=backend or "auto")
         with warnings.catch_warnings(action="ignore"):  # that Python is slow
             return hunt.judge(setting, _ROWS, seed)
+    if kind == "hard":
+        turn, setting = divmod(seed, len(hard.SETTINGS))
+        return hard.judge(*hard.SETTINGS[setting], _HARD_ROWS, turn)
     if kind == "searches":
         return minima.judge_search(list(minima.FUNCTIONS)[seed % len(minima.FUNCTIONS)], seed)
     name = list(units.DIMENSIONS)[seed // 2 % len(units.DIMENSIONS)]

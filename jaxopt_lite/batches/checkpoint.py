@@ -105,7 +105,9 @@ class Checkpoint:
         return Outcome(self._completed(fields), *place, (count, first))
 
     def _completed(self, fields: Fields) -> Fields:
-        """With the fields that chunks lack in version 1."""
+        """With the fields that chunks of earlier releases lack."""
+        if fields.fun is not None and fields.cost is None and fields.runs_off is None:
+            fields = fields._replace(runs_off=np.zeros(fields.x.shape, bool))
         if fields.violation is not None and fields.optimality is None:
             return fields._replace(optimality=np.full_like(fields.violation, np.nan))
         if fields.covariance is None or fields.covariance_unit is not None:

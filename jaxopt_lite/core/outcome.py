@@ -10,11 +10,12 @@ T = TypeVar("T")
 
 
 class Doubt(enum.IntEnum):
-    """What the first pass of least squares cannot vouch for."""
+    """What a first pass cannot vouch for."""
 
     NONE = 0
-    DIGITS = 1  # it converged, as far as its arithmetic can tell
-    ALL = 2
+    DIGITS = 1  # least squares converged, as far as their arithmetic can tell
+    ALL = 2  # least squares need a careful pass
+    UNPROVEN = 3  # the method has ended, and the verdict must say what the end is
 
 
 class SharedTerms(NamedTuple):
@@ -41,15 +42,16 @@ class Fields(NamedTuple):
     status: Any = None
     nit: Any = None  # accepted steps
     nfev: Any = None
+    doubt: Any = None  # a `Doubt`, which asks for a second pass, and is dropped after it
 
     fun: Any = None  # with the user's sign; from a single least-squares solve, the residuals
     grad: Any = None  # (n,), unless the method reads values only
+    runs_off: Any = None  # (n,), but for least squares: which variables a `RUNS_OFF` is about
 
     # Least squares and fits.
     cost: Any = None  # half the loss
     sse: Any = None
     jac: Any = None  # (m, n), beside the residuals
-    doubt: Any = None  # a `Doubt`, which asks for a careful pass, and is dropped after it
 
     # Fits.
     covariance: Any = None  # (n, n), of the parameters divided by `covariance_unit`

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     INFEASIBLE_START = 15
     MASKED = 16
     STOPPED = 17
+    RUNS_OFF = 18
 
     @property
     def message(self) -> str:
@@ -70,6 +71,8 @@ _MESSAGES = {
     "infeasible or on the boundary. Start inside, or use method='sqp'.",
     Status.MASKED: "Left out by the mask.",
     Status.STOPPED: "`callback` raised `StopIteration`, which ended the solve.",
+    Status.RUNS_OFF: "There is no optimum this way: the function only nears a limit as variables "
+    "run off. Give them bounds or a penalty, or start elsewhere.",
 }
 
 

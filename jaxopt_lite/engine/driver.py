@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import convergence
+from ..core import convergence, evidence
 from ..core.constraints import ConstrainedObjective
 from ..core.control import choose, counter, epsilon, flag, lazy_cond, lazy_select, where
 from ..core.history import History
@@ -24,7 +24,7 @@ from ..core.method import (
     Restartable,
     WithConstraints,
 )
-from ..core.outcome import Fields
+from ..core.outcome import Doubt, Fields
 from ..core.problem import Objective, Problem
 from ..core.status import RUNNING, Status
 from ..core.units import Units
@@ -99,6 +99,7 @@ class Driver:
             start_value=zero,
             began_feasible=flag(),
             span=zero,
+            last_gain=zero,
             steps=counter(),
             calls=counter(),
             idle=counter(),
@@ -154,12 +155,25 @@ class Driver:
         if isinstance(self.objective, ConstrainedObjective):
             multipliers = run.method.multipliers
             fields = fields.updated(self.objective.conclude_with(run.best, multipliers, problem))
+        if not self.objective.squares:
+            fields = fields._replace(
+                doubt=self._doubt(run, problem), runs_off=jnp.zeros(len(x), bool)
+            )
         if run.history is None:
             return fields
         x, fun, grad_norm, step = run.history
         return fields._replace(
             history_x=x, history_fun=fun, history_grad_norm=grad_norm, history_step=step
         )
+
+    def _doubt(self, run: Run, problem: Problem) -> Array:
+        """A saddle that a method with a Hessian reports is the answer that the user asked for."""
+        context = self._context(problem, flag(), run.span, run.trust_in_start)
+        multipliers = None if problem.sides is None else run.method.multipliers
+        is_evident = evidence.is_evident(run.method.point, multipliers, run.last_gain, context)
+        is_open = (run.status == Status.CONVERGED) & ~is_evident | (run.status == Status.FLAT)
+        is_open |= (run.status == Status.SADDLE) & (self.method.needs < Needs.HESSIAN)
+        return where(is_open, counter(Doubt.UNPROVEN), counter(Doubt.NONE))
 
     def next_point(self, run: Run, problem: Problem) -> Array:
         """Where the next step evaluates: the method's trial, or a probe."""
@@ -277,6 +291,9 @@ class Driver:
             idle=where(accepted, 0, run.idle + 1),
             plunged=run.plunged & ~accepted,
         )
+        if self.method.needs == Needs.HESSIAN and not self.objective.squares:
+            gain = evidence.promised_gain(run.method.point, state.point, run.last_gain)
+            advanced = advanced._replace(last_gain=where(accepted, gain, run.last_gain))
         return advanced, report._replace(accepted=accepted)
 
     def _recorded(

@@ -23,6 +23,7 @@ class Run(NamedTuple):
     start_value: Array
     began_feasible: Array
     span: Array  # how far any finite value so far has been from the start's
+    last_gain: Array  # what the gradient promised for the last step, if the method has a Hessian
     steps: Array
     calls: Array
     idle: Array  # evaluations since the last accepted step

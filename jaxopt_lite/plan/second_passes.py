@@ -22,13 +22,15 @@ from ..core.stop import UNLIMITED
 from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
 from ..functions.in_python import with_own_noise
-from ..methods.direct.simplex import NelderMead
+from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
 from .better import keep_better
 from .float64 import data_in_float64, in_float32, in_float64
 from .task import Part, with_objective
+from .verdict.ends import Doubted
+from .verdict.pushes import continued
+from .verdict.stage import decide
 
-MOST_FOR_A_SIMPLEX = 20  # variables
 _SIMPLEX_STEPS = 500  # times the square of their number
 
 
@@ -60,8 +62,10 @@ def solve_part(
     passes: Sequence[SecondPass],
     execution: Execution,
     into: Sequence[np.ndarray] | None = None,
+    *,
+    verdict: bool = True,
 ) -> Outcome:
-    """The kernel and these second passes. The doubts that others would act on are left."""
+    """The kernel, these second passes and the verdict. The doubts that others would act on are left."""
     driver, problem, count = part.driver, part.problem, part.count
 
     def solve(
@@ -81,17 +85,21 @@ def solve_part(
                 fields.put(rows, remedy.keep(fields.take(rows), second, driver))
         return outcome
 
-    if execution.python_reason is None or not _is_float32(driver, problem):
-        return solve(driver, passes, problem, count, into)
-    wide = solve(driver, passes, data_in_float64(problem), count)
-    return wide._replace(fields=in_float32(wide.fields))
+    def again(driver: Driver, problem: Problem, count: int) -> Fields:
+        return solve(driver, passes, problem, count).fields
+
+    is_widened = execution.python_reason is not None and _is_float32(driver, problem)
+    if is_widened:
+        problem, into = data_in_float64(problem), None
+    outcome = solve(driver, passes, problem, count, into)
+    if verdict and outcome.fields.doubt.any():
+        decide(Doubted(driver, problem, outcome.fields, execution, np.zeros(count)), again)
+    return outcome._replace(fields=in_float32(outcome.fields)) if is_widened else outcome
 
 
 def is_open(fields: Fields) -> np.ndarray:
     """The problems that any second pass may want."""
-    return np.asarray(
-        (fields.status if fields.doubt is None else fields.status | fields.doubt) != 0
-    )
+    return np.asarray(fields.status | fields.doubt != 0)
 
 
 def all_in_one(driver: Driver) -> Driver:
@@ -111,11 +119,11 @@ def _ended(*statuses: Status) -> Callable[[Fields], np.ndarray]:
 
 
 def _is_doubtful(fields: Fields) -> np.ndarray:
-    return np.zeros(0, bool) if fields.doubt is None else fields.doubt != Doubt.NONE
+    return np.asarray((fields.doubt == Doubt.DIGITS) | (fields.doubt == Doubt.ALL))
 
 
 def _lacks_digits(fields: Fields) -> np.ndarray:
-    return np.zeros(0, bool) if fields.doubt is None else fields.doubt == Doubt.DIGITS
+    return np.asarray(fields.doubt == Doubt.DIGITS)
 
 
 def _is_float32(driver: Driver, problem: Problem) -> bool:
@@ -199,12 +207,7 @@ def _if_better(first: Fields, second: Fields, driver: Driver) -> Fields:
 
 
 def _going_on(first: Fields, second: Fields, driver: Driver) -> Fields:
-    """The second search goes on from the first, and may leave no gradient."""
-    return second._replace(
-        nit=first.nit + second.nit,
-        nfev=first.nfev + second.nfev,
-        grad=np.full_like(second.x, np.nan) if second.grad is None else second.grad,
-    )
+    return continued(first, second)
 
 
 def _if_settled(first: Fields, second: Fields, driver: Driver) -> Fields:

@@ -49,15 +49,19 @@ class Stage(abc.ABC, Generic[K]):
 class Plan(Generic[K]):
     passes: tuple[SecondPass, ...] = ALWAYS
     stages: tuple[Stage[K], ...] = ()  # from the kernel outwards
+    verdict: bool = True  # without it, each end has the status that its method gave it
+
+    def _having(self, stages: tuple[Stage[K], ...]) -> Plan[K]:
+        return Plan(self.passes, stages, self.verdict)
 
     def then(self, *stages: Stage[K] | None) -> Plan[K]:
-        return Plan(self.passes, (*self.stages, *filter(None, stages)))
+        return self._having((*self.stages, *filter(None, stages)))
 
     def with_passes(self, *passes: SecondPass) -> Plan[K]:
-        return Plan((*self.passes, *passes), self.stages)
+        return Plan((*self.passes, *passes), self.stages, self.verdict)
 
     def without(self, *kinds: type) -> Plan[K]:
-        return Plan(self.passes, tuple(s for s in self.stages if not isinstance(s, kinds)))
+        return self._having(tuple(s for s in self.stages if not isinstance(s, kinds)))
 
     def find(self, kind: type[S]) -> S | None:
         return next((stage for stage in self.stages if isinstance(stage, kind)), None)
@@ -67,12 +71,13 @@ class Plan(Generic[K]):
         # A tally of progress can follow one part only.
         task = task if len(task.parts) == 1 else task.quiet()
         if self.stages:
-            return self.stages[-1].solve(task, Plan(self.passes, self.stages[:-1]))
-        outcome = task.together(lambda part: solve_part(part, self.passes, task.execution))
+            return self.stages[-1].solve(task, self._having(self.stages[:-1]))
+        outcome = task.together(
+            lambda part: solve_part(part, self.passes, task.execution, verdict=self.verdict)
+        )
         return without_doubts(outcome)
 
     def equations(self, objective: Any, problem: Problem, at: Fields) -> Stationary:
         if not self.stages:
             return Stationary(objective, problem, objective.conclude)
-        inner = Plan(self.passes, self.stages[:-1])
-        return self.stages[-1].equations(objective, problem, at, inner)
+        return self.stages[-1].equations(objective, problem, at, self._having(self.stages[:-1]))

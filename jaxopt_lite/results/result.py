@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..core.history import History
-from ..core.status import describe
+from ..core.status import Status, describe
 from .solution import Solution, where_it_ran
 from .tables import variable_columns
 
@@ -17,6 +17,7 @@ _KEYS = """
     message success status fun x nit nfev njev jac grad cost sse optimality active_mask hess_inv
     violation multipliers bound_multipliers history
 """.split()
+_MOST_NAMES = 10  # in a message
 
 
 class Result(Solution):
@@ -181,6 +182,21 @@ class Result(Solution):
         return self._special("bound_multipliers", "with constraints")
 
     @property
+    def runs_off(self) -> Any:
+        """Shaped like `x`: true for the variables that run off, where the status is `RUNS_OFF`."""
+        if "runs_off" in self._fields:
+            return self._fields["runs_off"]
+        return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self.x)
+
+    def _remarks(self) -> list[str]:
+        if not np.any(self.status == Status.RUNS_OFF):
+            return super()._remarks()
+        columns = variable_columns(self.runs_off, np.ndim(self.status))
+        names = [name for name, runs in columns if np.any(runs)]
+        listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
+        return [f"Running off: {listed}.", *super()._remarks()]
+
+    @property
     def history(self) -> History | None:
         """The accepted points, if the call asked for them."""
         history: History | None = self._fields.get("history")
@@ -228,7 +244,7 @@ class Result(Solution):
             if np.any(self.success):
                 low, middle, high = np.quantile(value[np.asarray(self.success)], [0, 0.5, 1])
                 lines.append(f"  {name}: min {low:.8g}, median {middle:.8g}, max {high:.8g}")
-            return "\n".join([*lines, *self._refusals(), *self._in_python()])
+            return "\n".join([*lines, *self._remarks(), *self._in_python()])
         with np.printoptions(threshold=20, precision=8):
             x = jax.tree.map(np.asarray, self.x)
             rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
@@ -236,7 +252,7 @@ class Result(Solution):
                 rows["violation"] = f"{self.violation:.3g}"
             lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
         heading = f"{describe(self.status)} ({self.backend})"
-        return "\n".join([heading, *lines, *self._refusals(), *self._in_python()])
+        return "\n".join([heading, *lines, *self._remarks(), *self._in_python()])
 
 
 def restored_result(description: dict[str, Any], fields: dict[str, Any]) -> Result:

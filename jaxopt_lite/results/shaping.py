@@ -18,7 +18,14 @@ from .encoding import decode_tree, encode_tree
 def shaped(flat: Fields, layout: Layout, shapes: Sequence[Any]) -> dict[str, Any]:
     """The fields in the forms that the user gave; `shapes` are those of the constraints."""
     fields = flat.named()
-    for name in fields.keys() & {"x", "grad", "bound_multipliers", "active_mask", "history_x"}:
+    for name in fields.keys() & {
+        "x",
+        "grad",
+        "bound_multipliers",
+        "active_mask",
+        "runs_off",
+        "history_x",
+    }:
         fields[name] = layout.unravel(fields[name])
     if "multipliers" in fields:
         joined, ends = fields["multipliers"], [0, *itertools.accumulate(map(math.prod, shapes))]

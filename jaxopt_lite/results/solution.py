@@ -53,9 +53,9 @@ class Solution(Tabular):
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status."""
-        return "\n".join([describe(self.status), *self._refusals()])
+        return "\n".join([describe(self.status), *self._remarks()])
 
-    def _refusals(self) -> list[str]:
+    def _remarks(self) -> list[str]:
         return [note] if (note := self._static.get("refusals")) else []
 
     def _in_python(self) -> list[str]:

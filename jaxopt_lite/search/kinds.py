@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from ..plan.second_passes import MOST_FOR_A_SIMPLEX
+from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from .ends import Ends, pick
 from .landscape import Landscape
 from .sharp import CLEAR_CURVATURE

@@ -115,7 +115,7 @@ class Minima(Tabular):
                 )
         if len(self) > _SHOWN:
             lines.append(f"  and {len(self) - _SHOWN:,} more")
-        return "\n".join([*lines, *self.best._refusals(), *self.best._in_python()])
+        return "\n".join([*lines, *self.best._remarks(), *self.best._in_python()])
 
 
 def save_finished(minima: Minima, folder: Path) -> None:

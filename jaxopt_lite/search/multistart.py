@@ -35,8 +35,9 @@ from ..intake.arrays import flatten
 from ..intake.bounds import as_box, example_from
 from ..intake.sampling import SAMPLERS, checked_seed, unit_points
 from ..intake.stacks import in_blocks
+from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from ..plan.fallbacks import call_with_fallbacks
-from ..plan.second_passes import KINKS, MOST_FOR_A_SIMPLEX
+from ..plan.second_passes import KINKS
 from ..solve.drivers import to_result
 from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare

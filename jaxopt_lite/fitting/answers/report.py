@@ -75,5 +75,5 @@ def of_batch(fit: Estimates, heading: str) -> str:
         spread = np.quantile(np.asarray(values)[good], [0.05, 0.5, 0.95])
         error = np.quantile(np.asarray(errors[name])[good], 0.5, method="nearest")
         rows.append([name, *(f"{value:.6g}" for value in spread), f"{error:.4g}"])
-    remarks = [*notes(fit), *fit._refusals(), *fit._in_python()]
+    remarks = [*notes(fit), *fit._remarks(), *fit._in_python()]
     return "\n".join([heading, *(_table(rows) if good.any() else []), *remarks])

@@ -24,13 +24,13 @@ from ...core.status import Status
 from ...engine.driver import Driver
 from ...engine.program import Once, Rows
 from ...methods.constrained.sqp import SQP
+from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from ...methods.trust_region import TrustRegion
 from ...plan.implicit import Stationary
 from ...plan.second_passes import (
     ANOTHER_METHOD,
     DIFFERENCES,
     KINKS,
-    MOST_FOR_A_SIMPLEX,
     ONWARD,
     has_default_limits,
     solve_part,

@@ -117,7 +117,7 @@ def briefly(curves: Curves, starts: np.ndarray | None, steps: int = STEPS) -> Ou
         limits = part.problem.limits
         most: Any = np.minimum(limits.max_steps, np.int32(steps))[...]
         brief = part.having(limits=limits._replace(max_steps=most))
-        return solve_part(brief, [MISSING_POINTS], curves.execution)
+        return solve_part(brief, [MISSING_POINTS], curves.execution, verdict=False)
 
     return (curves if starts is None else curves.starting(starts)).together(solve)
 

@@ -12,6 +12,7 @@ from ...core.linalg import diagonal_matrix, entry
 from ...core.method import Context, Point
 from .restarts import DirectSearch, RestartState, Tolerances, check_size, first_sizes
 
+MOST_FOR_A_SIMPLEX = 20  # variables: beyond them it is no remedy for another method's stall
 # A phase from 0 up is the number of the vertex that is being evaluated.
 _REFLECT, _EXPAND, _CONTRACT, _REFLECT_SECOND = -1, -2, -3, -4
 _NO_VERTEX = -1

@@ -1,0 +1,112 @@
+"""Ends that are in doubt, and the function around them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...batches.execution import Execution
+from ...batches.portions import run_batch
+from ...core.control import epsilon
+from ...core.method import Needs
+from ...core.outcome import Fields, T
+from ...core.problem import Objective, Problem
+from ...engine.driver import Driver
+from ...engine.program import Program, Rows, take_rows
+
+Solve = Callable[[Driver, Problem, int], Fields]  # by the passes before the verdict
+
+
+def each(leaf: Any) -> np.ndarray:
+    """A leaf of a problem, which broadcasts against the rows."""
+    return leaf.read(slice(None)) if isinstance(leaf, Rows) else np.asarray(leaf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Doubted:
+    """Some problems with their ends. `problem.x0` holds their starts."""
+
+    driver: Driver
+    problem: Problem
+    fields: Fields
+    execution: Execution
+    ignored: np.ndarray  # a gain that has proved to be noise, or to lead nowhere
+
+    def take(self, rows: np.ndarray) -> Self:
+        problem, fields = take_rows(self.problem, rows), self.fields.take(rows)
+        return dataclasses.replace(self, problem=problem, fields=fields, ignored=self.ignored[rows])
+
+    def put(self, rows: np.ndarray, other: Self) -> None:
+        self.fields.put(rows, other.fields)
+        self.ignored[rows] = other.ignored
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.asarray(self.fields.x)
+
+    @property
+    def eps(self) -> float:
+        """The relative error of the function's values, as far as it is known beforehand."""
+        noise = self.problem.limits.noise
+        return max(float(np.finfo(self.x.dtype).eps), 0 if noise is None else float(noise))
+
+    @property
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        region = self.problem.region
+        lower, upper = map(each, region) if region.bounded else (-np.inf, np.inf)
+        return np.broadcast_to(lower, self.x.shape), np.broadcast_to(upper, self.x.shape)
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.asarray(np.clip(each(self.problem.x0), *self.sides), self.x.dtype)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The size of each variable, as in the tests of convergence, but within its bounds."""
+        start, (lower, upper) = np.abs(self.start), self.sides
+        size = np.maximum(np.abs(self.x), np.where((start > 0) & (start < 1), start, 1))
+        return np.asarray(np.minimum(size, upper - lower), self.x.dtype)
+
+    def values(self, fields: Fields) -> np.ndarray:
+        """Of the function that is minimised, whatever the user's sign."""
+        objective: Any = self.driver.objective
+        return np.asarray(fields.cost if objective.squares else objective.sign * fields.fun)
+
+    def run(self, program: Callable[[Objective], Program[T]], *aux: np.ndarray) -> T:
+        """At the ends, with a row of each of `aux`. Its evaluations are counted."""
+        dtype, limits = self.x.dtype, self.problem.limits._replace(listener=None)
+        problem = self.problem._replace(
+            x0=Rows(self.x, dtype), aux=tuple(Rows(a, dtype) for a in aux), limits=limits
+        )
+        found: Any = run_batch(
+            program(self.driver.objective), problem, len(self.x), self.execution.quiet()
+        ).fields
+        self.fields.nfev[:] += found.calls
+        return found  # type: ignore[no-any-return]
+
+
+class Sample(NamedTuple):
+    value: Array
+    excess: Array  # by how much each constraint is broken
+
+
+def sample(objective: Objective, x: Array, problem: Problem) -> Sample:
+    found = objective.evaluate(problem.region.clip(x), problem, Needs.VALUE)[0]
+    excess = jnp.zeros(0, x.dtype)
+    if problem.sides is not None:
+        excess = jnp.abs(problem.sides.excess(found.constraints))
+    return Sample(found.value, excess)
+
+
+def precision(problem: Problem) -> Array | float:
+    """As `Doubted.eps`, within a program."""
+    noise, eps = problem.limits.noise, epsilon(problem.x0)
+    return eps if noise is None else jnp.maximum(noise, eps)
+
+
+def uneven(size: int) -> np.ndarray:
+    """Weights between 1 and 2, so that a step does not run along a line of symmetry."""
+    return 1 + 0.618034 * np.arange(1, size + 1) % 1

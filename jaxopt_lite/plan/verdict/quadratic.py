@@ -1,0 +1,123 @@
+"""The usual evidence of a minimum: f rises like a parabola along n conjugate directions.
+
+A pole, a kink, an inflection, a plateau and noise all break the parabola. The directions begin as
+the axes, and are made conjugate and resized in turns, so neither units nor correlations matter.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.control import counter, epsilon, flag, where
+from ...core.linalg import diagonal, diagonal_matrix, dot, entry, factor, identity, restricted
+from ...core.problem import Objective, Problem
+from ...engine.program import Once
+from .ends import precision, sample
+
+MOST_VARIABLES = 32  # the stencil has about half their square in points
+# Powers of the function's precision. The first steps, as shares of x, are those of a central
+# difference. The rise that a step aims at, the least that counts, and a gain that counts as none
+# are shares of f.
+_FIRST_STEP, _AIM, _LEAST_RISE, NO_GAIN = 1 / 3, 0.45, 0.8, 0.6
+_ON_A_BOUND = 0.6  # a share of x
+_WIDER = (
+    2.7  # the second step, in first ones: no small multiples of a rounding error have its square
+)
+_AGREEMENT = 0.03  # of the curvatures over the two steps
+# A pivot, as a share of its diagonal, counts if it exceeds the error of the differences so often.
+_CLEAR_PIVOT = 100
+_RESIZING = 1e-3, 1e2  # in one turn. Four of them span the digits of x
+_TURNS = 4
+
+
+class Model(NamedTuple):
+    is_minimum: Array
+    is_kinked: Array  # along some direction f rises more slowly than a parabola
+    directions: Array  # in its rows
+    newton: Array
+    calls: Array
+
+
+def _stencil(size: int) -> tuple[np.ndarray, ...]:
+    """Each point is x + a d_i + b d_j: x, four points on each direction, and one for each pair."""
+    along = [(i, i, a, 0) for a in (1, -1, _WIDER, -_WIDER) for i in range(size)]
+    pairs = [(i, j, 1, 1) for i, j in zip(*np.triu_indices(size, 1))]
+    return tuple(map(np.array, zip((0, 0, 0, 0), *along, *pairs)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Quadratic(Once[Model]):
+    """`Problem.aux` holds the size of each variable."""
+
+    objective: Objective
+
+    def compute(self, problem: Problem) -> Model:
+        x, (reach,), eps = problem.x0, problem.aux, precision(problem)
+        lower, upper = problem.region.sides(x)
+        room, steps = jnp.minimum(x - lower, upper - x), eps**_FIRST_STEP * reach
+        held = room <= epsilon(x) ** _ON_A_BOUND * reach
+        steps = where(held, problem.region.inward(x, steps), jnp.minimum(steps, room / 3))
+        first = Model(flag(), flag(), diagonal_matrix(steps), jnp.zeros_like(x), counter())
+        most = _TURNS * len(_stencil(len(x))[0])
+        return lax.while_loop(
+            lambda model: ~model.is_minimum & (model.calls < most),
+            lambda model: self._turn(model, held, problem),
+            first,
+        )
+
+    def _rises(self, directions: Array, problem: Problem) -> tuple[Array, Array]:
+        x = problem.x0
+
+        def value(point: tuple[Array, ...]) -> Array:
+            i, j, a, b = point
+            moved = x + (a * entry(directions, i) + b * entry(directions, j))
+            return sample(self.objective, moved, problem).value
+
+        types = (np.int32, np.int32, x.dtype, x.dtype)
+        values = lax.map(value, tuple(map(jnp.asarray, _stencil(len(x)), types)))
+        return values[0], where(jnp.isnan(values), np.inf, values - values[0])[1:]
+
+    def _turn(self, model: Model, held: Array, problem: Problem) -> Model:
+        size, eps, directions = len(held), precision(problem), model.directions
+        value, rises = self._rises(directions, problem)
+        forth, back, far_forth, far_back = rises[: 4 * size].reshape(4, size)
+        bend, wide_bend = forth + back, (far_forth + far_back) / _WIDER**2
+        least = eps**_LEAST_RISE * jnp.abs(value)
+        error = jnp.abs(wide_bend - bend)
+        is_parabola = (error <= _AGREEMENT * jnp.abs(bend)) & (jnp.abs(bend) > least)
+        is_pressed = (forth > least) & (far_forth > forth) & (far_forth < 1.5 * _WIDER * forth)
+        is_pressed |= jnp.all(directions == 0, axis=1)  # by equal bounds
+
+        places = np.zeros((size, size), int)
+        places[np.triu_indices(size, 1)] = 4 * size + np.arange(size * (size - 1) // 2)
+        mixed = rises[places + places.T] - forth - forth[:, None]
+        # Only directions that are parabolas can be made conjugate.
+        used = ~held & is_parabola
+        hessian = restricted(where(identity(bend), bend, jnp.nan_to_num(mixed)), used)
+        factors, slope = factor(hessian), where(used, (forth - back) / 2, 0)
+        # Third derivatives show in the slopes over the two steps, and spoil the mixed differences.
+        error += jnp.abs((far_forth - far_back) / _WIDER - (forth - back))
+        share = jnp.max(where(used, (error + least / _CLEAR_PIVOT) / jnp.abs(bend), 0))
+        is_clear = factors.pivots > jnp.minimum(_CLEAR_PIVOT * share, 0.5) * diagonal(hessian)
+        is_well = is_parabola & is_clear & (jnp.minimum(forth, back) > 0)
+        newton = -factors.solve(slope)
+        is_bottom = -dot(newton, slope) / 2 <= eps**NO_GAIN * jnp.abs(
+            value
+        ) + _AGREEMENT**4 * jnp.min(where(used, factors.pivots, np.inf))
+
+        curvature = jnp.abs(where(used, factors.pivots, bend))
+        is_sized = where(held, is_pressed, is_parabola & (curvature > _CLEAR_PIVOT * least))
+        resizing = jnp.sqrt(eps**_AIM * jnp.abs(value) / curvature)
+        resizing = where(is_sized, 1, jnp.clip(jnp.nan_to_num(resizing, nan=np.inf), *_RESIZING))
+        conjugate = jax.vmap(factors.forward, 1, 1)(directions)
+        return Model(
+            is_minimum=jnp.all(where(held, is_pressed, is_well)) & is_bottom,
+            is_kinked=model.is_kinked | jnp.any(~held & (bend > least) & ~(wide_bend > 0.6 * bend)),
+            directions=conjugate * resizing[:, None],
+            newton=dot(directions.T, newton),
+            calls=model.calls + len(rises) + 1,
+        )

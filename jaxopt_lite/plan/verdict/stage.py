@@ -1,0 +1,127 @@
+"""The verdict on the ends that are in doubt, and the way on from those that are no minima."""
+
+import dataclasses
+
+import numpy as np
+
+from ...core.outcome import Doubt, Fields
+from ...core.status import Status
+from ...core.stop import UNLIMITED, resolve_stop
+from ...engine.program import Rows
+from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
+from .ends import Doubted, Solve, each
+from .findings import findings
+from .pushes import continued, push
+from .quadratic import MOST_VARIABLES, Model, Quadratic
+
+_ROUNDS = 4  # of going on from a lower point: a plateau, a saddle and a slope may follow in turn
+_GROWING = 10  # a slight gain is followed once, and then only if the next is so many times larger
+_LOOSE = 1e4  # times its default: with such a tolerance the user asks for an early end
+_EVALUATIONS = 300  # for each variable: about the most that a verdict takes without pushes
+
+
+def decide(ends: Doubted, solve: Solve) -> None:
+    """Mend `ends.fields` in place."""
+    for turn in range(_ROUNDS + 1):
+        if not len(rows := np.flatnonzero(_is_in_doubt(ends))):
+            return
+        own = ends if len(rows) == len(ends.x) else ends.take(rows)
+        own.fields.doubt[:] = Doubt.NONE
+        _examine(own, solve, is_last=turn == _ROUNDS)
+        if own is not ends:
+            ends.put(rows, own)
+
+
+def _is_in_doubt(ends: Doubted) -> np.ndarray:
+    """An end that the user's limit leaves no evaluations for keeps the status that it has."""
+    fields, most = ends.fields, each(ends.problem.limits.max_evals)
+    can_pay = fields.nfev < most - _EVALUATIONS * min(ends.x.shape[1], MOST_VARIABLES)
+    return np.asarray((fields.doubt == Doubt.UNPROVEN) & can_pay)
+
+
+def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
+    """An end that moves is in doubt again, unless its method now vouches for it."""
+    model, rows = None, np.arange(len(ends.x))
+    if ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES:
+        model = ends.run(Quadratic, ends.reach)
+        ends.fields.status[model.is_minimum] = Status.CONVERGED
+        if not len(rows := np.flatnonzero(~model.is_minimum)):
+            return
+        model = Model(*(field[rows] for field in model))
+    own = ends.take(rows)
+    with np.errstate(all="ignore"):
+        _look_closely(own, model, solve, is_last)
+    ends.put(rows, own)
+
+
+def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: bool) -> None:
+    found, fields, is_loose = findings(ends, model), ends.fields, _has_loose_tolerances(ends)
+    is_lower = (found.gain > 0) & ~(is_loose & found.is_slope)
+    is_refuted = is_lower & ((found.gain > found.clear_gain) | (ends.ignored > 0) | is_last)
+    ends.ignored[:] = np.where(is_lower & ~is_refuted, _GROWING * found.gain, ends.ignored)
+    if ends.driver.objective.squares:  # whose own verdict has ruled out all else
+        fields.status[is_refuted] = Status.SADDLE
+    else:
+        # Toward a pole the search would only go on to the last digit.
+        is_lower &= found.status != Status.UNBOUNDED
+        refuted = np.where(fields.status == Status.CONVERGED, Status.STALLED, fields.status)
+        fields.status[:] = np.where(is_refuted & is_lower, refuted, found.status)
+        fields.runs_off[:] = found.runs_off & (fields.status == Status.RUNS_OFF)[:, None]
+    if is_last or ends.driver.history:
+        return
+    if len(rows := np.flatnonzero(is_lower)):
+        fields.put(rows, _gone_on(ends.take(rows), found.lowest[rows], is_refuted[rows], solve))
+    is_kinked = np.zeros(len(ends.x), bool) if model is None else model.is_kinked
+    is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX and not ends.driver.objective.squares
+    may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
+    may_push &= (each(ends.problem.limits.max_evals) == UNLIMITED) & (ends.x.shape[1] > 1)
+    by_values = dataclasses.replace(ends.driver, method=NelderMead())
+    for driver, chosen in ((ends.driver, ~is_kinked), (by_values, is_kinked)):
+        if len(rows := np.flatnonzero(may_push & chosen)):
+            own = ends.take(rows)
+            direction = _weakest(own, None if model is None else model.directions[rows])
+            best, is_gaining = push(own, driver, solve, direction, found.least_gain[rows])
+            has_moved = own.values(best) < own.values(own.fields) - found.clear_gain[rows]
+            best.status[~has_moved] = Status.CONVERGED
+            best.doubt[:] = np.where(has_moved, Doubt.UNPROVEN, own.fields.doubt) * ~is_gaining
+            best.status[has_moved & is_gaining] = Status.STALLED
+            fields.put(rows, best)
+
+
+def _has_loose_tolerances(ends: Doubted) -> np.ndarray:
+    limits = ends.problem.limits
+    kind = "autodiff" if limits.noise is None else "python"
+    usual = resolve_stop(None, ends.x.dtype, steps=0, derivatives=kind)
+    is_loose = np.full(len(ends.x), limits.three_part is not None or limits.absolute is not None)
+    for name in ("gtol", "xtol", "ftol", "gatol"):
+        is_loose |= each(getattr(limits, name)) > np.minimum(_LOOSE * getattr(usual, name), 1e-5)
+    return is_loose
+
+
+def _gone_on(ends: Doubted, starts: np.ndarray, is_refuted: np.ndarray, solve: Solve) -> Fields:
+    """Within what is left of the user's limits. A failure does not replace an end that stands."""
+    first, limits = ends.fields, ends.problem.limits
+    steps = ends.driver.method.default_steps(starts.shape[1])
+    for name, default, spent in (
+        ("max_steps", steps, first.nit),
+        ("max_evals", UNLIMITED, first.nfev),
+    ):
+        if np.any((most := each(getattr(limits, name))) != default):
+            limits = limits._replace(**{name: Rows(np.maximum(most - spent, 1), most.dtype)})
+    problem = ends.problem._replace(x0=Rows(starts, starts.dtype), limits=limits)
+    second = continued(first, solve(ends.driver, problem, len(starts)))
+    # It began at the lowest point of a line, where its own tests may have had nothing to go by.
+    is_over = (second.status == Status.CONVERGED) | (second.status == Status.FLAT)
+    second.doubt[is_over] = Doubt.UNPROVEN
+    second.status[is_over] = Status.CONVERGED
+    first.nfev[:] = second.nfev
+    first.put(is_refuted | is_over, second.take(is_refuted | is_over))
+    return first
+
+
+def _weakest(ends: Doubted, directions: np.ndarray | None) -> np.ndarray:
+    """The longest of the model's directions, or else the way from the start; as large as x."""
+    directions = (ends.x - ends.start)[:, None] if directions is None else directions
+    lengths = np.nan_to_num(np.abs(directions) / ends.reach[:, None]).max(axis=2)
+    longest = np.arange(len(lengths)), lengths.argmax(axis=1)
+    return np.asarray(np.nan_to_num(directions[longest] / lengths[longest][:, None]))
