@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.outcome import Fields, Outcome
+from ..core.outcome import Doubt, Fields, Outcome
 from ..host.files import PARTIAL, PathLike, patiently, replace, replacing
 from ..results.archive import DamagedError, check_format, read_archive, write_archive
 
@@ -108,6 +108,8 @@ class Checkpoint:
         """With the fields that chunks of earlier releases lack."""
         if fields.fun is not None and fields.cost is None and fields.runs_off is None:
             fields = fields._replace(runs_off=np.zeros(fields.x.shape, bool))
+        if fields.kinked is not None and fields.doubt is None:
+            fields = fields._replace(doubt=np.full_like(fields.status, Doubt.UNPROVEN))
         if fields.violation is not None and fields.optimality is None:
             return fields._replace(optimality=np.full_like(fields.violation, np.nan))
         if fields.covariance is None or fields.covariance_unit is not None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..batches.execution import Execution
 from ..batches.portions import run_batch
+from ..core.constraints import ConstrainedObjective
 from ..core.convergence import any_relative_test
 from ..core.losses import ROBUST
 from ..core.outcome import Doubt, Fields, Outcome
@@ -22,6 +23,7 @@ from ..core.stop import UNLIMITED
 from ..engine.driver import Driver
 from ..engine.program import Rows, take_rows
 from ..functions.in_python import with_own_noise
+from ..methods.constrained.sequential import AugmentedLagrangian
 from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
 from .better import keep_better
@@ -65,7 +67,7 @@ def solve_part(
     *,
     verdict: bool = True,
 ) -> Outcome:
-    """The kernel, these second passes and the verdict. The doubts that others would act on are left."""
+    """The kernel, these second passes and the verdict. Doubts that they do not act on are left."""
     driver, problem, count = part.driver, part.problem, part.count
 
     def solve(
@@ -85,16 +87,23 @@ def solve_part(
                 fields.put(rows, remedy.keep(fields.take(rows), second, driver))
         return outcome
 
-    def again(driver: Driver, problem: Problem, count: int) -> Fields:
-        return solve(driver, passes, problem, count).fields
-
     is_widened = execution.python_reason is not None and _is_float32(driver, problem)
     if is_widened:
         problem, into = data_in_float64(problem), None
     outcome = solve(driver, passes, problem, count, into)
     if verdict and outcome.fields.doubt.any():
-        decide(Doubted(driver, problem, outcome.fields, execution, np.zeros(count)), again)
+        give_verdict(Doubted.of(driver, problem, outcome.fields, execution), passes)
     return outcome._replace(fields=in_float32(outcome.fields)) if is_widened else outcome
+
+
+def give_verdict(ends: Doubted, passes: Sequence[SecondPass]) -> None:
+    """In place. Its own searches go through these passes."""
+
+    def solve(driver: Driver, problem: Problem, count: int) -> Fields:
+        found = solve_part(Part(driver, problem, count), passes, ends.execution, verdict=False)
+        return found.fields
+
+    decide(ends, solve)
 
 
 def is_open(fields: Fields) -> np.ndarray:
@@ -198,7 +207,9 @@ def _by_bfgs(driver: Driver) -> Driver:
 
 
 def _by_values(driver: Driver) -> Driver:
-    return dataclasses.replace(driver, method=NelderMead())
+    is_constrained = isinstance(driver.objective, ConstrainedObjective)
+    method = AugmentedLagrangian(inner=NelderMead()) if is_constrained else NelderMead()
+    return dataclasses.replace(driver, method=method)
 
 
 def _if_better(first: Fields, second: Fields, driver: Driver) -> Fields:
@@ -303,7 +314,15 @@ ONWARD = SecondPass(
     keep=_if_settled,
 )
 # A gradient cannot vouch for a minimum such as that of |x|, and values alone can.
-KINKS = SecondPass(when=_ended(Status.STALLED), change=_by_values, from_end=True, keep=_if_settled)
+KINKS = SecondPass(
+    when=_ended(Status.STALLED),
+    applies=lambda driver, problem: (
+        problem.x0.shape[0] <= MOST_FOR_A_SIMPLEX and not driver.history
+    ),
+    change=_by_values,
+    from_end=True,
+    keep=_if_settled,
+)
 
 # The others change the method, so a solver adds them only where the user left that to us.
 ALWAYS = (

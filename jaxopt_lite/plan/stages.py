@@ -49,7 +49,7 @@ class Stage(abc.ABC, Generic[K]):
 class Plan(Generic[K]):
     passes: tuple[SecondPass, ...] = ALWAYS
     stages: tuple[Stage[K], ...] = ()  # from the kernel outwards
-    verdict: bool = True  # without it, each end has the status that its method gave it
+    verdict: bool = True  # without it, the doubts about the ends are left to the caller
 
     def _having(self, stages: tuple[Stage[K], ...]) -> Plan[K]:
         return Plan(self.passes, stages, self.verdict)
@@ -75,7 +75,7 @@ class Plan(Generic[K]):
         outcome = task.together(
             lambda part: solve_part(part, self.passes, task.execution, verdict=self.verdict)
         )
-        return without_doubts(outcome)
+        return without_doubts(outcome) if self.verdict else outcome
 
     def equations(self, objective: Any, problem: Problem, at: Fields) -> Stationary:
         if not self.stages:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..core.history import History
-from ..core.status import Status, describe
+from ..core.status import describe
 from .solution import Solution, where_it_ran
 from .tables import variable_columns
 
@@ -183,13 +183,13 @@ class Result(Solution):
 
     @property
     def runs_off(self) -> Any:
-        """Shaped like `x`: true for the variables that run off, where the status is `RUNS_OFF`."""
+        """Shaped like `x`: true for the variables that run off while the function nears a limit."""
         if "runs_off" in self._fields:
             return self._fields["runs_off"]
         return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self.x)
 
     def _remarks(self) -> list[str]:
-        if not np.any(self.status == Status.RUNS_OFF):
+        if not any(map(np.any, jax.tree.leaves(self._fields.get("runs_off")))):
             return super()._remarks()
         columns = variable_columns(self.runs_off, np.ndim(self.status))
         names = [name for name, runs in columns if np.any(runs)]

@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 
 from ..core.status import Status, count_statuses
-from .ends import Ends, best_first, join, pick
-from .kinds import Kind, find_kinds, find_slopes, pushed, softest_directions
+from .ends import Ends, best_first, is_stationary, join, pick
+from .kinds import Kind, find_kinds, pushed, softest_directions
 from .landscape import Landscape
-from .merging import are_placed, merge_cells, merge_neighbours, merge_valleys
+from .merging import are_placed, merge_cells, merge_neighbours, merge_valleys, thinned
 
 _MAX_PUSHES = 4
 
@@ -33,14 +33,11 @@ class Catalogue:
 
     def add(self, ends: Ends) -> None:
         for _ in range(_MAX_PUSHES):
-            saddles, slopes = self._file(ends)
-            if not len(saddles.x) and not len(slopes.x):
+            saddles, moved = self._file(ends)
+            if not len(saddles.x) and not len(moved.x):
                 return
-            onward = [self._off_saddles(saddles)] if len(saddles.x) else []
-            if len(slopes.x):
-                onward.append(self._landscape.solve(slopes.x)._replace(hits=slopes.hits))
-            ends = join(*onward)
-        left = {Status.SADDLE: saddles.hits.sum(), Status.FLAT: slopes.hits.sum()}
+            ends = join(self._off_saddles(saddles), moved) if len(saddles.x) else moved
+        left = {Status.SADDLE: saddles.hits.sum(), Status.STALLED: moved.hits.sum()}
         self.failures.update({status: int(hits) for status, hits in left.items() if hits})
 
     def _off_saddles(self, saddles: Ends) -> Ends:
@@ -64,8 +61,30 @@ class Catalogue:
         ends.is_placed[new] = are_placed(self._landscape, unknown.x, distances)
         return np.asarray(new[distances == np.inf])
 
+    def _without_failures(self, ends: Ends, kept: np.ndarray) -> Ends:
+        if kept.all():
+            return ends
+        self.failures.update(count_statuses(np.repeat(ends.status[~kept], ends.hits[~kept])))
+        return pick(ends, kept)
+
+    def _examined(self, ends: Ends) -> tuple[Ends, Ends]:
+        """Those that stand, each with its kind, and the lower points that the others led to."""
+        landscape = self._landscape
+        ends.kind[ends.status == Status.SADDLE] = Kind.SADDLE
+        if len(rows := np.flatnonzero((ends.status == 0) & ~ends.fields.kinked)):
+            ends.kind[rows] = find_kinds(landscape, pick(ends, rows))
+        saddles, others = (pick(ends, (ends.kind == Kind.SADDLE) == is_so) for is_so in (1, 0))
+        after = landscape.decided(others)
+        has_moved = ~landscape.are_level(after.value, others.value) & (after.status == 0)
+        moved = pick(after._replace(kind=0 * after.kind), has_moved)
+        after = pick(after, ~has_moved)
+        after = self._without_failures(after, after.status == 0)
+        if len(rows := np.flatnonzero(after.kind == Kind.UNKNOWN)):
+            after.kind[rows] = np.maximum(find_kinds(landscape, pick(after, rows)), Kind.FLAT)
+        return join(saddles, after), moved
+
     def _file(self, ends: Ends) -> tuple[Ends, Ends]:
-        """Enter new end points. Return the saddles, and lower points for those on a slope."""
+        """Enter new end points. Return the saddles, and those that the verdict has moved."""
         landscape = self._landscape
         if not self._found:
             self._found = dict.fromkeys(
@@ -76,22 +95,16 @@ class Catalogue:
             known = join(self.least_bad, ends)
             violation = known.value if known.fields.violation is None else known.fields.violation
             self.least_bad = pick(known, np.lexsort([known.value, violation])[:1])
-        stationary = (ends.status == Status.CONVERGED) | (ends.status == Status.SADDLE)
-        if not stationary.all():
-            self.failures.update(
-                count_statuses(np.repeat(ends.status[~stationary], ends.hits[~stationary]))
-            )
-            ends = pick(ends, stationary)
+        ends = self._without_failures(ends, is_stationary(ends))
+        if (is_flat := ends.status == Status.FLAT).any():
+            ends = join(pick(ends, ~is_flat), thinned(landscape, pick(ends, is_flat)))
 
         ends, is_crowded = merge_cells(landscape, join(self._found[Kind.OPTIMUM], ends))
         new = self._without_sharp_minima(ends, np.flatnonzero(ends.kind == Kind.UNKNOWN))
-        slopes = pick(ends, slice(0))
+        moved = pick(ends, slice(0))
         if len(new):
-            kinds = find_kinds(landscape, pick(ends, new))
-            ends.kind[new] = np.where(ends.status[new] == Status.SADDLE, Kind.SADDLE, kinds)
-            rows, lower = find_slopes(landscape, pick(ends, new))
-            slopes = pick(ends, new[rows])
-            slopes.x[:], ends.kind[new[rows]] = lower, Kind.UNKNOWN
+            examined, moved = self._examined(pick(ends, new))
+            ends = join(pick(ends, ends.kind != Kind.UNKNOWN), examined)
         optima, flat, saddles = (pick(ends, ends.kind == kind) for kind in self._found)
         self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima, everywhere=is_crowded)
         if len(flat.x):
@@ -102,4 +115,4 @@ class Catalogue:
             self._found[Kind.SADDLE] = merge_neighbours(
                 landscape, merge_cells(landscape, join(self.saddles, saddles))[0]
             )
-        return saddles, slopes
+        return saddles, moved

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..core.outcome import Fields
+from ..core.status import Status
 
 
 class Ends(NamedTuple):
@@ -30,6 +31,10 @@ class Ends(NamedTuple):
     @property
     def status(self) -> np.ndarray:
         return np.asarray(self.fields.status)
+
+
+def is_stationary(ends: Ends) -> np.ndarray:
+    return np.isin(ends.status, [Status.CONVERGED, Status.SADDLE, Status.FLAT])
 
 
 def pick(ends: Ends, rows: Any) -> Ends:

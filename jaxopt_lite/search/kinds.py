@@ -4,7 +4,6 @@ import enum
 
 import numpy as np
 
-from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from .ends import Ends, pick
 from .landscape import Landscape
 from .sharp import CLEAR_CURVATURE
@@ -13,9 +12,6 @@ PUSH = 0.01  # of the box
 # In pushes. A search that ends further off than the first has left the point. One that ends within
 # the second range neither came back nor ran away, as happens in a flat valley.
 _LEFT, _STAYED = 0.5, (0.2, 5)
-# A power of the machine's epsilon, as a share of f or of its terms: a little above the scatter of
-# the ends of a search.
-_REAL_FALL = 0.75
 _HESSIAN_ENTRIES = 1 << 22  # held at once
 
 
@@ -59,20 +55,6 @@ def pushed(landscape: Landscape, x: np.ndarray, directions: np.ndarray) -> np.nd
     return np.asarray(np.clip(np.concatenate([x + step, x - step]), *landscape.problem.region))
 
 
-def find_slopes(landscape: Landscape, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
-    """The ends that no Hessian vouches for and that a simplex can lower, and where it gets to."""
-    rows = np.zeros(0, int)
-    if not landscape.constrained and ends.x.shape[1] <= MOST_FOR_A_SIMPLEX:
-        unclear = softest_directions(landscape, ends)[1] <= 0
-        rows = np.flatnonzero(unclear & (ends.kind != Kind.SADDLE))
-    if not len(rows):
-        return rows, ends.x[rows]
-    after, values = landscape.by_values(ends.x[rows]), ends.value[rows]
-    size = np.maximum(np.abs(values), landscape.noise(values) / (32 * landscape.eps))
-    lowered = after.value < values - landscape.eps**_REAL_FALL * size
-    return rows[lowered], after.x[lowered]
-
-
 def find_kinds(landscape: Landscape, ends: Ends) -> np.ndarray:
     """By the Hessian where it is clear, and otherwise by where a search goes after a push."""
     kinds, signs = _kinds(landscape, ends, 1.0)
@@ -108,6 +90,7 @@ def _kinds(landscape: Landscape, ends: Ends, phase: float) -> tuple[np.ndarray, 
         ridge = landscape.has_ridge(x, toward) & (signs[twice] == 0)
         reached = np.where(landscape.constrained & (after.status != 0), np.inf, after.value)
         fell = ~level & (reached < values) & ~ridge & (moved > _LEFT * PUSH)
+        fell &= ~ends.fields.kinked[twice]  # its neighbour may be another minimum
         stayed = level & (moved > _STAYED[0] * PUSH) & (moved < _STAYED[1] * PUSH)
         fell, stayed = (flags.reshape(2, -1).any(axis=0) for flags in (fell, stayed))
         kinds[unclear] = np.select([fell, stayed], [Kind.SADDLE, Kind.FLAT], Kind.OPTIMUM)

@@ -17,19 +17,18 @@ from ..batches.progress import Progress
 from ..core.constraints import is_feasible
 from ..core.control import flag, where
 from ..core.method import Context, Needs, Point
-from ..core.outcome import Fields, Outcome, T
+from ..core.outcome import Doubt, Fields, Outcome, T
 from ..core.problem import Problem, ScalarObjective
 from ..core.status import Status
-from ..core.stop import resolve_stop
-from ..engine.driver import Driver
 from ..engine.program import Once, Program, Rows
-from ..methods.direct.simplex import NelderMead
 from ..plan.runner import job_of
-from ..plan.second_passes import KINKS
+from ..plan.second_passes import KINKS, give_verdict
 from ..plan.stages import Plan
 from ..plan.task import Task
+from ..plan.verdict.ends import Doubted
+from ..plan.verdict.pushes import FIRST_PUSH
 from ..solve.classify import Curvature
-from .ends import Ends
+from .ends import Ends, best_first, is_stationary, pick
 from .sharp import KINK_SLOPE, DistanceToMinimum
 from .space import Space
 
@@ -41,16 +40,18 @@ _FRACTIONS = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.382, 0.707])
 # float64; a local search ends within 1,400 times the noise of f; and two ends of one constrained
 # optimum lie within 2e-5 of the box.
 _CANCELLATION, _END_SCATTER, _SAME_END = -0.15, -0.2, 0.3
-_SIMPLEX_STEPS = 200  # for each variable: enough to show a slope, if not to reach its foot
+_NOISY_ENDS, _SCATTERS = 32, 4  # at which the noise is measured, and how far it may reach
+_NO_DISTANCE = 0.55  # a power of eps: over this share of the box, only noise changes f at a minimum
+_INSIDE = 0.382  # of the box, off its centre and any line of symmetry
 _CLEAR_FALL = 4  # times the noise of f
 _CLEARLY_BROKEN = 100  # times the tolerance, since a chord leaves a curved constraint
 
 
 def _marked(may_be_kinked: bool, fields: Fields, task: Task[Any]) -> Fields:
-    kinked = np.zeros(task.count, bool)
+    kinked = np.zeros(len(fields.x), bool)
     if may_be_kinked and fields.grad is not None:
         kinked = (fields.status == Status.CONVERGED) & np.isnan(fields.grad[:, 0])
-    return fields._replace(kinked=kinked)
+    return fields._replace(kinked=kinked, constraints=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +104,7 @@ class Landscape:
         self.problem, self.space, self.objective = problem, space, driver.objective
         self.dtype = problem.x0.dtype
         self.eps = max(float(np.finfo(self.dtype).eps), float(problem.limits.noise or 0))
+        self.scatter = 0.0  # the noise of f at the best ends
         self.spread = 1.0  # how far typical values lie above the best
         self.constrained = problem.sides is not None
         self.has_hessian = driver.method.needs > Needs.VALUE and not self.constrained
@@ -141,24 +143,61 @@ class Landscape:
     def _along(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return np.asarray(self._run(_Segment(self.objective), start, Rows(end, self.dtype)))
 
-    def measure_spread(self, starts: np.ndarray, best: float) -> None:
+    def measure(self, starts: np.ndarray, ends: Ends) -> None:
+        good = best_first(pick(ends, is_stationary(ends)))
+        if not len(good.x):
+            self.spread = 0.0
+            return
         values = self._along(starts, starts)[:, 0]
-        above = values[np.isfinite(values) & (values > best)]
-        self.spread = float(np.quantile(above, 0.25) - best) if len(above) else 0.0
+        above = values[np.isfinite(values) & (values > good.value[0])]
+        self.spread = float(np.quantile(above, 0.25) - good.value[0]) if len(above) else 0.0
+        x = good.x[:_NOISY_ENDS]
+        way = np.where(self._on_bounds(x), 0, self._inside - x)
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(self._along(x, x + self.eps**_NO_DISTANCE * way))
+        # Unlike a slope or a wall, noise goes both up and down.
+        swings = np.nan_to_num(np.minimum(steps.max(axis=1), -steps.min(axis=1)), posinf=0)
+        self.scatter = max(float(np.median(swings)), 0)
+
+    @property
+    def _inside(self) -> np.ndarray:
+        return self.space.from_unit(np.full(len(self.space.lower), _INSIDE)).astype(self.dtype)
+
+    def decided(self, ends: Ends) -> Ends:
+        """After the verdict, which may have moved them to lower points."""
+        fields = ends.fields.map(np.array)._replace(kinked=None)
+        fields.doubt[:] = Doubt.UNPROVEN
+        starts = np.tile(self._inside, (len(ends.x), 1))  # their own are not kept
+        problem = self.problem._replace(x0=Rows(starts, self.dtype))
+        doubted = Doubted.of(self._task.driver, problem, fields, self._quietly)
+        give_verdict(doubted, self._plan.passes)
+        fields = _marked(KINKS in self._plan.passes, fields, self._task)
+        fields.kinked[doubted.was_pushed] = True
+        return Ends.of(fields, self.objective.sign)._replace(hits=ends.hits, kind=ends.kind)
 
     def noise(self, values: np.ndarray) -> np.ndarray:
         """A value near 0 may be the difference of large terms, but a wide box does not say so."""
         size = np.abs(values)
         terms = np.minimum(self.spread, self.eps**_CANCELLATION * np.maximum(size, 1))
-        return np.asarray(32 * self.eps * (size + terms))
+        return np.asarray(32 * self.eps * (size + terms) + _SCATTERS * self.scatter)
 
     def are_level(self, a: Any, b: Any) -> np.ndarray:
         """Whether two converged values are the same, as far as a local search can tell."""
         limits = self.problem.limits
         ftol = float(limits.ftol + self.constrained * limits.ctol)
-        return np.asarray(
-            np.abs(a - b) <= self.eps**_END_SCATTER * self.noise(a) + 10 * ftol * np.abs(a)
-        )
+        rounding = self.noise(a) - (scatter := _SCATTERS * self.scatter)
+        most = self.eps**_END_SCATTER * rounding + scatter + 10 * ftol * np.abs(a)
+        return np.asarray(np.abs(a - b) <= most)
+
+    def are_apart(self, ends: Ends, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
+        """For pairs of rows. No straight way follows a kink, but the verdict's pushes have."""
+        x, other = ends.x.take(worse, 0), ends.x.take(better, 0)
+        apart = self.has_ridge(x, other)
+        if len(rows := np.flatnonzero(apart & ends.fields.kinked[worse])) and x.shape[1] > 1:
+            gaps = np.abs(self.space.to_unit(x[rows]) - self.space.to_unit(other[rows]))
+            reach = np.maximum(np.abs(x[rows]), 1)
+            apart[rows] = np.any(np.maximum(gaps, np.abs(x - other)[rows] / reach) > FIRST_PUSH, 1)
+        return apart
 
     def has_ridge(self, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
         """Whether f rises on the way from each worse point to its better one."""
@@ -198,18 +237,10 @@ class Landscape:
         lowest = np.fmin.reduce(values, axis=1)
         return np.asarray(values[:, 0] - lowest > _CLEAR_FALL * self.noise(values[:, 0]))
 
-    def by_values(self, starts: np.ndarray) -> Ends:
-        """Searches by a small simplex, which follows a slope that is too slight for a gradient."""
-        driver = Driver(self.objective, NelderMead())
-        stop = resolve_stop(None, self.dtype, steps=_SIMPLEX_STEPS * starts.shape[1])
-        limits = stop._replace(noise=self.problem.limits.noise)
-        problem = self.problem._replace(x0=Rows(starts, self.dtype), limits=limits)
-        return Ends.of(
-            run_batch(driver, problem, len(starts), self._quietly).fields, self.objective.sign
-        )
-
     def distances_to_minima(self, ends: Ends) -> np.ndarray:
         """As shares of the box; inf where a Hessian does not plainly show a minimum."""
+        if self.constrained:  # the method's own Hessian has shown it, but not how near
+            return np.where((ends.fields.doubt == Doubt.NONE) & (ends.status == 0), 1, np.inf)
         if not self.has_hessian or self._execution.python_reason:
             return np.full(len(ends.x), np.inf)
         widths = Rows(self.space.widths(ends.x), self.dtype)
@@ -239,6 +270,9 @@ class Landscape:
         hessian[~(largest < np.finfo(float).max / 8) | steep | ends.fields.kinked] = 0
         return hessian, free
 
-    def is_on_edge(self, ends: Ends) -> np.ndarray:
+    def _on_bounds(self, x: np.ndarray) -> np.ndarray:
         lower, upper = self.problem.region
-        return np.asarray((((ends.x <= lower) | (ends.x >= upper)) & (lower < upper)).any(axis=1))
+        return np.asarray(((x <= lower) | (x >= upper)) & (lower < upper))
+
+    def is_on_edge(self, ends: Ends) -> np.ndarray:
+        return np.asarray(self._on_bounds(ends.x).any(axis=1))

@@ -15,7 +15,7 @@ _CELL, _CELL_ROUNDS = 1e-4, 3
 # Further off, the few values along a straight way could miss a ridge.
 _NEIGHBOURS, _FARTHEST = 4, 0.05
 _ROOM = 4  # Newton steps. One is a third of the way to the minimum of a quartic
-_VALLEY_POINTS = 1024  # their distances make a dense matrix
+_VALLEY_POINTS, _LINKS = 1024, 12  # their distances make a dense matrix; from each of them
 # Of the distance between two points: a search that slid to either of them has moved half of it.
 _STAYS_BETWEEN = 0.35
 
@@ -61,7 +61,7 @@ def merge_cells(landscape: Landscape, ends: Ends) -> tuple[Ends, bool]:
     for _ in range(_CELL_ROUNDS):
         leaders = order[_first_of_equals(keys[order])]
         order, leaders = order[order != leaders], leaders[order != leaders]
-        apart = landscape.has_ridge(x.take(order, 0), x.take(leaders, 0))
+        apart = landscape.are_apart(ends, order, leaders)
         parents[order[~apart]] = leaders[~apart]
         order = order[apart]
     return _collapsed(ends, parents, ranking), len(order) > 0
@@ -97,7 +97,7 @@ def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = Fal
         pairs = np.sort([asking[own], near[own, found]], axis=0)
         better, worse = np.divmod(np.unique(pairs[0] * count + pairs[1]), count)
         better, worse = better[better != worse], worse[better != worse]
-        joined = ~landscape.has_ridge(ends.x[worse], ends.x[better])
+        joined = ~landscape.are_apart(ends, worse, better)
         if not joined.any():
             break
         parents = np.arange(count)
@@ -106,38 +106,50 @@ def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = Fal
     return ends
 
 
+def thinned(landscape: Landscape, ends: Ends) -> Ends:
+    """A sample, whose points take the hits of those nearest to them at their own level."""
+    from scipy.spatial import KDTree
+
+    if len(ends.x) <= _VALLEY_POINTS:
+        return ends
+    order = np.argsort(ends.value)
+    is_step = np.r_[True, ~landscape.are_level(ends.value[order][1:], ends.value[order][:-1])]
+    places = np.c_[landscape.space.to_unit(ends.x), np.cumsum(is_step)[np.argsort(order)]]
+    # Evenly over the points and over the values, so that a small valley keeps a point too.
+    even = np.linspace(0, len(order) - 1, _VALLEY_POINTS).astype(int)
+    sample = np.union1d(even, order[is_step][:_VALLEY_POINTS])
+    parents = sample[KDTree(places[sample]).query(places)[1]]
+    parents[sample] = sample
+    return _collapsed(ends, parents)
+
+
 def merge_valleys(landscape: Landscape, ends: Ends) -> tuple[Ends, Ends]:
     """From points in flat valleys: a sample that traces the valleys, and one point for each.
 
     A valley may curve, so a straight way proves nothing. Two neighbours lie in the same valley
     if a search from halfway between them ends about there, at their value.
     """
-    from scipy.sparse.csgraph import minimum_spanning_tree
-    from scipy.spatial import KDTree
+    from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
     from scipy.spatial.distance import cdist
 
-    if len(ends.x) > _VALLEY_POINTS:
-        unit, values = landscape.space.to_unit(ends.x), ends.value
-        # Evenly over the points and over the values, so that a small valley keeps a point too.
-        order = np.argsort(values)
-        steps = order[np.r_[True, ~landscape.are_level(values[order][1:], values[order][:-1])]]
-        even = np.linspace(0, len(unit) - 1, _VALLEY_POINTS).astype(int)
-        sample = np.union1d(even, steps[:_VALLEY_POINTS])
-        parents = sample[KDTree(unit[sample]).query(unit)[1]]
-        parents[sample] = sample
-        ends = _collapsed(ends, parents)
+    ends = thinned(landscape, ends)
     ordered = best_first(ends)
     x, values = ordered.x, ordered.value
     parents = np.arange(len(x))
     if len(x) > 1:
         unit = landscape.space.to_unit(x)
         level = landscape.are_level(values[:, None], values)
-        a, b = minimum_spanning_tree(level * (cdist(unit, unit) + 1e-6)).nonzero()
+        distances = level * (cdist(unit, unit) + 1e-6)
+        # The tree alone would fall apart at each link that cuts a corner.
+        nearest = np.argsort(np.where(level, distances, np.inf))[:, 1 : _LINKS + 1]
+        links = minimum_spanning_tree(distances).toarray() > 0
+        np.put_along_axis(links, nearest, True, axis=1)
+        a, b = np.triu(level & (links | links.T), 1).nonzero()
         middle = landscape.solve((x[a] + x[b]) / 2)
         drift = np.linalg.norm(landscape.space.to_unit(middle.x) - (unit[a] + unit[b]) / 2, axis=1)
         near = drift <= _STAYS_BETWEEN * np.linalg.norm(unit[a] - unit[b], axis=1) + 1e-6
-        same = near & landscape.are_level(middle.value, values[a])
-        for pair in np.stack([a, b], axis=1)[same]:
-            roots = _roots(parents)[pair]
-            parents[roots.max()] = roots.min()
+        links[:] = False
+        links[a, b] = near & landscape.are_level(middle.value, values[a])
+        valleys = connected_components(links, directed=False)[1]
+        parents = _first_of_equals(valleys)
     return ends, _collapsed(ordered, parents)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import numbers
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -35,9 +37,9 @@ from ..intake.arrays import flatten
 from ..intake.bounds import as_box, example_from
 from ..intake.sampling import SAMPLERS, checked_seed, unit_points
 from ..intake.stacks import in_blocks
-from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import KINKS
+from ..plan.stages import Plan
 from ..solve.drivers import to_result
 from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
@@ -45,7 +47,7 @@ from .ends import Ends, pick
 from .kinds import Kind
 from .landscape import Landscape
 from .minima import Minima, save_finished
-from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds
+from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds, round_of_hops
 from .space import Space
 
 _DEFAULT_CAP = 1 << 17
@@ -82,8 +84,8 @@ def multistart(
             leads to an unseen optimum is estimated to be under 0.001.
         args: further arguments of `fun`, the same for all starts.
         maximize: look for maxima instead.
-        method: the local method, as in `minimize`; by default "bfgs" (and "nelder-mead" from where
-            that stalls, up to 20 variables), or "sqp" with constraints.
+        method: the local method, as in `minimize`; by default "bfgs", or "sqp" with
+            constraints, and "nelder-mead" from where that stalls, up to 20 variables.
         constraints: as in `minimize`. Only feasible points are listed.
         sampler: "sobol", "latin-hypercube", "uniform", "log-uniform" (for the variables whose
             lower bound is positive), or an array with a start in each row.
@@ -133,8 +135,11 @@ def multistart(
             )
         n_starts = len(given)
     cap = int(n_starts or max_starts or _DEFAULT_CAP)
-    first = min(FIRST_ROUND if hopping or not n_starts else n_starts, LARGEST_ROUND)
-    first = len(given) if given is not None and hopping else first
+    first = min(n_starts or FIRST_ROUND, LARGEST_ROUND)
+    if hopping:
+        first = round_of_hops(cap) if given is None else len(given)
+        if first >= cap:
+            warnings.warn(f"All {cap} starts go to the first round, so none hops.", stacklevel=2)
     settings = {"n_starts": n_starts, "max_starts": max_starts, "seed": seed}
     settings |= {"hopping": bool(hopping), "sampler": sampler if given is None else None}
 
@@ -154,7 +159,7 @@ def multistart(
             probes=lambda region: _probes(_space(*region, given, sampler), given),
         )
         space = _space(*local.task.problem.region, given, sampler)
-        landscape, saved = Landscape(local.task, _with_kinks(local).plan, space), None
+        landscape, saved = Landscape(local.task, _plan(local), space), None
         check = local.check(landscape.task_from(_probes(space, given)))
         check.at_starts(first)
         if checkpoint is not None:
@@ -190,10 +195,10 @@ def _probes(space: Space, given: np.ndarray | None) -> np.ndarray:
     return space.from_unit((1 + probe_waves(PROBES, len(space.lower))) / 2)
 
 
-def _with_kinks(local: LocalSearch) -> LocalSearch:
-    problem = local.task.problem
-    by_us = local.settings["method"] is None and problem.sides is None
-    return local.with_passes(KINKS) if by_us and len(problem.x0) <= MOST_FOR_A_SIMPLEX else local
+def _plan(local: LocalSearch) -> Plan[Any]:
+    """The verdict waits until equal ends have been merged."""
+    plan = local.plan.with_passes(KINKS) if local.settings["method"] is None else local.plan
+    return dataclasses.replace(plan, verdict=False)
 
 
 def _checkpoint(
@@ -260,7 +265,9 @@ def _minima(
 ) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
     optima, saddles = catalogue.optima, catalogue.saddles
-    best = pick(optima if len(optima.x) else catalogue.least_bad, 0).fields._replace(kinked=None)
+    best = pick(optima if len(optima.x) else catalogue.least_bad, 0).fields._replace(
+        kinked=None, doubt=None, constraints=None
+    )
     if not len(optima.x) and best.status == 0:
         best = best._replace(status=np.array(Status.SADDLE, np.int32))
 

@@ -10,7 +10,9 @@ from .catalogue import Catalogue
 from .landscape import Landscape
 
 FIRST_ROUND, LARGEST_ROUND = 1 << 10, 1 << 17
+_ROUNDS_OF_A_FEW = 8  # where the usual rounds would leave few starts to hop
 _UNSEEN = 1e-3
+_MEASURED = 256  # starts, whose values give the spread of f
 _ELITE, _ROUNDS_WITHOUT_GAIN = 32, 10
 
 
@@ -50,15 +52,14 @@ class Rounds:
                 return "unseen"
             if adaptive and hops is not None and barren >= _ROUNDS_WITHOUT_GAIN:
                 return "no_gain"
-            count = FIRST_ROUND if hops is not None else min(self.made, LARGEST_ROUND)
+            count = round_of_hops(self.cap) if hops is not None else min(self.made, LARGEST_ROUND)
         return "max_starts" if adaptive else "n_starts"
 
     def _round(self, starts: np.ndarray) -> None:
         checkpoint = self._checkpoint and self._checkpoint.from_row(self.made)
         ends = self.landscape.solve_round(starts, checkpoint, self._progress)
         if not self.made:
-            good = ends.value[ends.status == 0]
-            self.landscape.measure_spread(starts[:256], good.min() if len(good) else np.inf)
+            self.landscape.measure(starts[:_MEASURED], ends)
         self.made += len(starts)
         self.catalogue.add(ends)
 
@@ -76,6 +77,10 @@ class Rounds:
             * 10 ** random.uniform(-2.5, -0.5, (count, 1))
         )
         return space.from_unit(1 - np.abs(1 - np.abs(origins + jumps) % 2))
+
+
+def round_of_hops(cap: int) -> int:
+    return FIRST_ROUND if cap > 2 * FIRST_ROUND else -(-cap // _ROUNDS_OF_A_FEW)
 
 
 def _unseen(optima: int, ends: int) -> float:

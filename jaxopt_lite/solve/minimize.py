@@ -38,7 +38,7 @@ from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
-from ..plan.second_passes import ANOTHER_METHOD, ONWARD, has_default_limits
+from ..plan.second_passes import ANOTHER_METHOD, KINKS, ONWARD, SecondPass, has_default_limits
 from ..plan.task import Task
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
@@ -138,10 +138,12 @@ def _check_barrier(method: WithConstraints, sides: Sides) -> None:
         )
 
 
-def _may_try_again(task: Task[Any]) -> bool:
-    if any(map(is_tracer, jax.tree.leaves(task.problem.limits))):
-        return False
-    return task.driver.method == TrustRegion() and has_default_limits(task.driver, task.problem)
+def _other_methods(task: Task[Any]) -> tuple[SecondPass, ...]:
+    """For a call that leaves the method and the limits to us."""
+    is_traced = any(map(is_tracer, jax.tree.leaves(task.problem.limits)))
+    if is_traced or not has_default_limits(task.driver, task.problem):
+        return ()
+    return (ANOTHER_METHOD, ONWARD, KINKS) if task.driver.method == TrustRegion() else (KINKS,)
 
 
 def _optimize(
@@ -158,8 +160,8 @@ def _optimize(
     def attempt(call: Call, execution: Execution) -> Result:
         search = prepare(fun, call, sign, execution, extras=extras, **options)
         search = search.with_starts(starts, seed)
-        if options["method"] is None and _may_try_again(search.task):
-            search = search.with_passes(ANOTHER_METHOD, ONWARD)
+        if options["method"] is None:
+            search = search.with_passes(*_other_methods(search.task))
         return result_of(search, search.solve())
 
     result: Result = extras.report(call_with_fallbacks(call, execution, attempt))

@@ -24,7 +24,6 @@ from ...core.status import Status
 from ...engine.driver import Driver
 from ...engine.program import Once, Rows
 from ...methods.constrained.sqp import SQP
-from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX
 from ...methods.trust_region import TrustRegion
 from ...plan.implicit import Stationary
 from ...plan.second_passes import (
@@ -252,9 +251,8 @@ def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
     curve, problem = part.objective, _as_nlp(part.problem)
     objective = _objective(curve.patched() if curve.nlp.constraints else curve)
     driver = Driver(objective, curve.nlp.method)
-    tries_again = not curve.nlp.constraints and has_default_limits(driver, problem)
-    by_values = curve.nlp.has_kinks and problem.x0.shape[0] <= MOST_FOR_A_SIMPLEX
-    passes = (DIFFERENCES, *(ANOTHER_METHOD, ONWARD, *[KINKS] * by_values) * tries_again)
+    others = (ANOTHER_METHOD, ONWARD) * (not curve.nlp.constraints) + (KINKS,) * curve.nlp.has_kinks
+    passes = (DIFFERENCES, *others * has_default_limits(driver, problem))
     outcome = solve_part(Part(driver, problem, part.count), passes, execution)
     found = outcome.fields
     cost = np.where(found.status == Status.INFEASIBLE, np.nan, found.fun)

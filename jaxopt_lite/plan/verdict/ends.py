@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,14 +34,20 @@ class Doubted:
     fields: Fields
     execution: Execution
     ignored: np.ndarray  # a gain that has proved to be noise, or to lead nowhere
+    was_pushed: np.ndarray
 
-    def take(self, rows: np.ndarray) -> Self:
-        problem, fields = take_rows(self.problem, rows), self.fields.take(rows)
-        return dataclasses.replace(self, problem=problem, fields=fields, ignored=self.ignored[rows])
+    @staticmethod
+    def of(driver: Driver, problem: Problem, fields: Fields, execution: Execution) -> "Doubted":
+        none = np.zeros(len(fields.x))
+        return Doubted(driver, problem, fields, execution, none, none > 0)
 
-    def put(self, rows: np.ndarray, other: Self) -> None:
+    def take(self, rows: np.ndarray) -> "Doubted":
+        own = take_rows(self.problem, rows), self.fields.take(rows), self.execution
+        return Doubted(self.driver, *own, self.ignored[rows], self.was_pushed[rows])
+
+    def put(self, rows: np.ndarray, other: "Doubted") -> None:
         self.fields.put(rows, other.fields)
-        self.ignored[rows] = other.ignored
+        self.ignored[rows], self.was_pushed[rows] = other.ignored, other.was_pushed
 
     @property
     def x(self) -> np.ndarray:

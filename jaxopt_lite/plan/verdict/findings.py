@@ -68,7 +68,8 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     takes_part = shares > _TAKES_PART * np.fmax.reduce(shares, axis=3, keepdims=True)
     is_far = np.abs(ends.x) > _RAN_AWAY * np.maximum(np.abs(ends.start), 1)
     nears_a_limit = (sides.is_open & sides.is_tail[..., ::-1])[..., None]
-    nears_a_limit = nears_a_limit | is_far[:, None, None] & (sides.rises_at >= 1)[..., None]
+    is_level = (sides.rises_at >= 1) & (sides.rises_at[..., ::-1] < np.inf)
+    nears_a_limit = nears_a_limit | is_far[:, None, None] & is_level[..., None]
     runs_off = np.any(nears_a_limit & is_endless & takes_part, axis=(1, 2))
     rises = sides.rises_at[:, :axes] < np.inf
     is_enclosed = np.all(
@@ -84,6 +85,9 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
         ends.fields.status,
     )
 
+    runs_off &= (status == Status.RUNS_OFF)[:, None]
+    status[runs_off.any(axis=1) & (ends.fields.status == Status.FLAT)] = Status.FLAT
+
     line, side = np.divmod(sides.lowest.reshape(len(rows), -1).argmin(axis=1), 2)
     step = sides.lowest_at[rows, line, side, None] * both[rows, line, side]
     is_slope = (sides.rises_at[rows, line, 1 - side] <= sides.lowest_at[rows, line, side]) & (
@@ -91,7 +95,7 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     )
     return Findings(
         status=status,
-        runs_off=runs_off & (status == Status.RUNS_OFF)[:, None],
+        runs_off=runs_off,
         lowest=np.clip(ends.x + step, lower, upper),
         gain=scatter.value - sides.lowest[rows, line, side],
         least_gain=least,

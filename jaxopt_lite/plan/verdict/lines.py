@@ -114,6 +114,7 @@ def _follow(
         is_lost = lazy_cond(
             is_checked, lambda: _is_noise(value, point, found, side.lowest - found), flag()
         )
+        is_lost |= found == -np.inf  # an underflow: before a pole, f falls at shorter lengths
         falls &= ~is_lost
         is_shut = jnp.all((direction == 0) | (problem.region.clip(point) != point))
         side = side._replace(
@@ -143,7 +144,8 @@ def _edge(
         low, high, at_high, side = carried
         length = low + _SPLIT * (high - low)
         found = value(x + length * direction)
-        departs, falls = ~(jnp.abs(found - own) <= level * least), found < side.lowest - least
+        departs = ~(jnp.abs(found - own) <= level * least)
+        falls = (found < side.lowest - least) & (found > -np.inf)
         side = choose(falls, side._replace(lowest=found, lowest_at=length), side)
         return choose(departs, (low, length, found, side), (length, high, at_high, side))
 

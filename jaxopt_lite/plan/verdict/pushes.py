@@ -12,7 +12,7 @@ from ...engine.driver import Driver
 from ...engine.program import Rows
 from .ends import Doubted, Solve
 
-_FIRST_PUSH = 0.01  # of x
+FIRST_PUSH = 0.01  # of x
 _SHORTER, _MOST_MISSES = 4, 3  # after a push that gains nothing, and of those in a row
 _MOST_PUSHES = 60  # doubling crosses the box in 10, and shortening reaches rounding in 40
 _STEPS = 500  # of one search, times the number of variables
@@ -28,7 +28,7 @@ def push(
         ends.values(ends.fields).copy(),
         ends.reach,
     )
-    step = _FIRST_PUSH * (direction + _oblique(size, 0) / _SHORTER * reach)
+    step = FIRST_PUSH * (direction + _oblique(size, 0) / _SHORTER * reach)
     misses, rows = np.zeros(count, int), np.arange(count)
     for turn in range(1, _MOST_PUSHES):
         twice = np.tile(rows, 2)
@@ -42,7 +42,12 @@ def push(
         lower += np.arange(len(rows))
         gains = reached[lower] < values[rows] - least_gain[rows]
         won, winners = rows[gains], found.take(lower[gains])
-        step[rows] = (length * reach)[rows] * _oblique(size, turn) / _SHORTER
+        # Even a higher end shows the valley's course, if it lies about a step away.
+        course = best.x[rows] - found.x[lower]
+        share = np.fmax.reduce(np.abs(course) / reach[rows], axis=1, keepdims=True) / length[rows]
+        is_course = (misses[rows, None] == 0) & (share > _SHORTER**-2) & (share < _SHORTER)
+        shorter = (length * reach)[rows] * _oblique(size, turn) / _SHORTER
+        step[rows] = np.where(is_course, course / share, shorter)
         step[won], values[won] = 2 * (winners.x - best.x[won]), reached[lower[gains]]
         best.nfev[rows] += found.nfev.reshape(2, -1).sum(axis=0, dtype=np.int32)
         best.put(won, continued(best.take(won), winners._replace(nfev=0 * winners.nfev)))

@@ -14,7 +14,9 @@ from .findings import findings
 from .pushes import continued, push
 from .quadratic import MOST_VARIABLES, Model, Quadratic
 
-_ROUNDS = 4  # of going on from a lower point: a plateau, a saddle and a slope may follow in turn
+# Of going on from a lower point: a plateau, a saddle and a slope may follow in turn. Each variable
+# gets one more, since it may have a plateau of its own.
+_ROUNDS = 3
 _GROWING = 10  # a slight gain is followed once, and then only if the next is so many times larger
 _LOOSE = 1e4  # times its default: with such a tolerance the user asks for an early end
 _EVALUATIONS = 300  # for each variable: about the most that a verdict takes without pushes
@@ -22,12 +24,13 @@ _EVALUATIONS = 300  # for each variable: about the most that a verdict takes wit
 
 def decide(ends: Doubted, solve: Solve) -> None:
     """Mend `ends.fields` in place."""
-    for turn in range(_ROUNDS + 1):
+    last = _ROUNDS + min(ends.x.shape[1], MOST_VARIABLES)
+    for turn in range(last + 1):
         if not len(rows := np.flatnonzero(_is_in_doubt(ends))):
             return
         own = ends if len(rows) == len(ends.x) else ends.take(rows)
         own.fields.doubt[:] = Doubt.NONE
-        _examine(own, solve, is_last=turn == _ROUNDS)
+        _examine(own, solve, is_last=turn == last)
         if own is not ends:
             ends.put(rows, own)
 
@@ -66,7 +69,7 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
         is_lower &= found.status != Status.UNBOUNDED
         refuted = np.where(fields.status == Status.CONVERGED, Status.STALLED, fields.status)
         fields.status[:] = np.where(is_refuted & is_lower, refuted, found.status)
-        fields.runs_off[:] = found.runs_off & (fields.status == Status.RUNS_OFF)[:, None]
+        fields.runs_off[:] = found.runs_off & ~is_refuted[:, None]
     if is_last or ends.driver.history:
         return
     if len(rows := np.flatnonzero(is_lower)):
@@ -75,6 +78,7 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
     is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX and not ends.driver.objective.squares
     may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
     may_push &= (each(ends.problem.limits.max_evals) == UNLIMITED) & (ends.x.shape[1] > 1)
+    ends.was_pushed[may_push & is_kinked] = True
     by_values = dataclasses.replace(ends.driver, method=NelderMead())
     for driver, chosen in ((ends.driver, ~is_kinked), (by_values, is_kinked)):
         if len(rows := np.flatnonzero(may_push & chosen)):
@@ -99,7 +103,7 @@ def _has_loose_tolerances(ends: Doubted) -> np.ndarray:
 
 
 def _gone_on(ends: Doubted, starts: np.ndarray, is_refuted: np.ndarray, solve: Solve) -> Fields:
-    """Within what is left of the user's limits. A failure does not replace an end that stands."""
+    """Within what is left of the user's limits. After a failure, a slight gain is forgotten."""
     first, limits = ends.fields, ends.problem.limits
     steps = ends.driver.method.default_steps(starts.shape[1])
     for name, default, spent in (
@@ -114,7 +118,7 @@ def _gone_on(ends: Doubted, starts: np.ndarray, is_refuted: np.ndarray, solve: S
     is_over = (second.status == Status.CONVERGED) | (second.status == Status.FLAT)
     second.doubt[is_over] = Doubt.UNPROVEN
     second.status[is_over] = Status.CONVERGED
-    first.nfev[:] = second.nfev
+    first.nfev[:], first.doubt[:] = second.nfev, Doubt.UNPROVEN
     first.put(is_refuted | is_over, second.take(is_refuted | is_over))
     return first
 
