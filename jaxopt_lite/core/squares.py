@@ -151,7 +151,7 @@ class SquaresObjective(Differentiable):
             gradient = self.normal_equations(residuals, rows, problem).gradient
         elif self.careful:
             residuals, rows, _ = self.linearised(x, problem)
-            status = verdict.examine(self, x, status, residuals, rows, problem).status
+            status, _, doubt = verdict.examine(self, x, status, residuals, rows, problem)
         else:
             residuals, rows, _ = self.linearised(x, problem)
             imprecise = scaled_inverse(point.hessian, problem.region.allows(x, -gradient))[2]

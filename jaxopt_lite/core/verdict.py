@@ -34,6 +34,7 @@ _HEAVY, _HIDDEN_GAIN, _VISIBLE_STEP = 1e6, 1e-4, 0.4
 # A power of eps for what is left of a column's square beside the others, and the times by which
 # a term exceeds the sum of all.
 _FAINT, _CANCELLING = 0.6, 100
+_EQUAL = 0.7  # a power of eps: what rounding makes of two variables that began alike
 
 
 class Squares(Protocol):
@@ -72,18 +73,33 @@ def doubt(
     ended = _is_any(status, Status.CONVERGED, Status.MAX_STEPS, Status.STALLED)
     whole = ended & unsafe | (status == Status.NONFINITE_VALUE) & (value == np.inf)
     whole |= status == Status.NONFINITE_DERIVATIVE
+    unproven = flag()
     if of_status:
         silent = plateau.without_effect(point, free)
         silent |= plateau.lost_in_rounding(point, free, problem.x0)
         whole |= ended & jnp.any(silent) & ~plateau.is_switched_off(point, free)
         whole |= (status == Status.STALLED) | (status == Status.MAX_STEPS) & imprecise
+        unproven = (value > 0) & (jnp.any(silent) | _is_symmetric(point.x, free))
     digits = (status == Status.CONVERGED) & imprecise
-    return first_status((whole, Doubt.ALL), (digits, Doubt.DIGITS), (True, Doubt.NONE))
+    return first_status(
+        (whole, Doubt.ALL),
+        (digits, Doubt.DIGITS),
+        ((status == Status.CONVERGED) & unproven, Doubt.UNPROVEN),
+        (True, Doubt.NONE),
+    )
+
+
+def _is_symmetric(x: Array, free: Array) -> Array:
+    """A variable that is 0, or equal to another, may have been held there by symmetry alone."""
+    first, second = np.triu_indices(len(x), 1)
+    are_equal = jnp.abs(x[first] - x[second]) <= epsilon(x) ** _EQUAL * jnp.abs(x[first])
+    return jnp.any(free & (x == 0)) | jnp.any(are_equal & free[first] & free[second])
 
 
 class Examined(NamedTuple):
     status: Array
     lost: Array  # parameters that have no effect, or are running away
+    doubt: Array
 
 
 def examine(
@@ -120,9 +136,10 @@ def examine(
         (at_rest & any_relative_test(problem.limits), Status.CONVERGED),
         (True, status),
     )
-    return Examined(
-        status, silent | running | plateau.lost_in_rounding(point, free, start, rounding)
-    )
+    lost = silent | running | plateau.lost_in_rounding(point, free, start, rounding)
+    unproven = jnp.any(free & ~qr.determined) | _is_symmetric(x, free)
+    unproven &= inexact & (status == Status.CONVERGED)
+    return Examined(status, lost, first_status((unproven, Doubt.UNPROVEN), (True, Doubt.NONE)))
 
 
 def _rest(

@@ -147,8 +147,8 @@ class CurveObjective(CurveResiduals):
             )
         if self.cost_only:
             return status, information, none
-        status, lost = verdict.examine(self, point.x, status, residuals, rows, problem)
-        return status, information._replace(known=information.known & ~lost), none
+        status, lost, doubt = verdict.examine(self, point.x, status, residuals, rows, problem)
+        return status, information._replace(known=information.known & ~lost), doubt
 
     def _information(
         self, residuals: Array, sides: Array, varied: Array, problem: Problem, point: Any = None

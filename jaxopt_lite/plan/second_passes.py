@@ -28,9 +28,8 @@ from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
 from .better import keep_better
 from .float64 import data_in_float64, in_float32, in_float64
-from .task import Part, with_objective
-from .verdict.ends import Doubted
-from .verdict.pushes import continued
+from .task import Part, with_masks, with_objective
+from .verdict.ends import Doubted, continued
 from .verdict.stage import decide
 
 _SIMPLEX_STEPS = 500  # times the square of their number
@@ -196,10 +195,6 @@ def _with_true_curvature(driver: Driver) -> Driver:
 
 def _across_a_kink(driver: Driver) -> Driver:
     return with_objective(_by_values(_carefully(driver)), kinked=True)
-
-
-def with_masks(driver: Driver) -> Driver:
-    return with_objective(driver, masked=True) if hasattr(driver.objective, "masked") else driver
 
 
 def _by_bfgs(driver: Driver) -> Driver:

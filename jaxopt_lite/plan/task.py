@@ -173,3 +173,7 @@ class Task(Generic[O]):
             return outcomes[0]
         fields = jax.tree.map(lambda *pieces: self.joined(pieces), *(o.fields for o in outcomes))
         return max(outcomes, key=lambda o: o.backend == "xla")._replace(fields=fields)
+
+
+def with_masks(driver: Driver) -> Driver:
+    return with_objective(driver, masked=True) if hasattr(driver.objective, "masked") else driver

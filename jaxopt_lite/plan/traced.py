@@ -23,9 +23,9 @@ from ..intake.arrays import Precision
 from ..tracing.size import largest_product
 from ..tracing.traced import Traced
 from .implicit import Stationary, changes_of
-from .second_passes import all_in_one, solve_part, with_masks, without_doubts
+from .second_passes import all_in_one, solve_part, without_doubts
 from .stages import K, Plan, Stage
-from .task import Part, Task
+from .task import Part, Task, with_masks
 
 _LARGE_PRODUCT = 1e6  # multiplications. In one problem, XLA's threads and blocks then win
 

@@ -17,7 +17,7 @@ from ..batches.progress import Progress
 from ..core.constraints import is_feasible
 from ..core.control import flag, where
 from ..core.method import Context, Needs, Point
-from ..core.outcome import Doubt, Fields, Outcome, T
+from ..core.outcome import Fields, Outcome, T
 from ..core.problem import Problem, ScalarObjective
 from ..core.status import Status
 from ..engine.program import Once, Program, Rows
@@ -166,7 +166,6 @@ class Landscape:
     def decided(self, ends: Ends) -> Ends:
         """After the verdict, which may have moved them to lower points."""
         fields = ends.fields.map(np.array)._replace(kinked=None)
-        fields.doubt[:] = Doubt.UNPROVEN
         starts = np.tile(self._inside, (len(ends.x), 1))  # their own are not kept
         problem = self.problem._replace(x0=Rows(starts, self.dtype))
         doubted = Doubted.of(self._task.driver, problem, fields, self._quietly)
@@ -239,8 +238,6 @@ class Landscape:
 
     def distances_to_minima(self, ends: Ends) -> np.ndarray:
         """As shares of the box; inf where a Hessian does not plainly show a minimum."""
-        if self.constrained:  # the method's own Hessian has shown it, but not how near
-            return np.where((ends.fields.doubt == Doubt.NONE) & (ends.status == 0), 1, np.inf)
         if not self.has_hessian or self._execution.python_reason:
             return np.full(len(ends.x), np.inf)
         widths = Rows(self.space.widths(ends.x), self.dtype)

@@ -10,12 +10,14 @@ from jax import Array
 
 from ...batches.execution import Execution
 from ...batches.portions import run_batch
-from ...core.control import epsilon
+from ...core.control import counter, epsilon
 from ...core.method import Needs
 from ...core.outcome import Fields, T
 from ...core.problem import Objective, Problem
+from ...core.stop import UNLIMITED
 from ...engine.driver import Driver
-from ...engine.program import Program, Rows, take_rows
+from ...engine.program import Once, Program, Rows, take_rows
+from ..task import with_masks
 
 Solve = Callable[[Driver, Problem, int], Fields]  # by the passes before the verdict
 
@@ -23,6 +25,15 @@ Solve = Callable[[Driver, Problem, int], Fields]  # by the passes before the ver
 def each(leaf: Any) -> np.ndarray:
     """A leaf of a problem, which broadcasts against the rows."""
     return leaf.read(slice(None)) if isinstance(leaf, Rows) else np.asarray(leaf)
+
+
+def continued(first: Fields, second: Fields) -> Fields:
+    """The second search goes on from the first, and may leave no gradient."""
+    return second._replace(
+        nit=first.nit + second.nit,
+        nfev=first.nfev + second.nfev,
+        grad=np.full_like(second.x, np.nan) if second.grad is None else second.grad,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,14 +90,32 @@ class Doubted:
     def values(self, fields: Fields) -> np.ndarray:
         """Of the function that is minimised, whatever the user's sign."""
         objective: Any = self.driver.objective
-        return np.asarray(fields.cost if objective.squares else objective.sign * fields.fun)
+        if objective.squares:  # a fit keeps no cost
+            return (
+                dataclasses.replace(self, fields=fields, driver=with_masks(self.driver))
+                .run(_Cost)
+                .value
+            )
+        return np.asarray(objective.sign * fields.fun)
+
+    def go_on(self, first: Fields, starts: np.ndarray, solve: Solve, **changes: Any) -> Fields:
+        """Searches from these starts, within what the first ones have left of the user's limits."""
+        limits, steps = self.problem.limits, self.driver.method.default_steps(starts.shape[1])
+        for name, default, spent in (
+            ("max_steps", steps, first.nit),
+            ("max_evals", UNLIMITED, first.nfev),
+        ):
+            if np.any((most := each(getattr(limits, name))) != default):
+                limits = limits._replace(**{name: Rows(np.maximum(most - spent, 1), most.dtype)})
+        x0 = Rows(np.clip(starts, *self.sides), self.x.dtype)
+        problem = self.problem._replace(x0=x0, limits=limits, **changes)
+        return continued(first, solve(self.driver, problem, len(starts)))
 
     def run(self, program: Callable[[Objective], Program[T]], *aux: np.ndarray) -> T:
         """At the ends, with a row of each of `aux`. Its evaluations are counted."""
         dtype, limits = self.x.dtype, self.problem.limits._replace(listener=None)
-        problem = self.problem._replace(
-            x0=Rows(self.x, dtype), aux=tuple(Rows(a, dtype) for a in aux), limits=limits
-        )
+        rows = tuple(Rows(a, dtype) for a in aux) or self.problem.aux
+        problem = self.problem._replace(x0=Rows(self.x, dtype), aux=rows, limits=limits)
         found: Any = run_batch(
             program(self.driver.objective), problem, len(self.x), self.execution.quiet()
         ).fields
@@ -105,6 +134,19 @@ def sample(objective: Objective, x: Array, problem: Problem) -> Sample:
     if problem.sides is not None:
         excess = jnp.abs(problem.sides.excess(found.constraints))
     return Sample(found.value, excess)
+
+
+class _Counted(NamedTuple):
+    value: Any
+    calls: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cost(Once[_Counted]):
+    objective: Objective
+
+    def compute(self, problem: Problem) -> _Counted:
+        return _Counted(sample(self.objective, problem.x0, problem).value, counter(1))
 
 
 def precision(problem: Problem) -> Array | float:

@@ -10,7 +10,7 @@ from ...core.status import Status
 from ...core.stop import UNLIMITED
 from ...engine.driver import Driver
 from ...engine.program import Rows
-from .ends import Doubted, Solve
+from .ends import Doubted, Solve, continued
 
 FIRST_PUSH = 0.01  # of x
 _SHORTER, _MOST_MISSES = 4, 3  # after a push that gains nothing, and of those in a row
@@ -28,7 +28,7 @@ def push(
         ends.values(ends.fields).copy(),
         ends.reach,
     )
-    step = FIRST_PUSH * (direction + _oblique(size, 0) / _SHORTER * reach)
+    step = FIRST_PUSH * (direction + oblique(size, 0) / _SHORTER * reach)
     misses, rows = np.zeros(count, int), np.arange(count)
     for turn in range(1, _MOST_PUSHES):
         twice = np.tile(rows, 2)
@@ -46,7 +46,7 @@ def push(
         course = best.x[rows] - found.x[lower]
         share = np.fmax.reduce(np.abs(course) / reach[rows], axis=1, keepdims=True) / length[rows]
         is_course = (misses[rows, None] == 0) & (share > _SHORTER**-2) & (share < _SHORTER)
-        shorter = (length * reach)[rows] * _oblique(size, turn) / _SHORTER
+        shorter = (length * reach)[rows] * oblique(size, turn) / _SHORTER
         step[rows] = np.where(is_course, course / share, shorter)
         step[won], values[won] = 2 * (winners.x - best.x[won]), reached[lower[gains]]
         best.nfev[rows] += found.nfev.reshape(2, -1).sum(axis=0, dtype=np.int32)
@@ -57,7 +57,7 @@ def push(
     return best, misses < _MOST_MISSES
 
 
-def _oblique(size: int, turn: int) -> np.ndarray:
+def oblique(size: int, turn: int) -> np.ndarray:
     """Another direction in each turn, with a largest entry of 1."""
     waves = np.sin(1 + 2.4 * (turn + 1) * np.arange(1, size + 1) ** 1.5)
     return np.asarray(waves / np.abs(waves).max())
@@ -75,12 +75,3 @@ def _from(
     )
     x0 = Rows(np.clip(starts, *ends.sides), dtype)
     return solve(driver, ends.problem._replace(x0=x0, limits=limits), len(starts))
-
-
-def continued(first: Fields, second: Fields) -> Fields:
-    """The second search goes on from the first, and may leave no gradient."""
-    return second._replace(
-        nit=first.nit + second.nit,
-        nfev=first.nfev + second.nfev,
-        grad=np.full_like(second.x, np.nan) if second.grad is None else second.grad,
-    )

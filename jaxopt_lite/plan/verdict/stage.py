@@ -7,11 +7,11 @@ import numpy as np
 from ...core.outcome import Doubt, Fields
 from ...core.status import Status
 from ...core.stop import UNLIMITED, resolve_stop
-from ...engine.program import Rows
 from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
+from .aside import on_bounds, step_aside
 from .ends import Doubted, Solve, each
 from .findings import findings
-from .pushes import continued, push
+from .pushes import push
 from .quadratic import MOST_VARIABLES, Model, Quadratic
 
 # Of going on from a lower point: a plateau, a saddle and a slope may follow in turn. Each variable
@@ -44,6 +44,8 @@ def _is_in_doubt(ends: Doubted) -> np.ndarray:
 
 def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
     """An end that moves is in doubt again, unless its method now vouches for it."""
+    if ends.driver.objective.squares:  # whose own verdict has ruled out all else
+        return _step_aside(ends, np.arange(len(ends.x)), solve, is_last)
     model, rows = None, np.arange(len(ends.x))
     if ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES:
         model = ends.run(Quadratic, ends.reach)
@@ -54,7 +56,21 @@ def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
     own = ends.take(rows)
     with np.errstate(all="ignore"):
         _look_closely(own, model, solve, is_last)
+    if model is not None:
+        stands = (own.fields.status == Status.CONVERGED) & (own.fields.doubt == Doubt.NONE)
+        _step_aside(own, np.flatnonzero(stands & on_bounds(own).any(axis=1)), solve, is_last)
     ends.put(rows, own)
+
+
+def _step_aside(ends: Doubted, rows: np.ndarray, solve: Solve, is_last: bool) -> None:
+    if is_last or not len(rows):
+        return
+    found, is_lower = step_aside(ends.take(rows), solve)
+    ends.fields.nfev[rows] = found.nfev
+    if ends.driver.history:  # which belongs to one search
+        ends.fields.status[rows[is_lower]] = Status.SADDLE
+    else:
+        ends.fields.put(rows[is_lower], found.take(is_lower))
 
 
 def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: bool) -> None:
@@ -62,20 +78,17 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
     is_lower = (found.gain > 0) & ~(is_loose & found.is_slope)
     is_refuted = is_lower & ((found.gain > found.clear_gain) | (ends.ignored > 0) | is_last)
     ends.ignored[:] = np.where(is_lower & ~is_refuted, _GROWING * found.gain, ends.ignored)
-    if ends.driver.objective.squares:  # whose own verdict has ruled out all else
-        fields.status[is_refuted] = Status.SADDLE
-    else:
-        # Toward a pole the search would only go on to the last digit.
-        is_lower &= found.status != Status.UNBOUNDED
-        refuted = np.where(fields.status == Status.CONVERGED, Status.STALLED, fields.status)
-        fields.status[:] = np.where(is_refuted & is_lower, refuted, found.status)
-        fields.runs_off[:] = found.runs_off & ~is_refuted[:, None]
+    # Toward a pole the search would only go on to the last digit.
+    is_lower &= found.status != Status.UNBOUNDED
+    refuted = np.where(fields.status == Status.CONVERGED, Status.STALLED, fields.status)
+    fields.status[:] = np.where(is_refuted & is_lower, refuted, found.status)
+    fields.runs_off[:] = found.runs_off & ~is_refuted[:, None]
     if is_last or ends.driver.history:
         return
     if len(rows := np.flatnonzero(is_lower)):
         fields.put(rows, _gone_on(ends.take(rows), found.lowest[rows], is_refuted[rows], solve))
     is_kinked = np.zeros(len(ends.x), bool) if model is None else model.is_kinked
-    is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX and not ends.driver.objective.squares
+    is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX
     may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
     may_push &= (each(ends.problem.limits.max_evals) == UNLIMITED) & (ends.x.shape[1] > 1)
     ends.was_pushed[may_push & is_kinked] = True
@@ -103,17 +116,9 @@ def _has_loose_tolerances(ends: Doubted) -> np.ndarray:
 
 
 def _gone_on(ends: Doubted, starts: np.ndarray, is_refuted: np.ndarray, solve: Solve) -> Fields:
-    """Within what is left of the user's limits. After a failure, a slight gain is forgotten."""
-    first, limits = ends.fields, ends.problem.limits
-    steps = ends.driver.method.default_steps(starts.shape[1])
-    for name, default, spent in (
-        ("max_steps", steps, first.nit),
-        ("max_evals", UNLIMITED, first.nfev),
-    ):
-        if np.any((most := each(getattr(limits, name))) != default):
-            limits = limits._replace(**{name: Rows(np.maximum(most - spent, 1), most.dtype)})
-    problem = ends.problem._replace(x0=Rows(starts, starts.dtype), limits=limits)
-    second = continued(first, solve(ends.driver, problem, len(starts)))
+    """After a failure, a slight gain is forgotten."""
+    first = ends.fields
+    second = ends.go_on(first, starts, solve)
     # It began at the lowest point of a line, where its own tests may have had nothing to go by.
     is_over = (second.status == Status.CONVERGED) | (second.status == Status.FLAT)
     second.doubt[is_over] = Doubt.UNPROVEN
