@@ -90,8 +90,8 @@ def judge(name: str, method: str | None, count: int, seed: int, backend: str = "
 
     def labels(rows: np.ndarray) -> list[str]:
         return [
-            f"{name} by {method}, seed {seed}, row {row} of {count}: {jl.Status(found.status[row]).name} at "
-            f"{found.x[row]}, which leaves {left[row]:.2g}"
+            f"{name} by {method}, seed {seed}, row {row} of {count}: "
+            f"{jl.Status(found.status[row]).name} at {found.x[row]}, which leaves {left[row]:.2g}"
             for row in np.flatnonzero(rows)
         ]
 

@@ -76,7 +76,11 @@ class Orthogonalised(NamedTuple):
     @property
     def inverse(self) -> Array:
         """A generalised inverse of the scaled J'J, which is right for the determined variables."""
-        return dot((self.mixes.T * self.factors.inverse)[:, None], self.mixes.T)
+        # A column of Q has lost what is below rounding, and a short one would magnify the rest.
+        sizes = jnp.abs(self.mixes)
+        is_real = sizes > _ROUNDING * epsilon(sizes) * jnp.max(sizes, axis=1, keepdims=True)
+        mixes = where(is_real, self.mixes, 0).T
+        return dot((mixes * self.factors.inverse)[:, None], mixes)
 
     @property
     def newton(self) -> Array:

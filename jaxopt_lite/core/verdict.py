@@ -110,7 +110,7 @@ def examine(
     free, start = region.allows(x, -point.gradient), region.clip(problem.x0)
     qr = objective.factored(residuals, rows, free, problem)
     rounding = objective.rounding(residuals, problem)
-    at_rest, running = _rest(point, qr, start, rounding, len(residuals))
+    at_rest, running, is_vague = _rest(point, qr, start, rounding, len(residuals))
     silent = plateau.without_effect(point, free)
     ended = _is_any(status, Status.CONVERGED, Status.STALLED)
     inexact = ended & (point.value > rounding)
@@ -136,22 +136,25 @@ def examine(
         (at_rest & any_relative_test(problem.limits), Status.CONVERGED),
         (True, status),
     )
-    lost = silent | running | plateau.lost_in_rounding(point, free, start, rounding)
-    unproven = jnp.any(free & ~qr.determined) | _is_symmetric(x, free)
-    unproven &= inexact & (status == Status.CONVERGED)
+    lost = silent | running | is_vague & inexact
+    lost |= plateau.lost_in_rounding(point, free, start, rounding)
+    unproven = (status == Status.CONVERGED) & jnp.any(free & ~qr.determined)
+    unproven |= _is_any(status, Status.CONVERGED, Status.FLAT) & _is_symmetric(x, free)
+    unproven &= inexact
     return Examined(status, lost, first_status((unproven, Doubt.UNPROVEN), (True, Doubt.NONE)))
 
 
 def _rest(
     point: Point, qr: Orthogonalised, start: Array, rounding: Array, points: int
-) -> tuple[Array, Array]:
-    """Whether nothing is to be gained close by, and which parameters would gain far away."""
+) -> tuple[Array, Array, Array]:
+    """Whether nothing is to be gained close by, which parameters would gain far away, and which
+    have errors that dwarf them."""
     triangle, nothing = Triangle.of(qr), _AT_REST * point.value + rounding
     size = jnp.maximum(jnp.abs(point.x), typical(start))
     at_rest = triangle.damped_promise(_RESTRAINT * jnp.sqrt(2 * point.value) / size) <= nothing
     errors = jnp.sqrt(diagonal(qr.inverse) * 2 * point.value / points) * qr.unit
     running = (triangle.promise > nothing) & (errors > _RAN_AWAY * jnp.abs(point.x))
-    return at_rest, running & at_rest
+    return at_rest, running & at_rest, errors * jnp.sqrt(epsilon(errors)) > size
 
 
 def _has_run_out_of_digits(x: Array, rows: Array, qr: Orthogonalised) -> Array:

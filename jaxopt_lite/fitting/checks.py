@@ -33,7 +33,9 @@ def check_at_answers(
     def answers(part: CurvePart, rows: list[int]) -> Fields:
         own = rows if part.members is None else part.members[rows].tolist()
         seen = on_host(Fields(x=fields.x, status=fields.status, sse=fields.sse), own)
-        return seen._replace(x=seen.x[:, free])
+        # A likelihood that is not finite says nothing of the model, and has a check of its own.
+        status = seen.status * (not part.objective.has_likelihood)
+        return seen._replace(x=seen.x[:, free], status=status)
 
     for part, (_, model, nlp) in zip(curves.parts, prepared):
         check = _check_of(part, model, curves.execution)

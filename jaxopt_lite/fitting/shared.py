@@ -16,13 +16,13 @@ from jax import Array
 
 from ..core.bounds import Region
 from ..core.control import counter
+from ..core.information import INVOLVED, resolved_inverse
 from ..core.method import Algorithm, Evaluation, Needs, Point
 from ..core.outcome import Fields, Outcome
 from ..core.problem import Differentiable, Problem
 from ..core.status import Status
 from ..engine.driver import Driver
 from .curves import Curves
-from .information import INVOLVED, resolved_inverse
 from .noise import Moments
 from .objective import with_unknowns
 

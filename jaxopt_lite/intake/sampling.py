@@ -39,6 +39,11 @@ def unit_points(sampler: str, size: int, seed: Any) -> Callable[[int], np.ndarra
     return lambda count: np.concatenate([sobol.random(1), sobol.random(count - 1)])
 
 
+def evenly(count: Any, size: int, dtype: Any) -> Any:
+    """Point `count` of a sequence that fills the unit cube wherever it stops, within a program."""
+    return count.astype(dtype) * (np.sqrt(np.arange(size) + np.pi - 0.5) % 1).astype(dtype) % 1
+
+
 def spread(unit: Any, p0: Any, lower: Any, upper: Any) -> Any:
     """Starts from points of the unit cube: the first n coordinates, and n more to pick a scheme."""
     xp = namespace(unit, p0, lower, upper)

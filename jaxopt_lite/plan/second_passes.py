@@ -21,12 +21,13 @@ from ..core.problem import Problem
 from ..core.status import Status
 from ..core.stop import UNLIMITED
 from ..engine.driver import Driver
-from ..engine.program import Rows, take_rows
+from ..engine.program import Program, Rows, take_rows
 from ..functions.in_python import with_own_noise
 from ..methods.constrained.sequential import AugmentedLagrangian
 from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
 from .better import keep_better
+from .finite_start import FiniteStart
 from .float64 import data_in_float64, in_float32, in_float64
 from .task import Part, with_masks, with_objective
 from .verdict.ends import Doubted, continued
@@ -48,13 +49,26 @@ class SecondPass:
     # With what. The same driver from the same start means that it does not apply.
     change: Callable[[Driver], Driver] = lambda driver: driver
     from_end: bool = False  # it starts where the first pass ended
+    from_found: Callable[[Any], Program[Any]] | None = None  # or where this program says
     keep: Callable[[Fields, Fields, Driver], Fields] = _second_answer  # of the two answers
     data: Callable[[Problem], Problem] = lambda problem: problem  # how that changes
 
-    def restarted(self, problem: Problem, fields: Fields, rows: np.ndarray) -> Problem:
+    def restarted(
+        self,
+        driver: Driver,
+        problem: Problem,
+        fields: Fields,
+        rows: np.ndarray,
+        execution: Execution,
+    ) -> Problem:
         chosen: Problem = problem if len(rows) == len(fields.status) else take_rows(problem, rows)
         if self.from_end:
             chosen = chosen._replace(x0=Rows(fields.x[rows], fields.x.dtype))
+        if self.from_found is not None:
+            found = run_batch(
+                self.from_found(driver.objective), chosen, len(rows), execution.quiet()
+            )
+            chosen = chosen._replace(x0=Rows(found.fields, fields.x.dtype))
         return self.data(chosen)
 
 
@@ -79,8 +93,9 @@ def solve_part(
         for place, remedy in enumerate(passes):
             rows = np.flatnonzero(remedy.when(fields))
             applies = len(rows) and remedy.applies(driver, problem)
-            if applies and ((changed := remedy.change(driver)) != driver or remedy.from_end):
-                again = remedy.restarted(problem, fields, rows)
+            moves = remedy.from_end or remedy.from_found is not None
+            if applies and ((changed := remedy.change(driver)) != driver or moves):
+                again = remedy.restarted(driver, problem, fields, rows, execution)
                 with jax.enable_x64(again.x0.dtype == np.float64):
                     second = solve(changed, passes[:place], again, len(rows)).fields
                 fields.put(rows, remedy.keep(fields.take(rows), second, driver))
@@ -318,8 +333,9 @@ KINKS = SecondPass(
     from_end=True,
     keep=_if_settled,
 )
+FINITE_START = SecondPass(when=_ended(Status.NONFINITE_VALUE), from_found=FiniteStart)
 
-# The others change the method, so a solver adds them only where the user left that to us.
+# The others change the method or the start, so a solver adds them where that was left to us.
 ALWAYS = (
     DIFFERENCES,
     BY_QR,

@@ -24,11 +24,11 @@ class Result(Solution):
     """The outcome of one problem or of a batch; a pytree. `result["x"]` is `result.x`."""
 
     # Neither belongs to the pytree, whose structure must be the same for all like results.
-    _hessian: Callable[[], np.ndarray] | None = None
+    _inverse_hessian: Callable[[], np.ndarray] | None = None
     _may_have_bounds = False  # a file does not say on which of them it ended
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_hessian"}
+        return {name: value for name, value in vars(self).items() if name != "_inverse_hessian"}
 
     def keys(self) -> list[str]:
         """The names by which it can be indexed, but for those that take a computation."""
@@ -75,7 +75,7 @@ class Result(Solution):
         return iter(self.keys())
 
     def __contains__(self, name: Any) -> bool:
-        return name in self.keys() or (name == "hess_inv" and self._hessian is not None)
+        return name in self.keys() or (name == "hess_inv" and self._inverse_hessian is not None)
 
     def _residual_field(self, name: str) -> Any:
         compute = self._static.get("residuals")
@@ -148,13 +148,17 @@ class Result(Solution):
 
     @property
     def hess_inv(self) -> np.ndarray:
-        """The inverse of the Hessian at `x`, or of J'J, computed when it is asked for."""
-        if self._hessian is None:
+        """The inverse of the Hessian at `x`, or of J'J, computed when it is asked for.
+
+        If that is not definite, the variables on bounds are held, and have 0. One that is still
+        undetermined has inf on the diagonal, and 0 elsewhere.
+        """
+        if self._inverse_hessian is None:
             raise AttributeError(
                 "Only the result of one problem without constraints has 'hess_inv', and only as it "
                 "comes from the solver."
             )
-        return np.linalg.inv(self._hessian())
+        return self._inverse_hessian()
 
     @property
     def cost(self) -> Any:

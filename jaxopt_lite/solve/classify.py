@@ -23,6 +23,11 @@ from ..tracing.outputs import scalar_output
 from .drivers import prepare_call
 
 _HIGHEST_ORDER = 8
+# A search ends short of an inflection, where the curvature is still positive. So where Newton's
+# step is within this share of x, the curvature must keep its sign for so many such steps.
+_NEAR, _STEPS = 1e-4, 16
+
+_Derivatives = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # the gradient and the Hessian
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,14 +97,14 @@ def _checked(hessian: np.ndarray) -> np.ndarray:
     return hessian.astype(float)
 
 
-def _by_autodiff(prepared: Prepared, x: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+def _by_autodiff(prepared: Prepared, x: np.ndarray) -> tuple[str, _Derivatives]:
     def function(flat: Any) -> Any:
         return prepared.function(flat, prepared.all_operands)
 
     eps = float(np.finfo(x.dtype).eps)
     slope = jax.grad(function) if prepared.function.prefers_reverse(True) else jax.jacfwd(function)
     everything = jax.jit(lambda x: (function(x), slope(x), jax.jacfwd(slope)(x)))
-    value, gradient, hessian = map(np.asarray, everything(x))
+    value, _, hessian = map(np.asarray, everything(x))
     if prepared.reference is not None:
         ((_, (expected,)),) = prepared.reference.starts.values()
         terms = abs(expected) + np.abs(x) @ np.abs(hessian) @ np.abs(x)
@@ -109,19 +114,31 @@ def _by_autodiff(prepared: Prepared, x: np.ndarray) -> tuple[str, np.ndarray, np
             )
     exact = _checked(hessian)
     kind = _kind_by_order(function, x, eps) if len(x) == 1 else _kind_by_signs(exact, eps)
-    return kind, gradient, hessian
+    return kind, lambda x: tuple(map(np.asarray, everything(x)[1:]))
 
 
 def _by_differences(
     prepared: Prepared, x: np.ndarray, execution: Execution
-) -> tuple[str, np.ndarray, np.ndarray]:
+) -> tuple[str, _Derivatives]:
     """Second differences have half the digits of the values, and say nothing of higher orders."""
     limits = prepared.with_noise(resolve_stop(None, x.dtype, steps=0))
     program = Curvature(ScalarObjective(prepared.function, "python"))
-    problem = Problem(x, Region(None, None), limits, prepared.all_operands)
-    found = run_batch(program, problem, 1, execution).fields
-    hessian = _checked(found.hessian[0])
-    return _kind_by_signs(hessian, float(limits.noise) ** 0.5), found.gradient[0], found.hessian[0]
+
+    def derivatives(x: np.ndarray) -> tuple[np.ndarray, ...]:
+        problem = Problem(x, Region(None, None), limits, prepared.all_operands)
+        found = run_batch(program, problem, 1, execution).fields
+        return found.gradient[0], found.hessian[0]
+
+    return _kind_by_signs(_checked(derivatives(x)[1]), float(limits.noise) ** 0.5), derivatives
+
+
+def _nears_an_inflection(x: np.ndarray, derivatives: _Derivatives) -> bool:
+    gradient, hessian = derivatives(x)
+    step = np.linalg.lstsq(hessian, -gradient, rcond=0)[0].astype(x.dtype)
+    if not np.all(np.abs(step) <= _NEAR * np.maximum(np.abs(x), 1)):
+        return False
+    beyond = derivatives(x + _STEPS * step)[1]
+    return bool(np.sign(step @ hessian @ step) * (step @ beyond @ step) < 0)
 
 
 def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
@@ -151,9 +168,16 @@ def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
         prepared = prepare_call(
             call, [piece], region, "central" if execution.python_reason else "autodiff", execution
         )
-        if execution.python_reason:
-            return _by_differences(prepared, call.x0, execution)
-        return _by_autodiff(prepared, call.x0.copy())
+        x = call.x0.copy()
+        kind, derivatives = (
+            _by_differences(prepared, x, execution)
+            if execution.python_reason
+            else _by_autodiff(prepared, x)
+        )
+        if kind in ("minimum", "maximum") and _nears_an_inflection(x, derivatives):
+            kind = "inflection" if len(x) == 1 else "saddle"
+        gradient, hessian = derivatives(x)
+        return kind, gradient, hessian
 
     kind, gradient, hessian = call_with_fallbacks(call, Execution(), attempt)
     eigenvalues, directions = np.linalg.eigh(hessian)

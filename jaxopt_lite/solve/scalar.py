@@ -24,6 +24,7 @@ from ..intake.scipy_calls import ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.scalar import SCALAR_METHODS
 from ..plan.fallbacks import call_with_fallbacks
+from ..plan.second_passes import FINITE_START
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .drivers import check_differentiable, make_driver, prepare_call
@@ -128,6 +129,8 @@ def _minimize(
         if stop is not None and stop.fatol is not None:
             raise ValueError("A bracket has no use for fatol. Give xatol alone.")
         search = LocalSearch.of(call, execution, driver, problem, prepared, settings)
+        if x0 is None and bracket is None:
+            search = search.with_passes(FINITE_START)
         return result_of(search, search.solve())
 
     result: Result = extras.report(call_with_fallbacks(call, execution, attempt))

@@ -220,3 +220,14 @@ def test_a_coordinate_says_its_axis_and_later_inputs_go_by_name():
     fit = jl.curve_fit(lambda t, a, g: a * g + t, square.time, square, [1], inputs={"g": gains})
     assert_allclose(fit.x[..., 0], (square - square.time).mean("time") / gains.T)
     assert_allclose(fit.predict(T, inputs={"g": gains}), fit.predict(T))
+
+
+def test_two_coordinates_make_one_surface():
+    def surface(xy, a, b):
+        return a * xy[0] + b * xy[1] ** 2
+
+    x, y = np.linspace(-1, 1, 9), np.linspace(0, 3, 9)
+    image = xr.DataArray(surface((x, y[:, None]), 2, 5), {"y": y, "x": x})
+    assert_allclose(jl.curve_fit(surface, (image.x, image.y), image, [1, 1]).x, [2, 5])
+    stack = xr.concat([image, 2 * image], "frame").transpose("x", "frame", "y")
+    assert_allclose(jl.curve_fit(surface, ("x", "y"), stack, [1, 1]).x, [[2, 5], [4, 10]])

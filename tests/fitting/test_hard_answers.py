@@ -397,3 +397,22 @@ def test_a_narrow_line_far_from_zero_is_placed_as_it_is_about_zero(offset, width
     assert fit.success.all()
     # A tenth of the standard error, which is about 0.01 widths.
     assert_allclose((fit.x[:, :1] - offset) / width, about_zero, atol=1e-3)
+
+
+def test_an_undetermined_slope_leaves_the_plateau_its_error():
+    y = np.array([0, 0, 0, 0.87, 1.0, 0.72, 0.69, 0.93, 0.74, 0.79])
+    fit = jl.curve_fit(lambda c, top, m, s: top / (1 + (c / m) ** s), 0.05 / 3 ** np.arange(10), y)
+    assert fit.success and fit.stderr["s"] == np.inf
+    assert_allclose(fit.stderr["top"], np.std(y[3:], ddof=1) / 7**0.5, rtol=0.1)
+
+
+def test_the_edges_of_a_window_are_found_to_the_point():
+    def window(x, height, centre, width):
+        return height * (abs(x - centre) < width / 2)
+
+    x = np.arange(100.0)
+    truths = np.r_[
+        [[3, 60, 21]], np.random.default_rng(1).uniform((1, 20, 5), (5, 80, 30), (50, 3))
+    ]
+    fit = jl.curve_fit(window, x, window(x, *truths.T[..., None]))
+    assert fit.success.all() and fit.sse.max() < 1e-20

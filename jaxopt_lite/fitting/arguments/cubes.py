@@ -19,6 +19,16 @@ def _names_of(axis: Any) -> tuple[str, ...]:
     return names if all(isinstance(name, str) for name in names) else ()
 
 
+def _grid_of(xdata: Any, ydata: Any) -> tuple[Any, ...]:
+    """The dimensions of a tuple of `ydata`'s own axes, or of their names, in `ydata`'s order."""
+    if type(xdata) is not tuple:
+        return ()
+    parts = [ydata.coords.get(part) if isinstance(part, str) else part for part in xdata]
+    if not all(is_cube(part) and part.ndim == 1 and part.dims[0] in ydata.dims for part in parts):
+        return ()
+    return tuple(dim for dim in ydata.dims if any(dim in part.dims for part in parts))
+
+
 class Cube:
     """`ydata` with its names. Unless `axis` or `xdata` names one, axes go by position."""
 
@@ -30,6 +40,8 @@ class Cube:
         names = _names_of(axis)
         if isinstance(xdata, str) and not names and axis == -1:
             names = tuple(self._coordinate(ydata, xdata).dims)
+        self._is_grid = not names and axis == -1 and len(grid := _grid_of(xdata, ydata)) > 1
+        names = grid if self._is_grid else names
         self._is_strict = bool(names)
         if not names and is_cube(xdata) and xdata.ndim == 1 and xdata.dims[0] in ydata.dims:
             is_meant = axis == -1 or axis in (
@@ -115,6 +127,11 @@ class Cube:
         points = tuple(dim for dim in self._points if dim in value.dims)
         return self._over(value, self._batch * is_own + points)
 
+    def _on_grid(self, part: Any) -> Any:
+        value = self._coordinate(self.ydata, part) if isinstance(part, str) else part
+        self._check(value, "xdata", None)
+        return self._over(value, self._points)
+
     def xdata(self, xdata: Any) -> Any:
         """None stands for the coordinates of the points, as a grid if several hold numbers."""
         if xdata is None:
@@ -123,6 +140,8 @@ class Cube:
             if len(names) < 2:
                 return self.xdata((names or self._points)[0])
             return tuple(self._over(coords[name], self._points) for name in names)
+        if self._is_grid:
+            return tuple(map(self._on_grid, xdata))
         if type(xdata) is tuple:
             return tuple(self.xdata(part) for part in xdata)
         value = self._coordinate(self.ydata, xdata) if isinstance(xdata, str) else xdata

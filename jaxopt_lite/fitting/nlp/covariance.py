@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.control import where
+from ...core.information import INVOLVED, resolved_inverse
 from ...core.losses import REDESCENDING
 from ...core.outcome import Fields
 from ...core.status import Status
-from ..information import INVOLVED, resolved_inverse
 from ..objective import CurveObjective, with_unknowns
 
 _SILENT = 1e-8  # of the noise's variance: what a change of a parameter by its own size makes
@@ -83,11 +83,14 @@ def differentiable_fields(local: Local, curve: CurveObjective) -> Fields:
     return Fields(sse=local.sse, covariance=inverse * variance, prior_scale=scale)
 
 
-def with_covariance(fields: Fields, local: Local, curve: CurveObjective) -> Fields:
+def with_covariance(
+    fields: Fields, local: Local, curve: CurveObjective, runs_off: np.ndarray
+) -> Fields:
     is_rough = curve.has_likelihood and curve.nlp.derivatives != "autodiff"
     status = np.where(local.data_status < 0, fields.status, local.data_status)
     with np.errstate(all="ignore"):
         inverse, known, rank = _inverse(local, is_rough)
+        known &= ~runs_off
         pulled = local._replace(pulls=local.pulls * known)
         dof, variance, scale = _noise(np, curve, pulled, inverse, rank)
         way = np.einsum("cj,cjk,ck->c", local.gradient, inverse, local.gradient) / variance
@@ -99,6 +102,7 @@ def with_covariance(fields: Fields, local: Local, curve: CurveObjective) -> Fiel
         is_silent = np.any(local.varied & (effects <= _SILENT * variance[:, None]), axis=1)
         # A bound or a constraint may have switched a term off, and that is an answer.
         is_held = local.active.any(axis=1) | np.any(local.at_bound & local.varied, axis=1)
+        is_held |= runs_off.any(axis=1)
         status[(status == 0) & is_silent & ~is_held & (variance < np.inf)] = Status.FLAT
         converged = status == 0
         covariance = inverse * variance[:, None, None]

@@ -25,6 +25,7 @@ from ...engine.driver import Driver
 from ...engine.program import Once, Rows
 from ...methods.constrained.sqp import SQP
 from ...methods.trust_region import TrustRegion
+from ...plan.finite_start import FiniteStart
 from ...plan.implicit import Stationary
 from ...plan.second_passes import (
     ANOTHER_METHOD,
@@ -129,6 +130,10 @@ def _objective(curve: CurveObjective) -> Any:
     if not nlp.constraints:
         return _Likelihood(*modes, curve=curve)
     return _Constrained(*modes, count=nlp.constraints, curve=curve)
+
+
+def finite_start(curve: CurveObjective) -> FiniteStart:
+    return FiniteStart(_objective(curve))
 
 
 class Score(NamedTuple):
@@ -256,14 +261,17 @@ def _solved(part: Part[CurveObjective], execution: Execution) -> Outcome:
     outcome = solve_part(Part(driver, problem, part.count), passes, execution)
     found = outcome.fields
     cost = np.where(found.status == Status.INFEASIBLE, np.nan, found.fun)
-    fields = Fields(x=found.x, status=found.status, nit=found.nit, nfev=found.nfev, cost=cost)
+    # A fit whose parameters run off is as good as can be, and only leaves those undetermined.
+    status = np.where(found.status == Status.RUNS_OFF, int(Status.CONVERGED), found.status)
+    fields = Fields(x=found.x, status=status, nit=found.nit, nfev=found.nfev, cost=cost)
     if curve.cost_only:
         return outcome._replace(fields=fields)
     multipliers = None if found.multipliers is None else Rows(found.multipliers, found.x.dtype)
     ended = problem._replace(x0=Rows(found.x, found.x.dtype), aux=multipliers)
     program = _AtTheEnd(objective.patched())
     local = run_batch(program, ended, part.count, execution.quiet()).fields
-    fields = with_covariance(fields._replace(multipliers=found.multipliers), local, curve)
+    fields = fields._replace(multipliers=found.multipliers)
+    fields = with_covariance(fields, local, curve, found.runs_off & (status == 0)[:, None])
     return outcome._replace(
         fields=fields if problem.region.bounded else fields._replace(at_bound=None)
     )

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.outcome import Outcome
+from ...core.status import Status
 from ...plan.better import improves, keep_better
 from ...plan.several_starts import SeveralStarts
 from ...plan.stages import Plan, Stage
 from ..curves import Curves
-from ..nlp.solver import ByNlp, Scored, without_nlp
+from ..nlp.solver import ByNlp, Scored, finite_start, without_nlp
 from ..starting.fitting import FoundStarts
 from ..starting.symmetries import Symmetry, exchanges
 from ..starting.tries import projected
@@ -125,6 +126,9 @@ class _PlainFits:
             starts = [own.given_starts()]
             if self.found is None:
                 starts = [self.plain.local_plan.solve(self.plain.quiet().take(rows)).fields.x]
+            elif np.any(fields.status == Status.NONFINITE_VALUE):
+                # Least squares may put a probability at 0 or 1, where the data rule it out.
+                starts.append(own.starting(fields.x[rows]).compute(finite_start))
             first = outcome._replace(fields=fields.take(rows))
             fields.put(rows, _lowest(own, starts, first).fields)
         return outcome

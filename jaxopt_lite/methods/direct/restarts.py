@@ -163,7 +163,7 @@ def _restart_gained_nothing(before: Point, point: Point, reach: Array, context: 
 
 def _fresh_sizes(x: Array, reach: Array, idle_restarts: Array, context: Context) -> Array:
     if context.limits.x_scale is not None:
-        return _FIRST_SHARE * context.limits.x_scale
+        return jnp.multiply(_FIRST_SHARE, context.limits.x_scale)
     if context.region.bounded:
         # In a narrow box far from 0, a share of x would span the box and leave the start's basin.
         lower, upper = context.region.sides(x)

@@ -91,16 +91,13 @@ class Doubted:
         """Of the function that is minimised, whatever the user's sign."""
         objective: Any = self.driver.objective
         if objective.squares:  # a fit keeps no cost
-            return (
-                dataclasses.replace(self, fields=fields, driver=with_masks(self.driver))
-                .run(_Cost)
-                .value
-            )
+            return np.asarray(dataclasses.replace(self, fields=fields).run(_Cost).value)
         return np.asarray(objective.sign * fields.fun)
 
     def go_on(self, first: Fields, starts: np.ndarray, solve: Solve, **changes: Any) -> Fields:
         """Searches from these starts, within what the first ones have left of the user's limits."""
-        limits, steps = self.problem.limits, self.driver.method.default_steps(starts.shape[1])
+        limits: Any = self.problem.limits
+        steps = self.driver.method.default_steps(starts.shape[1])
         for name, default, spent in (
             ("max_steps", steps, first.nit),
             ("max_evals", UNLIMITED, first.nfev),
@@ -117,7 +114,7 @@ class Doubted:
         rows = tuple(Rows(a, dtype) for a in aux) or self.problem.aux
         problem = self.problem._replace(x0=Rows(self.x, dtype), aux=rows, limits=limits)
         found: Any = run_batch(
-            program(self.driver.objective), problem, len(self.x), self.execution.quiet()
+            program(with_masks(self.driver).objective), problem, len(self.x), self.execution.quiet()
         ).fields
         self.fields.nfev[:] += found.calls
         return found  # type: ignore[no-any-return]

@@ -1,12 +1,12 @@
 """What the noise and the lines say of ends around which f is no parabola."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.status import Status
 from .ends import Doubted
-from .lines import FAR, Lines
+from .lines import FAR, Lines, Side
 from .noise import Noise
 from .quadratic import MOST_VARIABLES, NO_GAIN, Model
 
@@ -30,18 +30,18 @@ class Findings(NamedTuple):
     status: np.ndarray  # what it is, unless there is a lower point
     runs_off: np.ndarray
     lowest: np.ndarray  # the lowest point that was seen before f rose again
-    gain: np.ndarray  # there
+    gain: Any  # there
     least_gain: np.ndarray  # that is not noise
     clear_gain: np.ndarray  # that refutes a success
-    is_slope: np.ndarray  # f falls at once toward that point, and rises on the other side
+    is_slope: Any  # f falls at once toward that point, and rises on the other side
 
 
-def _directions(ends: Doubted, model: Model | None) -> tuple[np.ndarray, int]:
+def _directions(ends: Doubted, model: Model | None, moving: Any = True) -> tuple[np.ndarray, int]:
     """Each is as long as x is large. The first are the axes, of which the number follows."""
     x, reach, way = ends.x, ends.reach, ends.x - ends.start
     moved_most = np.argsort(-np.abs(way) / reach, axis=1)[:, :MOST_VARIABLES, None]
     axes = (moved_most == np.arange(x.shape[1])) * reach[:, None]
-    others = [way[:, None], x[:, None]]
+    others = [(way * moving)[:, None], (x * moving)[:, None]]
     if model is not None:
         others += [model.newton[:, None], model.directions]
     oblique = np.nan_to_num(np.concatenate(others, axis=1))
@@ -52,15 +52,37 @@ def _directions(ends: Doubted, model: Model | None) -> tuple[np.ndarray, int]:
     return np.nan_to_num(np.concatenate([axes, oblique, own], axis=1)), axes.shape[1]
 
 
+def _survey(
+    ends: Doubted, model: Model | None, least: np.ndarray, moving: Any = True
+) -> tuple[np.ndarray, int, Side]:
+    directions, axes = _directions(ends, model, moving)
+    has_moved = np.abs(ends.x - ends.start) > _TAKES_PART * ends.reach
+    lengths = np.where(np.any((directions != 0) & has_moved[:, None], axis=2), *_LENGTHS)
+    return directions, axes, Side(*map(np.array, ends.run(Lines, directions, lengths, least).sides))
+
+
+def _lines(ends: Doubted, model: Model | None, least: np.ndarray) -> tuple[np.ndarray, int, Side]:
+    """Some variables may run off together while the others stay, and get lines of their own."""
+    directions, axes, sides = _survey(ends, model, least)
+    has_tail = np.any((directions[:, :axes] != 0) & sides.is_tail[:, :axes].any(2)[..., None], 1)
+    is_level = np.all(sides.lowest_at == 0, axis=(1, 2))
+    if len(rows := np.flatnonzero(is_level & (has_tail.sum(axis=1) > 1) & ~has_tail.all(axis=1))):
+        own = ends.take(rows)
+        part = None if model is None else Model(*(field[rows] for field in model))
+        directions[rows], _, found = _survey(own, part, least[rows], has_tail[rows])
+        ends.put(rows, own)
+        for field, new in zip(sides, found):
+            field[rows] = new
+    return directions, axes, sides
+
+
 def findings(ends: Doubted, model: Model | None) -> Findings:
     eps, (lower, upper), rows = ends.eps, ends.sides, np.arange(len(ends.x))
-    scatter, (directions, axes) = ends.run(Noise, ends.start), _directions(ends, model)
+    scatter = ends.run(Noise, ends.start)
     size, fall = np.abs(scatter.value), np.fmin(np.abs(scatter.start_value - scatter.value), 1)
     floor = _NOISES * scatter.noise + _ZERO * np.finfo(size.dtype).eps * fall
     least = eps**NO_GAIN * size + floor + np.maximum(ends.ignored, np.finfo(size.dtype).tiny)
-    has_moved = np.abs(ends.x - ends.start) > _TAKES_PART * ends.reach
-    lengths = np.where(np.any((directions != 0) & has_moved[:, None], axis=2), *_LENGTHS)
-    sides = ends.run(Lines, directions, lengths, least).sides
+    directions, axes, sides = _lines(ends, model, least)
     both = np.stack([directions, -directions], axis=2)
 
     shares = np.abs(both) / ends.reach[:, None, None]

@@ -33,13 +33,13 @@ _HALVINGS, _SPLIT = 40, 0.45  # off the middle, which is a length that has been 
 class Side(NamedTuple):
     """With an axis for the lines, and one for their two sides."""
 
-    lowest: Array  # before f rises
-    lowest_at: Array
-    rises_at: Array  # inf if it does not
-    is_abrupt: Array  # f was level until then
-    is_tail: Array  # and had only been nearing that level
-    is_open: Array  # the other side rises, and this one does not
-    calls: Array
+    lowest: Any  # before f rises
+    lowest_at: Any
+    rises_at: Any  # inf if it does not
+    is_abrupt: Any  # f was level until then
+    is_tail: Any  # and had only been nearing that level
+    is_open: Any  # the other side rises, and this one does not
+    calls: Any
 
 
 class Survey(NamedTuple):
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Lines(Once[Survey]):
-    """`Problem.aux` holds the directions, their lengths, and the least change of f that is not noise."""
+    """`Problem.aux` holds the directions, their lengths, and the least change of f that counts."""
 
     objective: Objective
 
@@ -74,7 +74,7 @@ class Lines(Once[Survey]):
                 return lazy_cond(wanted, lambda: _edge(value, x, d, side, least), side)
 
             sides = lax.map(edge, (both, sides, _are_open(sides)[::-1]))
-            return sides._replace(is_open=_are_open(sides))
+            return Side(*sides)._replace(is_open=_are_open(sides))
 
         sides = lax.map(line, (directions, lengths))
         return Survey(sides, jnp.sum(sides.calls, dtype=np.int32) + 1)
@@ -86,7 +86,7 @@ def _are_open(sides: Side) -> Array:
 
 
 def _is_noise(value: Callable[[Array], Array], x: Array, found: Array, change: Array) -> Array:
-    """Whether a change of f that led to the value `found` at x is no more than its scatter there."""
+    """Whether a change of f, to the value `found` at x, is no more than its scatter there."""
     shares = epsilon(x) ** JITTER * np.array(_JITTERS, x.dtype)[:, None]
     changes = lax.map(value, x * (1 + shares)) - found
     return jnp.max(where(jnp.abs(changes) < np.inf, jnp.abs(changes), 0)) > _SCATTER * change

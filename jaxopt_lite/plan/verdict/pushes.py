@@ -15,6 +15,7 @@ from .ends import Doubted, Solve, continued
 FIRST_PUSH = 0.01  # of x
 _SHORTER, _MOST_MISSES = 4, 3  # after a push that gains nothing, and of those in a row
 _MOST_PUSHES = 60  # doubling crosses the box in 10, and shortening reaches rounding in 40
+_EAGER = 0.1  # of the least gain that counts: at a cusp that is overrated, and a push costs little
 _STEPS = 500  # of one search, times the number of variables
 
 
@@ -40,7 +41,7 @@ def push(
             reached = np.where(found.status == Status.CONVERGED, reached, np.inf)
         lower = np.nan_to_num(reached, nan=np.inf).reshape(2, -1).argmin(axis=0) * len(rows)
         lower += np.arange(len(rows))
-        gains = reached[lower] < values[rows] - least_gain[rows]
+        gains = reached[lower] < values[rows] - _EAGER * least_gain[rows]
         won, winners = rows[gains], found.take(lower[gains])
         # Even a higher end shows the valley's course, if it lies about a step away.
         course = best.x[rows] - found.x[lower]
@@ -66,7 +67,8 @@ def oblique(size: int, turn: int) -> np.ndarray:
 def _from(
     ends: Doubted, driver: Driver, solve: Solve, starts: np.ndarray, sizes: np.ndarray
 ) -> Fields:
-    dtype, limits = ends.x.dtype, ends.problem.limits
+    dtype = ends.x.dtype
+    limits: Any = ends.problem.limits
     limits = limits._replace(
         max_steps=np.asarray(_STEPS * starts.shape[1], np.int32),
         max_evals=np.asarray(UNLIMITED, np.int32),

@@ -5,7 +5,7 @@ the axes, and are made conjugate and resized in turns, so neither units nor corr
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ _TURNS = 4
 class Model(NamedTuple):
     is_minimum: Array
     is_kinked: Array  # along some direction f rises more slowly than a parabola
-    directions: Array  # in its rows
+    directions: Any  # in its rows
     newton: Array
     calls: Array
 
