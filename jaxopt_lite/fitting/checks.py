@@ -9,6 +9,7 @@ import numpy as np
 from ..batches.execution import Execution
 from ..core.outcome import Fields
 from ..functions.check import Check, check_values
+from ..functions.extremes import extreme_rows
 from ..functions.prepare import Prepared
 from ..functions.reference import row_of
 from ..plan.in_place import on_host
@@ -37,11 +38,15 @@ def check_at_answers(
         status = seen.status * (not part.objective.has_likelihood)
         return seen._replace(x=seen.x[:, free], status=status)
 
+    def extremes(part: CurvePart) -> list[int]:
+        return extreme_rows(part.own(fields.x), part.own(fields.status))
+
     for part, (_, model, nlp) in zip(curves.parts, prepared):
         check = _check_of(part, model, curves.execution)
-        check.at_answers(part.count, functools.partial(answers, part))
+        of_part = functools.cache(functools.partial(extremes, part))
+        check.at_answers(part.count, functools.partial(answers, part), of_part)
         if nlp is not None and nlp.reference is not None and part.count:
-            x = answers(part, rows := list(nlp.reference.starts)).x
+            x = answers(part, rows := [*nlp.reference.starts, *of_part()]).x
             probed = Curves([part.take(np.array(rows))], curves.precision, curves.execution.local())
             found = probed.starting(x).compute(NlpValues)
             check_values(nlp.reference, dict(zip(rows, found)), dict(zip(rows, x)))

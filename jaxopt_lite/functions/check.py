@@ -47,11 +47,16 @@ class Check:
         if self.reference is not None and count:
             self._evaluate(list(self.reference.starts), None, count)
 
-    def at_answers(self, count: int, answers: Callable[[list[int]], Fields]) -> None:
+    def at_answers(
+        self,
+        count: int,
+        answers: Callable[[list[int]], Fields],
+        extremes: Callable[[], list[int]] = list,
+    ) -> None:
         """`answers(rows)` gives the fields of those problems, with flat variables."""
         if self.reference is None or not count:
             return
-        rows = list(self.reference.starts)
+        rows = list(dict.fromkeys([*self.reference.starts, *extremes()]))
         fields = answers(rows)
         self.compare(rows, fields)
         # The fields of an answer say little of a constraint that holds.
@@ -168,11 +173,11 @@ def check_values(reference: Reference | None, found: Any, points: Any = None) ->
     """
     if reference is None or not len(found):
         return
-    for row, (x, expected) in reference.starts.items():
-        if points is not None:
-            if not np.isfinite(x := points[row]).all():
-                continue
-            expected = reference.values(row, x)
+    probes = reference.starts
+    if points is not None:
+        finite = {row: x for row, x in points.items() if np.isfinite(x).all()}
+        probes = {row: (x, reference.values(row, x)) for row, x in finite.items()}
+    for row, (x, expected) in probes.items():
         seen, rough, blur = np.ravel(found[row]), reference.is_rough, reference.blur
         size = np.abs(np.where(np.isfinite(expected), expected, 0)).max(initial=0)
         allowed = (_PLAIN_TOLERANCE[4 if rough else seen.dtype.itemsize] + blur) * size

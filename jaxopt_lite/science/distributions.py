@@ -17,6 +17,7 @@ from .special.error import erfcx
 from .special.series import with_slopes
 
 _LOG_ROOT_TWO_PI, _ROOT_HALF = math.log(2 * math.pi) / 2, math.sqrt(0.5)
+_FAR_IN_THE_TAIL, _NODES = 3, 24  # from there on, so many of Laguerre's nodes give 11 digits
 _Formula = Callable[..., Any]
 
 
@@ -120,7 +121,17 @@ def _log_delayed(x: Array, k: Array) -> Array:
 
 def _wald(x: Array, mu: Array) -> tuple[Array, Array]:
     root = lax.rsqrt(x)
-    return root * (x / mu - 1), jnp.exp(2 / mu + log_ndtr(-root * (x / mu + 1)))
+    return root * (x / mu - 1), 2 / mu + log_ndtr(-root * (x / mu + 1))
+
+
+def _wald_logcdf(x: Array, mu: Array) -> Array:
+    z, more = _wald(x, mu)
+    return jnp.logaddexp(log_ndtr(z), more)
+
+
+def _wald_logsf(x: Array, mu: Array) -> Array:
+    z, less = _wald(x, mu)
+    return log_ndtr(-z) + jnp.log1p(-jnp.exp(less - log_ndtr(-z)))
 
 
 def _mass(a: Array, b: Array) -> Array:
@@ -144,7 +155,18 @@ def _rice_cdf(x: Array, b: Array) -> Array:
 
 
 def _skewed(x: Array, a: Array) -> Array:
-    return jnp.maximum(ndtr(x) - 2 * entries.call("owens_t", x, a)[0], 0)
+    """Where its two terms cancel, it is the rest of Owen's integral, from a to infinity."""
+    is_far = (x < 0) & (a * x < -_FAR_IN_THE_TAIL)
+    squared, slant = jnp.where(is_far, x * x, 1), jnp.where(is_far, a, _FAR_IN_THE_TAIL)
+
+    def add(total: Array, row: Any) -> tuple[Array, None]:
+        t2 = slant * slant + 2 * row[0] / squared
+        return total + row[1] * lax.rsqrt(t2) / (1 + t2), None
+
+    rule = [part.astype(squared.dtype) for part in np.polynomial.laguerre.laggauss(_NODES)]
+    rest = lax.scan(add, jnp.zeros_like(squared * slant), rule)[0]
+    rest *= jnp.exp(-squared * (1 + slant * slant) / 2) / (math.pi * squared)
+    return jnp.where(is_far, rest, jnp.maximum(ndtr(x) - 2 * entries.call("owens_t", x, a)[0], 0))
 
 
 _WEIBULL = _by_hazard(lambda x, c: jnp.log(c) + xlogy(c - 1, x) - x**c, jnp.power, _above(0))
@@ -223,8 +245,8 @@ FAMILIES = {
     ),
     "invgauss": Family(
         lambda x, mu: _log_phi(_wald(x, mu)[0]) - 1.5 * jnp.log(x),
-        lambda *a: ndtr(_wald(*a)[0]) + _wald(*a)[1],
-        lambda *a: ndtr(-_wald(*a)[0]) - _wald(*a)[1], _above(0),
+        lambda *a: jnp.exp(_wald_logcdf(*a)), lambda *a: jnp.exp(_wald_logsf(*a)), _above(0),
+        logcdf=_wald_logcdf, logsf=_wald_logsf,
     ),
     "exponnorm": Family(
         lambda x, k: _log_delayed(x, k) - jnp.log(k),
@@ -243,6 +265,8 @@ FAMILIES = {
         lambda x, a, b: _log_phi(x) - _mass(a, b),
         lambda x, a, b: jnp.exp(_mass(a, x) - _mass(a, b)),
         lambda x, a, b: jnp.exp(_mass(x, b) - _mass(a, b)), lambda a, b: (a, b), lambda a, b: a < b,
+        logcdf=lambda x, a, b: _mass(a, x) - _mass(a, b),
+        logsf=lambda x, a, b: _mass(x, b) - _mass(a, b),
     ),
     "poisson": Family(
         lambda k, mu: xlogy(k, mu) - lax.lgamma(k + 1) - mu, lambda k, mu: _upper(k + 1, mu),

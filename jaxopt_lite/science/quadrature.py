@@ -12,11 +12,10 @@ from ..core.control import choose, counter, epsilon, tiny, where
 from .sensitivities import Jets
 from .switches import MOVING, TIME, Switches
 
-_POINTS = 32
+_POINTS = 33  # odd, since users put a narrow peak in the middle, where SciPy has a node
 _TOLERANCE = {4: 1e-5, 8: 1e-10}  # of the integral of |f|, by the bytes of a float
 # After so many panels the integrand is taken for noisy, and the user's own tolerance will do.
 _USUAL_PANELS, _MOST_PANELS = 400, 4000
-_WIDEST_OF_ENDLESS = 1 / 8
 _PESSIMISM, _POWER = 200, 1.5  # QUADPACK's, from the last terms of a panel to its error
 
 
@@ -40,7 +39,9 @@ class Quadrature:
     """A `Loop`. Its operands are both limits, two tolerances, and those of the integrand."""
 
     integrand: Callable[..., Array]
-    endless: tuple[int, int]  # the sign of each limit that is infinite, or 0
+    # The sign of the first limit if it is infinite, or 0. Only there has u digits for a slow tail.
+    endless: int
+    widest: float  # of a panel
 
     def jumps(self, operands: Sequence[Array], moving: Sequence[bool]) -> bool:
         causes = [TIME | MOVING * any(moving[:2]), *(MOVING * m for m in moving[4:])]
@@ -49,12 +50,9 @@ class Quadrature:
     def _place(self, u: Array, a: Array, b: Array) -> tuple[Array, Array]:
         """x and its slope. Both ends are approached as a square, which mends a root's pole."""
         share, rest, slope = u * u * (3 - 2 * u), (1 - u) ** 2 * (1 + 2 * u), 6 * u * (1 - u)
-        low, high = self.endless
-        if not low and not high:
-            return where(u < 0.5, a + (b - a) * share, b - (b - a) * rest), (b - a) * slope
-        up, down = high * share / rest, low * rest / share
-        x = (up if high else b) + (down if low else a)
-        return x, slope * (high / rest**2 - low / share**2)
+        if self.endless:
+            return b + self.endless * rest / share, -self.endless * (slope / share) / share
+        return where(u < 0.5, a + (b - a) * share, b - (b - a) * rest), (b - a) * slope
 
     def _panel(self, jets: Jets, start: Array, width: Array) -> tuple[Array, Array, Array]:
         """Its integral, its error and the integral of |f|."""
@@ -81,7 +79,6 @@ class Quadrature:
         zero = jnp.zeros_like(absolute)
         own = jnp.minimum(_TOLERANCE[zero.dtype.itemsize], where(relative > 0, relative, 1))
         own = jnp.maximum(own * tighter, 100 * epsilon(zero))
-        widest = _WIDEST_OF_ENDLESS if any(self.endless) else 1
 
         def step(walk: _Walk) -> _Walk:
             part, errors, size = self._panel(jets, walk.done, walk.width)
@@ -90,9 +87,9 @@ class Quadrature:
             asked = jnp.maximum(absolute, relative * size)
             allowed = where(walk.panels > _USUAL_PANELS, jnp.maximum(allowed, asked), allowed)
             # A derivative that does not exist must not hold up the value.
-            is_good = ~jnp.any(errors > allowed) & (walk.width <= widest)
+            is_good = ~jnp.any(errors > allowed) & (walk.width <= self.widest)
             done, double = walk.done + walk.width, 2 * walk.width
-            joins = (jnp.floor(done / double) * double == done) & (double <= widest)
+            joins = (jnp.floor(done / double) * double == done) & (double <= self.widest)
             taken = walk._replace(
                 done=done, width=where(joins, double, walk.width), total=walk.total + part
             )

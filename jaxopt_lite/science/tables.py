@@ -42,6 +42,8 @@ def piecewise(breaks: Array, pieces: Array, x: Array, *, order: int = 0) -> Arra
     offset = _spread(x - _taken(breaks, place), value)
     for k in range(degree + 1 - order):
         term = _taken(pieces[k], place) * math.perm(degree - k, order)
+        if k == degree == 1:  # at its own knot, a line does not need the next value
+            value = jnp.where((offset == 0) & ~jnp.isfinite(value), 0, value)
         value = value * offset + term if k else term
     return jnp.where(jnp.isnan(offset), np.nan, value)
 
@@ -51,13 +53,15 @@ def lines(knots: Array, values: Array) -> Array:
     """At a knot that repeats, the line jumps."""
     run = _spread(jnp.diff(knots), values)
     slopes = jnp.where(run == 0, 0, jnp.diff(values, axis=0) / jnp.where(run == 0, 1, run))
-    return jnp.stack([slopes, values[:-1]])
+    stays_infinite = jnp.isinf(values[:-1]) & ~jnp.isnan(values[:-1] + values[1:])
+    return jnp.stack([jnp.where(stays_infinite, 0, slopes), values[:-1]])
 
 
 @jax.jit
 def interp(x: Array, knots: Array, values: Array, left: Array, right: Array) -> Array:
     inside = piecewise(knots, lines(knots, values), x) if len(knots) > 1 else values[0]
-    inside = jnp.where(x == knots[-1], inside + lax.stop_gradient(values[-1] - inside), inside)
+    last = inside + lax.stop_gradient(values[-1] - inside)
+    inside = jnp.where(x == knots[-1], jnp.where(jnp.isnan(last), values[-1], last), inside)
     return jnp.where(x < knots[0], left, jnp.where(x > knots[-1], right, inside))
 
 

@@ -15,6 +15,7 @@ from ..core.outcome import Outcome
 from ..core.problem import Problem
 from ..engine.driver import Driver
 from ..functions.check import Check, discarding
+from ..functions.extremes import extreme_rows
 from ..functions.prepare import Prepared
 from ..intake.arguments import Call
 from ..intake.own_method import OwnMethod
@@ -100,7 +101,8 @@ class LocalSearch:
         check.at_starts(task.count)
         outcome = run(task, self.plan, checkpoint := self._checkpoint())
         with discarding(checkpoint):
-            check.at_answers(task.count, functools.partial(on_host, outcome.fields))
+            extremes = functools.partial(extreme_rows, outcome.fields.x, outcome.fields.status)
+            check.at_answers(task.count, functools.partial(on_host, outcome.fields), extremes)
         if self.call.count is None:
             return outcome._replace(fields=outcome.fields.take((0, ...)))
         return outcome

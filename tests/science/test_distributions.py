@@ -53,6 +53,20 @@ def test_values_and_slopes(name):
     )
 
 
+def test_far_tails_keep_their_digits():
+    def function(p):
+        skewed = stats.skewnorm.logcdf(-2 * p[0], 5), stats.skewnorm.logsf(0.7 * p[0], -5)
+        return np.array(
+            [
+                *skewed,
+                stats.invgauss.logsf(5 * p[0], 0.05),
+                stats.truncnorm.logsf(46 * p[0], -1, 90),
+            ]
+        )
+
+    compare(function, [1.0], 1e-8, backends=["native"])
+
+
 def test_frozen_imported_and_named():
     frozen, density, x = stats.lognorm(0.5, scale=2), gamma.pdf, np.linspace(0.1, 5, 30)
 

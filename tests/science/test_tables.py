@@ -6,7 +6,8 @@ from scipy import interpolate
 from scipy.sparse.linalg import spsolve
 
 import jaxopt_lite as jl
-from tests.science.comparing import cases, compare, together, typed
+from tests.engine.native.differential import run
+from tests.science.comparing import cases, compare, in_jax, in_python, together, typed
 
 KNOTS = np.array([0, 0.5, 1.3, 2, 2.2, 3.1, 4, 5.0])
 VALUES, AT = np.sin(1.3 * KNOTS), np.linspace(-1.03, 6.07, 23)
@@ -64,6 +65,10 @@ OTHERS = cases("""
     splev(at + p[0], splrep(x, np.sin(x), s=0.1), 1); splev(at, splrep(x, np.sin(p[1] * x)), ext=3)
     UnivariateSpline(x, np.sin(x), k=2, s=0.1)(at * p[1])
 
+    UnivariateSpline(x, np.sin(x), s=0)(at + p[0], 0, 1)
+    UnivariateSpline(x, np.sin(x * p[1]), s=0, ext=3)(at + p[0], 1)
+    UnivariateSpline(x, np.sin(x * p[1]), s=0, ext=3).derivative(n=1)(at + p[0])
+
     CubicSpline(x, np.sin(x)).integrate(*p)
     UnivariateSpline(x, np.sin(x * p[1]), s=0).integral(p[0], 9)
     Akima1DInterpolator(x, np.sin(x))(at + p[0]); pchip_interpolate(x, x * p[1], at)
@@ -79,6 +84,15 @@ OTHERS = cases("""
 @pytest.mark.parametrize("line", OTHERS)
 def test_others(line):
     compare(together(line.split(";"), **NAMES), POINTS, step=1e-5)
+
+
+def test_a_gap_in_a_table_spoils_no_more_than_in_numpy():
+    tables = np.array([[1, 2, np.nan, 3, 4], [-np.inf, 2, np.inf, np.inf, 4], [1, 2, 3, np.nan, 4]])
+
+    def function(values):
+        return np.interp(np.arange(-1, 10) / 2, np.arange(5), values)
+
+    np.testing.assert_array_equal(run(in_jax(function), tables)[0], in_python(function, tables))
 
 
 def test_cubics_on_a_grid():

@@ -167,3 +167,17 @@ def test_random_functions(first):
     with warnings.catch_warnings(action="ignore"):
         verdicts = [hunt.verdict(seed) for seed in range(first, first + 25)]
     assert hunt.DIFFERS not in verdicts and verdicts.count(hunt.SAME) >= 15
+
+
+def test_a_row_with_an_extreme_answer_is_checked_too(monkeypatch):
+    """A counterpart that is wrong for one value stands for any fault of ours."""
+    from jaxopt_lite.science import tables
+
+    right, x = tables.interp, np.linspace(0, 1, 9)
+    monkeypatch.setattr(tables, "interp", lambda at, *rest: right(at, *rest) * (1 + (at > 50) / 9))
+    levels = np.where(np.arange(1000) == 617, 90, np.linspace(1, 9, 1000))
+    with pytest.warns(UserWarning, match="runs in Python"):
+        fit = jl.curve_fit(
+            lambda x, a: x * np.interp(a, [0, 200], [0, 200]), x, np.outer(levels, x), [2]
+        )
+    assert fit.backend == "python" and fit.x[:, 0] == pytest.approx(levels)

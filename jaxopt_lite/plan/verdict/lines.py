@@ -82,7 +82,7 @@ class Lines(Once[Survey]):
 
 def _are_open(sides: Side) -> Array:
     other = sides.rises_at[::-1]
-    return (sides.rises_at > _OPEN * jnp.maximum(other, _NEAR[0])) & (other <= _NEAR[1])
+    return jnp.logical_and(sides.rises_at > _OPEN * jnp.maximum(other, _NEAR[0]), other <= _NEAR[1])
 
 
 def _is_noise(value: Callable[[Array], Array], x: Array, found: Array, change: Array) -> Array:

@@ -3,6 +3,8 @@
 The search is made again from either side of the end. While that gains, the steps grow.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ...core.outcome import Fields

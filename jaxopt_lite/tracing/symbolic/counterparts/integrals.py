@@ -11,6 +11,7 @@ from ..symbols import Scalar, as_node, is_traced, real
 from .calls import Missing, array, as_tuple, asked_for, floats, looped, only_if, sees_all_calls
 
 _DEFAULT = 1.49e-8
+_WIDEST_OF_ENDLESS = 1 / 8  # a panel, as a share of the whole
 
 
 def _endless(limit: Any) -> int:
@@ -23,9 +24,19 @@ def _integral(integrand: Any, a: Any, b: Any, absolute: Any, relative: Any) -> A
     if endless[0] == endless[1] != 0:
         return 0.0
     callback = traced_callback(lambda: floats(array(integrand(as_given(x))).reshape(())), x)
-    limits = [array(0.0 if sign else end).reshape(()) for end, sign in zip((a, b), endless)]
-    operands = [*map(floats, (*limits, absolute, relative)), *callback.operands]
-    return Scalar(as_node(looped(Quadrature(callback.function, endless), operands, ())), True)
+
+    def part(sign: int, widest: float, *ends: Any) -> Any:
+        limits = [array(end).reshape(()) for end in ends]
+        operands = [*map(floats, (*limits, absolute, relative)), *callback.operands]
+        rule = Quadrature(callback.function, sign, widest)
+        return Scalar(as_node(looped(rule, operands, ())), True)
+
+    if all(endless):
+        first, second = (part(sign, 2 * _WIDEST_OF_ENDLESS, 0.0, 0.0) for sign in endless)
+        return first - second
+    if endless[1]:
+        return -part(endless[1], _WIDEST_OF_ENDLESS, 0.0, a)
+    return part(endless[0], _WIDEST_OF_ENDLESS, 0.0, b) if endless[0] else part(0, 1, a, b)
 
 
 @sees_all_calls

@@ -39,9 +39,11 @@ class Piecewise:
     axis: int = 0
     is_late: bool = False  # a break belongs to the piece before it
 
-    def __call__(self, x: Any, nu: int = 0, extrapolate: Any = None, *, ext: Any = None) -> Any:
+    def __call__(self, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:
         outside = self.outside if extrapolate is None else _extrapolation(extrapolate)
-        outside = outside if ext is None else _EXTENSIONS.get(ext, ext)
+        return self._at(x, nu, outside)
+
+    def _at(self, x: Any, nu: int, outside: Any) -> Any:
         x, low, high = array(x, float), self.breaks[0], self.breaks[-1]
         if outside == "raise":
             raises_if(as_node(np.any((x < low) | (x > high))))
@@ -89,12 +91,28 @@ class Piecewise:
 
     def integral(self, a: Any, b: Any) -> Any:
         whole = self.antiderivative()
-        return whole(b, ext=3) - whole(a, ext=3)
+        return whole._at(b, 0, "const") - whole._at(a, 0, "const")
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         give_up(f"`{name}` of an interpolator has no counterpart")
+
+
+class Fitpack(Piecewise):
+    """As `UnivariateSpline`, whose arguments differ from those of `PPoly`."""
+
+    def __call__(self, x: Any, nu: int = 0, ext: Any = None) -> Any:
+        outside = self.outside if ext is None else _EXTENSIONS.get(ext, ext)
+        return self._at(x, nu, True if nu and outside == "const" else outside)
+
+    def derivative(self, n: int = 1) -> Piecewise:
+        outside = _EXTENSIONS[1] if self.outside == "const" else self.outside
+        return dataclasses.replace(super().derivative(n), outside=outside) if n else self
+
+
+def _as_fitpack(spline: Piecewise, ext: Any) -> Fitpack:
+    return Fitpack(spline.breaks, spline.pieces, _EXTENSIONS.get(ext, ext))
 
 
 def _extrapolation(extrapolate: Any) -> Any:
@@ -131,7 +149,7 @@ def of_scipy(table: Any) -> Piecewise:
         return _of_spline(table, breaks, table.k, _extrapolation(table.extrapolate), table.axis)
     if isinstance(table, interpolate.UnivariateSpline):
         degree = len(table.get_coeffs()) - len(table.get_knots()) + 1
-        return _of_spline(table, table.get_knots(), degree, _EXTENSIONS.get(table.ext, table.ext))
+        return _as_fitpack(_of_spline(table, table.get_knots(), degree, True), table.ext)
     if not isinstance(table, interpolate.interp1d):
         give_up(f"scipy.interpolate.{type(table).__name__} has no counterpart")
     if not is_as_known("interp1d's _kind and _spline", _tells_its_kind):
@@ -285,7 +303,7 @@ def interpolating_spline(x: Any, y: Any, *, k: int = 3, ext: Any = 0, s: Any = 0
     only_if(
         s is not None and real(s) == 0 and k % 2, "a spline", "that smooths, or of an even degree"
     )
-    return dataclasses.replace(_through(*_table(x, y, 0)[:2], k), outside=_EXTENSIONS.get(ext, ext))
+    return _as_fitpack(_through(*_table(x, y, 0)[:2], k), ext)
 
 
 def b_spline(t: Any, c: Any, k: int, extrapolate: Any = True, axis: int = 0) -> Piecewise:
@@ -316,7 +334,7 @@ def splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
         if isinstance(tck, Known)
         else b_spline(*tck)
     )
-    return spline(x, der, ext=ext)
+    return _as_fitpack(spline, ext)(x, der)
 
 
 def interp(
