@@ -170,6 +170,7 @@ def _fitted(setup: Setup, execution: Execution) -> Fit:
         kept = dataclasses.replace(curves, execution=execution.local())
         origins = [p.origin for each in prepared for p in each[1:] if p is not None]
         source = FittedCurves(kept, setup.data.structure, fields, free, origins, setup.loss)
+        source = source.with_own_data()
     return _as_fit(setup, outcome, source, execution.watch.note())
 
 

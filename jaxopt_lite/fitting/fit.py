@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..results.encoding import decode_labels, encode_label, encode_labels
+from ..results.pickling import packed, unpacked
 from ..results.solution import where_it_ran
 from .answers import report
 from .answers.fitted_curves import FittedCurves, Points
@@ -27,7 +28,7 @@ class Fit(Predicting):
     """Estimates and their uncertainty, for one curve or a batch. It unpacks as `(popt, pcov)`.
 
     `r_squared`, `aic`, `bic`, `misfit`, prediction bands, and profile and bootstrap intervals read
-    the arrays that were fitted again, so do not change those in the meantime.
+    the fitted data again. Up to 8 MB of those are copied; if more have changed since, they raise.
     """
 
     @property
@@ -109,6 +110,9 @@ class Fit(Predicting):
         if self._selection.coordinates is not None:
             description["coordinates"] = self._selection.coordinates.encoded()
         return {**description, "groups": encode_labels(self.groups)}, fields
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._sent(_with_packed_model, packed(self._model.function))
 
     def _position(self, key: Any) -> Any:
         if self.groups is None or isinstance(key, slice | jax.core.Tracer):
@@ -202,6 +206,10 @@ def described_fit(
     if not isinstance(static["axis"], int):
         static["axis"] = tuple(static["axis"])
     return Fit(fields, model=model, selection=selection, **static)
+
+
+def _with_packed_model(description: dict[str, Any], fields: dict[str, Any], model: Any) -> Fit:
+    return restored_fit(description, fields, unpacked(model))
 
 
 def restored_fit(

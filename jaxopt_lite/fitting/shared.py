@@ -22,6 +22,7 @@ from ..core.outcome import Fields, Outcome
 from ..core.problem import Differentiable, Problem
 from ..core.status import Status
 from ..engine.driver import Driver
+from ..host.fork import refuse_xla_after_fork
 from .curves import Curves
 from .noise import Moments
 from .objective import with_unknowns
@@ -86,6 +87,7 @@ class _Total:
 
 
 def fit_jointly(curves: Curves) -> Joint:
+    refuse_xla_after_fork()
     total, part = _Total(curves), curves.parts[0]
     given = total.starts[:, total.shared]
     usable = given[np.isfinite(given).all(axis=1)]

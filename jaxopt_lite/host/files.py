@@ -7,6 +7,8 @@ Both raise `PermissionError`, as a shared drive may on any system, and both usua
 import contextlib
 import errno
 import os
+import shutil
+import stat
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -53,6 +55,14 @@ def replace(new: Path, path: Path, will_do: Callable[[], bool] | None = None) ->
         raise LockedError(errno.EACCES, reason, str(path)) from error
 
 
+def _take_over(old: os.stat_result, path: Path) -> None:
+    """Its owner and its mode, as far as the file system and our rights allow."""
+    with contextlib.suppress(OSError, AttributeError):
+        os.chown(path, old.st_uid, old.st_gid)
+    with contextlib.suppress(OSError):
+        os.chmod(path, stat.S_IMODE(old.st_mode))
+
+
 @contextlib.contextmanager
 def replacing(
     path: PathLike, *, durable: bool = True, will_do: Callable[[], bool] | None = None
@@ -61,15 +71,25 @@ def replacing(
 
     `will_do` says whether a file that cannot be replaced is as good as the new one.
     """
-    path = Path(path)
-    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    path = Path(path).expanduser()
+    target, old = Path(os.path.realpath(path)), path.stat() if path.exists() else None
+    if old and not stat.S_ISREG(old.st_mode):  # a pipe or a device
+        with open(path, "wb") as file:
+            yield file
+        return
+    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with open(partial, "wb") as file:
+            if old:
+                _take_over(old, partial)
             yield file
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        replace(partial, path, will_do)
+        if old and old.st_nlink > 1 and will_do is None:  # its other names must see the change
+            shutil.copyfile(partial, target)
+        else:
+            replace(partial, target, will_do)
     except LockedError:
         raise  # it names its own file, which may be that of an inner `replacing`
     except OSError as error:

@@ -5,6 +5,7 @@ describes its operands by trees in place of counts. Newer versions also keep som
 as `searchsorted`, as one composite equation until they are compiled.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -120,3 +121,9 @@ def lowering_target(context: Any) -> LoweringTarget:
 def as_pruning_rule(rule: Callable[[list[bool], JaxprEqn], Any]) -> Callable[..., Any]:
     """A newer JAX passes the live inputs between the used outputs and the equation."""
     return lambda used, *others: rule(used, others[-1])
+
+
+def has_started_xla() -> bool:
+    """No public function tells without starting it."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bool(getattr(bridge, "_backends", None))

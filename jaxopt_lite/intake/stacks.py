@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..engine.program import Rows
 from ..host.devices import few_bytes
 from ..host.jax_version import is_being_traced, is_tracer
 from ..host.private import is_as_known
@@ -196,6 +197,32 @@ class DeviceRows(Stack):
         if is_near or not is_few or "_on_host" in vars(self):
             return np.asarray(self._on_host[which])
         return rows_of(self.on_device(), which)
+
+
+def copied(data: Any, most_bytes: int) -> Any:
+    """None if the arrays are larger, or on a disk. Those of JAX cannot change, and are shared."""
+
+    def is_near(array: Any) -> bool:
+        if isinstance(array, Stack | Picked):
+            return is_near(array._source if isinstance(array, Stack) else array._stack)
+        return isinstance(array, np.ndarray | LazyRows | OnDevice) and not isinstance(
+            array, np.memmap
+        )
+
+    leaves, structure = jax.tree.flatten(data)
+    arrays = {
+        place: leaf.array if isinstance(leaf, Rows) else leaf
+        for place, leaf in enumerate(leaves)
+        if isinstance(leaf, np.ndarray)
+        or (isinstance(leaf, Rows) and not isinstance(leaf.array, DeviceRows))
+    }
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays.values())
+    if size > most_bytes or not all(map(is_near, arrays.values())):
+        return None
+    for place, array in arrays.items():
+        leaf = leaves[place]
+        leaves[place] = Rows(np.array(array[:]), leaf.dtype) if leaf is not array else array.copy()
+    return structure.unflatten(leaves)
 
 
 def rows_of(array: jax.Array, rows: np.ndarray) -> np.ndarray:

@@ -30,6 +30,10 @@ class Result(Solution):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_inverse_hessian"}
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        is_plain = self._static.get("residuals") is None
+        return super().__reduce_ex__(protocol) if is_plain else self._sent(restored_result)
+
     def keys(self) -> list[str]:
         """The names by which it can be indexed, but for those that take a computation."""
         held = {*self._fields, "success", "message", "njev", "jac"}

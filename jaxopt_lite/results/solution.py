@@ -1,6 +1,7 @@
 """What `Result` and `Fit` have in common: arrays by name, a status, and being a pytree."""
 
 import abc
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from ..core.places import place_of
 from ..core.status import Status, count_statuses, describe, describe_counts
 from ..host.files import PathLike
 from ..host.jax_version import is_tracer
+from .pickling import arrived, packed
 from .saving import save_tree
 from .tables import Columns, Tabular
 
@@ -25,6 +27,22 @@ class Solution(Tabular):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _sent(self, restore: Callable[..., Any], *more: Any) -> tuple[Any, ...]:
+        """For `__reduce__`, where it holds functions and data that may not arrive."""
+        stored = (*self._stored(), *more)
+        return arrived, (type(self), self._fields, packed(self._static), restore, stored)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """What it remembers of its call never changes, and is shared."""
+        twin = self.__copy__()
+        twin._fields = copy.deepcopy(self._fields, memo)
+        return twin
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         names = sorted(self._fields)

@@ -33,8 +33,6 @@ from .fingerprint import Fingerprint
 # Short integer constants are mostly indices, which are worth knowing at compile time.
 _LONGEST_INDEX_TABLE = 1024
 _LONG = 400  # equations, which suggest a Python loop
-# Constants that kept another precision with nothing cached, and so are the user's own choice.
-_truly_odd: set[Hashable] = set()
 _REMEMBERED = 64
 _derivative_keys: dict[Hashable, Hashable] = {}
 
@@ -199,11 +197,21 @@ def _kind(variable: Any) -> str:
     return str(getattr(variable.aval.dtype, "kind", "?"))
 
 
-def _odd_constants(closed: Closed, dtype: Any) -> Hashable:
-    """The NumPy constants of another precision than the solve's."""
+def _has_stale_constants(closed: Closed, dtype: Any) -> bool:
+    """While a `jit` of another precision lives, JAX hands out its conversion of a NumPy array.
+
+    A constant that is truly of that precision is the one that JAX hands out for its own memory.
+    """
+
+    def is_stale(c: Any) -> bool:
+        if c.dtype != jax.dtypes.canonicalize_dtype(c.dtype):
+            return True
+        again = jax.make_jaxpr(lambda: jnp.negative(c.base))().consts
+        return not any(other is c for other in again)
+
     pairs = zip(split_constants(closed)[0].constvars, closed.consts)
-    floats = [c for v, c in pairs if _kind(v) == "f" and not isinstance(c, jax.Array)]
-    return tuple((c.shape, c.dtype) for c in floats if c.dtype != dtype)
+    floats = [c for v, c in pairs if _kind(v) == "f" and isinstance(c, np.ndarray)]
+    return any(c.dtype != dtype and isinstance(c.base, np.ndarray) and is_stale(c) for c in floats)
 
 
 def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced, list[Any]]:
@@ -215,14 +223,11 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             return jax.make_jaxpr(lambda *values: function(*values))(x, *arguments)
 
     closed = once()
-    odd = _odd_constants(closed, x.dtype)
-    if odd and odd not in _truly_odd and not is_being_traced():
-        # A live jit of another precision makes JAX hand out its own conversion of a NumPy array.
+    if not is_being_traced() and _has_stale_constants(closed, x.dtype):
         del closed
         jax.clear_caches()
         gc.collect()
         closed = once()
-        _truly_odd.add(_odd_constants(closed, x.dtype))
     narrow = (isinstance(c, jax.Array) and c.dtype == np.float32 for c in closed.consts)
     if x.dtype == np.float64 and any(narrow):
         warnings.warn(

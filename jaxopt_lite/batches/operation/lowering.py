@@ -17,7 +17,8 @@ from ...engine.digest import digest
 from ...engine.program import Rows, Signature
 from ...host.callbacks import exact_callback
 from ...host.jax_version import lowering_target, plain_aval
-from ..execution import Execution
+from ...host.resources import usable_cores
+from ..execution import Crew, Execution
 from .work import Mask, Work
 
 # XLA cannot be entered from within one of its own calls, so there a second pass is compiled
@@ -119,8 +120,11 @@ def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
 
 
 def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs: Any) -> None:
+    from ...engine.native.interrupts import raise_if_interrupted
+
+    crew = Crew(work.threads or usable_cores(), raise_if_interrupted)
     with jax.enable_x64(x64):
-        execution = Execution("native", work.threads, False, size_factor=_SIZE_FACTOR)
+        execution = Execution("native", work.threads, False, crew=crew, size_factor=_SIZE_FACTOR)
         work.now(_marked(inputs, batched), outputs, execution)
 
 

@@ -14,8 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...core.status import Status
 from ...host.private import is_as_known
-from . import machine
+from . import interrupts, machine
 from .assembler import ALIGNMENT, Function, Module
 from .runner import Kernel
 
@@ -108,35 +109,55 @@ class Target:
         With None it never is, so `solve` gets every call and the kernel is not run before it.
         """
         self._kernel, self._inputs, self._outputs, self._solve = kernel, inputs, outputs, solve
-        self._callback = handler = _HANDLER(self._in_python)
-        if flags is not None:
-            processor = machine.host()
-            image = machine.object_file(self._module(flags).text(), processor)
-            self._code = machine.MachineCode(image, processor)
-            handler = self._code.run
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+        self._callback, processor = _HANDLER(self._in_python), machine.host()
+        image = machine.object_file(self._module(flags).text(), processor)
+        self._code = machine.MachineCode(image, processor)
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(self._code.run), platform="cpu")
 
     def _in_python(self, frame: int) -> int | None:
         extension = _word(frame, _FRAME_EXTENSION)
         if extension and _word(extension, _EXTENSION_TYPE) & 0xFFFFFFFF == _METADATA:
             _state_version(extension)
             return None
+        results = _word(frame, _FRAME_RESULTS)
+        count = _word(_word(_word(results, 0), _BUFFER_DIMENSIONS), 0)
+        outputs = _arrays(results, self._outputs, count)
         try:
-            results = _word(frame, _FRAME_RESULTS)
-            count = _word(_word(_word(results, 0), _BUFFER_DIMENSIONS), 0)
-            inputs = _arrays(_word(frame, _FRAME_ARGUMENTS), self._inputs, count)
-            self._solve(inputs, _arrays(results, self._outputs, count))
+            interrupts.raise_if_interrupted()
+            self._solve(_arrays(_word(frame, _FRAME_ARGUMENTS), self._inputs, count), outputs)
         except BaseException as error:  # it cannot pass through XLA's frames
+            if isinstance(error, KeyboardInterrupt) and interrupts.may_skip_call():
+                for output in outputs:
+                    output.fill(np.nan if output.dtype.kind == "f" else Status.STOPPED)
+                return None
             message = f"{type(error).__name__}: {error}".encode()
             given = _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
             create = _HANDLER(_word(_word(frame, _FRAME_API), _API_CREATE_ERROR))
             return int(create(ctypes.addressof(given)))
         return None
 
-    def _module(self, flags: Sequence[int]) -> Module:
+    def _module(self, flags: Sequence[int] | None) -> Module:
         code = Function(Module(), "run", "ptr @run(ptr %frame)")
+        error = code.put("alloca ptr")
+        code.do(f"store ptr null, ptr {error}")
+        with interrupts.listening(code):
+            if flags is not None:
+                self._without_python(code, flags)
+            code.continue_at("python")
+            handler = ctypes.cast(self._callback, ctypes.c_void_p).value
+            found = code.put(f"call ptr inttoptr (i64 {handler} to ptr)(ptr %frame)")
+            code.do(f"store ptr {found}, ptr {error}")
+            code.continue_at("done")
+        code.do(f"ret ptr {code.put(f'load ptr, ptr {error}')}")
+        code.finish("nounwind")
+        return code.module
+
+    def _without_python(self, code: Function, flags: Sequence[int]) -> None:
         sizes = {_FRAME_ARGUMENTS: len(self._inputs), _FRAME_RESULTS: len(self._outputs)}
-        table, cancel = code.put(f"alloca ptr, i64 {sum(sizes.values())}"), code.put("alloca i32")
+        table, cancel = (
+            code.put(f"alloca ptr, i64 {sum(sizes.values())}"),
+            interrupts.field("cancel"),
+        )
 
         def follow(pointer: str, *offsets: int) -> str:
             for offset in offsets:
@@ -158,17 +179,12 @@ class Target:
         unless(f"icmp eq ptr {memory}, null")
         beyond = code.put(f"ptrtoint ptr {code.element('i8', memory, ALIGNMENT - 1)} to i64")
         work = code.put(f"inttoptr i64 {code.put(f'and i64 {beyond}, -{ALIGNMENT}')} to ptr")
-        code.do(f"store i32 0, ptr {cancel}")
         run = f"inttoptr (i64 {self._kernel.code.address} to ptr)"
-        code.do(f"call void {run}(ptr {work}, ptr {table}, i64 {count}, ptr {cancel})")
+        code.do(f"call void {run}(ptr {work}, ptr {table}, i64 {count}, {cancel})")
         code.call("free", "void", ("ptr", memory))
+        unless(f"icmp ne i32 {code.put(f'load volatile i32, {cancel}')}, 0")
         with code.repeat(count) as row:
             for number in flags:
                 place = code.element("i32", data[len(self._inputs) + number], row)
                 unless(f"icmp ne i32 {code.put(f'load i32, ptr {place}')}, 0")
-        code.do("ret ptr null")
-        code.begin("python")
-        handler = ctypes.cast(self._callback, ctypes.c_void_p).value
-        code.do(f"ret ptr {code.put(f'call ptr inttoptr (i64 {handler} to ptr)(ptr %frame)')}")
-        code.finish("nounwind")
-        return code.module
+        code.jump("done")

@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ...host.compile_clock import COMPILING
+from ...host.fork import refuse_xla_after_fork
 from ...host.jax_version import split_constants
 from ..program import Stages
 from .loops import row_mesh, run_lanes, run_loop, run_on_devices
@@ -73,6 +74,7 @@ class XlaBackend:
 
     def _sent(self, arrays: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
         """What is there already stays. Views, since JAX ties a converted array to a precision."""
+        refuse_xla_after_fork()
         places = [self._devices[0]] * len(arrays)
         if len(self._devices) > 1 and any(batched):
             mesh = row_mesh(self._devices)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...batches.identity import Probe
 from ...core.outcome import Fields
+from ...core.units import is_extreme
 from ...engine.program import Rows
+from ...intake.stacks import copied
 from ..abscissae import abscissae, varies
 from ..curves import Curves
 from ..rounds.likelihood import likeliest_values
@@ -26,7 +27,8 @@ from ..uncertainty.statistics import (
 )
 from .misfit import misfit
 
-_CHECKED, _CHANGED = 3, 0.01  # curves, and the share of their SSE
+_CHANGED = 0.01  # a share of the SSE
+_MOST_COPIED = 1 << 23  # bytes. More would take a noticeable part of the time of their fits
 
 
 class Points(NamedTuple):
@@ -76,6 +78,16 @@ class FittedCurves:
     free: list[int]
     origins: Any = None  # of the traced models, so that a `Fit` can be pickled
     loss: OfPoints | None = None
+    is_copy: bool = False
+
+    def with_own_data(self) -> "FittedCurves":
+        """The user may fill the same arrays with the next frame."""
+        problems = [part.problem for part in self.curves.parts]
+        if (copies := copied(problems, _MOST_COPIED)) is None:
+            return self
+        parts = [dataclasses.replace(a, problem=b) for a, b in zip(self.curves.parts, copies)]
+        curves = dataclasses.replace(self.curves, parts=parts)
+        return dataclasses.replace(self, curves=curves, is_copy=True)
 
     @functools.cached_property
     def fields(self) -> Fields:
@@ -112,11 +124,14 @@ class FittedCurves:
 
     @functools.cached_property
     def summary(self) -> Summary:
-        return summarise(self._in_range, self.x, self.dof)
+        summary = summarise(self._in_range, self.x, self.dof)
+        self._check_unchanged(np.arange(self.count), summary)
+        return summary
 
     def misfit(self, rows: np.ndarray) -> np.ndarray:
         """Each curve is judged once."""
         if len(new := np.unique(rows[self._misfit[rows] < 0])):
+            self._check_unchanged(new)
             self._misfit[new] = misfit(self._in_range.take(new), self.x[new], self.loss)
         return np.asarray(self._misfit[rows] > 0)
 
@@ -125,6 +140,7 @@ class FittedCurves:
         return np.full(self.count, -1, np.int8)
 
     def points(self, row: int) -> Points:
+        self._check_unchanged(np.array([row]))
         curve = self.curves.take(np.array([row])).starting(self.fields.x[row, self.free][None])
         found = jax.tree.map(lambda values: values[0], curve.compute(Fitted))
         problem, present = curve.parts[0].problem, found.present
@@ -153,19 +169,20 @@ class FittedCurves:
             None if outputs is None else outputs[present],
         )
 
-    def _check_unchanged(self, rows: np.ndarray) -> None:
-        """A model in Python reads its globals anew at each call."""
-        rows = rows[np.isfinite(self.fields.sse[rows])][:_CHECKED]
-        if self.curves.execution.python_reason is None or not len(rows):
+    def _check_unchanged(self, rows: np.ndarray, summary: Summary | None = None) -> None:
+        """Data that were not copied may have changed, and so may the globals of a Python model."""
+        if not len(rows) or (self.is_copy and self.curves.execution.python_reason is None):
             return
-        curves = self.curves.take(rows).starting(self.fields.x[rows][:, self.free])
-        found, before = curves.compute(Probe), self.fields.sse[rows]
-        rounding = np.finfo(before.dtype).eps * self.summary.total_squares[rows]
-        if np.any(np.abs(found.value - before) > _CHANGED * before + rounding):
-            raise ValueError(
-                "The model gives other values than when it was fitted, as after a change of a "
-                "global variable. Ask for intervals before that, or fit again."
-            )
+        now = summary or summarise(self._in_range.take(rows), self.x[rows], self.dof[rows])
+        before, is_fitted = self.fields.sse[rows], self.fields.status[rows] == 0
+        with np.errstate(all="ignore"):
+            allowed = _CHANGED * before + np.finfo(before.dtype).eps * now.data_squares
+            if np.any(is_fitted & ~is_extreme(before) & ~(np.abs(now.sse - before) <= allowed)):
+                raise ValueError(
+                    "The data have changed since they were fitted, or the model gives other values "
+                    "than it did, as after a change of a global variable. Ask for this before "
+                    "that, or fit again."
+                )
 
     def profile(self, rows: np.ndarray, level: float) -> np.ndarray:
         self._check_unchanged(rows)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from ...batches.portions import run_batch
 from ...core.problem import Problem
 from ...engine.program import Once, Rows
 from ...functions.prepare import Starts, prepare_function
+from ...host.muting import muted
 from ...intake.arrays import Precision
 from ...intake.stacks import LazyRows
 from ...plan.task import with_objective
@@ -60,8 +60,7 @@ class Pointwise:
             return self._shaped(call(self.function, arguments), lead + shape, np)
 
         step = max(_BLOCK_ENTRIES // max(arrays[0].shape[1], 1), 1)
-        with np.errstate(all="ignore"), warnings.catch_warnings(), jax.enable_x64():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), muted(), jax.enable_x64():
             blocks = np.split(np.arange(part.count), range(step, part.count, step))
             return np.concatenate([_block(of, rows) for rows in blocks]).reshape(arrays[0].shape)
 

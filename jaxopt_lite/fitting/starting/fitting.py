@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ...batches.watch import FORECAST, Watch
 from ...core.outcome import Doubt, Outcome
 from ...engine.python.caller import Refusals
+from ...host.muting import muted
 from ...plan.stages import Plan, Stage
 from ..curves import Curves
 from .dictionary import Dictionary
@@ -29,8 +29,7 @@ def exploring(curves: Curves) -> Iterator[Curves]:
         yield curves
         return
     watch = Watch(Refusals(kinds=(Exception,)))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f"(?!{FORECAST})")
+    with muted(but=FORECAST):
         yield dataclasses.replace(
             curves, execution=dataclasses.replace(curves.execution, watch=watch)
         )

@@ -22,9 +22,11 @@ from ..objective import CurveObjective
 
 
 class Summary(NamedTuple):
-    """For each curve; with shared parameters, all but the first three are the whole batch's."""
+    """For each curve; with shared parameters, all but the first five are the whole batch's."""
 
     cost: Any
+    sse: Any
+    data_squares: Any
     total_squares: Any  # about the weighted mean
     r_squared: Any
     points: Any
@@ -40,6 +42,7 @@ class _Totals(NamedTuple):
     sse: Any
     moments: Any  # `Moments`, stacked
     total_squares: Any
+    data_squares: Any
     varies: Any  # 1 unless the data are constant
     constant: Any  # the part of -2 log L that the parameters do not change
 
@@ -73,6 +76,7 @@ class _Sums(Once[_Totals]):
             cost=objective.cost(residuals, problem),
             sse=dot(errors, errors),
             moments=jnp.stack(objective.moments(residuals, problem)),
+            data_squares=dot(y, y),
             total_squares=dot(centred, centred),
             varies=jnp.any(centred != 0).astype(y.dtype),
             constant=jnp.sum(where(present, constant, 0)),
@@ -112,7 +116,7 @@ def has_extreme_units(curves: Curves, x: Any) -> bool:
 def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
     objective = curves.objective
     sums = curves.starting(x).compute(_Sums)
-    own_cost, own_sse = sums.cost, sums.sse
+    own_cost, own_sse, data_squares = sums.cost, sums.sse, sums.data_squares
     if objective.priors or objective.has_likelihood:
         score = curves.starting(x).compute(Scored, with_priors=True)
         own_cost = score.of_points + score.of_priors
@@ -138,6 +142,8 @@ def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
         variance = xp.where(lost, np.inf, objective.variance(xp, moments, dof))
         return Summary(
             cost=own_cost,
+            sse=own_sse,
+            data_squares=data_squares,
             points=points,
             total_squares=sums.total_squares,
             r_squared=xp.where(lost, np.nan, 1 - own_sse / sums.total_squares),

@@ -134,6 +134,7 @@ def _versions(source: str, filename: str) -> list[tuple[types.CodeType, types.Co
 def rewritten(function: types.FunctionType) -> types.CodeType:
     """Its own code, if the source is gone or is not what was compiled."""
     code = function.__code__
+    linecache.checkcache(code.co_filename)  # its module may have been edited and loaded again
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     try:
         versions = _versions(source, code.co_filename)
