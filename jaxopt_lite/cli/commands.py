@@ -27,8 +27,9 @@ from .files import Dialect
 from .formula import CONSTANTS, Expression, parse_expression, parse_relation
 from .options import bounds_by_name, line_ranges, listed, numbers_by_name
 from .output import check_targets, note, write_picture, write_table
+from .times import SECONDS, Clock
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
+_FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 _output = click.option(
     "-o", "--output", type=_FILE, help="Write the table as .csv, .json or .parquet."
 )
@@ -105,6 +106,9 @@ def command() -> None:
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 @click.option("--missing", multiple=True, metavar="TEXT", help="A further mark of a missing point.")
 @click.option("--skip", multiple=True, metavar="2,40-42", help="Lines of the file to leave out.")
+@click.option("--time-unit", type=click.Choice(list(SECONDS)), help="For cells such as 1:30:00.")
+@click.option("--time-origin", metavar="TIME", help="What counts as 0, written like those cells.")
+@click.option("--date-format", metavar='"%d/%m/%Y %H:%M"', help="For dates that are in doubt.")
 def fit(
     data: Path, formula: str | None, output: Path | None, plot: Path | None, **given: Any
 ) -> int:
@@ -122,10 +126,10 @@ def fit(
     )
     formulas = parse_derived(given["derive"])
     told = {name: given[name] for name in ("encoding", "delimiter", "decimal", "sheet", "missing")}
+    clock = Clock(given["time_unit"], given["time_origin"], given["date_format"])
+    dialect = Dialect(**told, skip=line_ranges(given["skip"]), clock=clock)
     with click.open_file(data, "rb") as file:
-        dataset = read_dataset(
-            file.read(), request, Dialect(**told, skip=line_ranges(given["skip"])), note
-        )
+        dataset = read_dataset(file.read(), request, dialect, note)
     derived = as_functions(formulas, dataset.parameters)
     if unstarted := [name for name in dataset.parameters if name not in {*start, *fixed}]:
         note(f"Parameters with no --start, which is found from the data: {', '.join(unstarted)}.")

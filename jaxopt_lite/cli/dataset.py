@@ -1,10 +1,8 @@
 """From a table and a formula to the arguments of `curve_fit`."""
 
-import collections
 import dataclasses
 import functools
 import inspect
-import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -13,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
+from .curves import Labels, refuse_pooled_blocks
 from .equations import System, in_order
 from .files import Dialect, Note
 from .formula import CONSTANTS, Expression, Name, parse_expression
 from .numerals import Numerals
 from .options import listed
 from .roles import Roles
-from .table import Cells, Table, mention, open_table
-
-_MOST_NAMED = 20
+from .table import Table, mention, open_table
 
 
 class FitCommand(NamedTuple):
@@ -39,16 +36,13 @@ class Dataset(NamedTuple):
     predictors: dict[str, np.ndarray]
     y: np.ndarray
     sigma: np.ndarray | None
-    by: np.ndarray | None
+    by: np.ndarray | None  # the number of each row's curve
     labels: list[tuple[str, pl.Series]]  # with an entry for each fit
     response: str
 
     def infinite_predictor(self, curve: int) -> str | None:
         """The name of one that is inf on this curve."""
-        rows: Any = slice(None)
-        if self.by is not None:
-            label = list(dict.fromkeys(self.by))[curve]
-            rows = [own == label for own in self.by]
+        rows = slice(None) if self.by is None else self.by == curve
         return next((n for n, x in self.predictors.items() if np.isinf(x[rows]).any()), None)
 
 
@@ -78,7 +72,7 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
     used = [name.text for part in (response, model) if part is not None for name in part.names]
     used += list(model.rates) if isinstance(model, System) and response is None else []
     names = [name for name in (*used, *by, *listed(by)) if name not in declared]
-    table = open_table(content, names, dialect, note)
+    table = open_table(content, names, dialect, note, wide=wide)
     roles = Roles(table.header, declared, wide=wide)
     labels = [
         roles.column(n) for entry in by for n in ([entry] if roles.has(entry) else listed([entry]))
@@ -104,12 +98,15 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
     places = {**observed, **spread, **predictors}
     curves = [k for k in range(len(table.header)) if wide and k not in places.values()]
     numeric = list(dict.fromkeys([*places.values(), *curves]))
-    cells = table.cells(numeric, labels)
-    if not len(cells.lines):
-        raise ValueError("The table has a header but no rows.")
-    numbers = Numerals(table, cells.lines, dialect, note).read(dict(zip(numeric, cells.numbers)))
+    numerals, named = Numerals(table, numeric, dialect, note), Labels(table, labels)
+    for piece in table.pieces(numeric, labels, numerals):
+        if len(piece.lines):
+            numerals.add(piece)
+            named.add(piece)
+    numbers, lines = numerals.finish()
     values = {name: numbers[place] for name, place in places.items()}
-    groups, columns = _groups(table, cells, labels, note)
+    groups, columns = named.finish(note)
+    refuse_pooled_blocks(table, lines, values[next(iter(predictors))], groups)
     if wide:
         unnamed = [k for k in curves if not table.header[k]]
         if left := [k + 1 for k in unnamed if not np.isnan(numbers[k]).all()]:
@@ -124,7 +121,7 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
         y = np.asarray(response(values), float)
         errors = None if sigma is None else np.asarray(sigma(values), float)
     x = {name: values[name] for name in predictors}
-    _note_gaps([y, 0.0 if errors is None else errors], x, table, cells, note)
+    _note_gaps([y, 0.0 if errors is None else errors], x, table, lines, note)
     if isinstance(model, System):
         order = in_order(model, x, groups)
         x, y, errors, groups = jax.tree.map(
@@ -153,7 +150,7 @@ def _for_file(
 
 
 def _note_gaps(
-    arrays: Sequence[Any], predictors: dict[str, Any], table: Table, cells: Cells, note: Note
+    arrays: Sequence[Any], predictors: dict[str, Any], table: Table, lines: np.ndarray, note: Note
 ) -> None:
     checks: list[Any] = [
         (np.isnan, [*arrays, *predictors.values()], "are missing, and are not fitted")
@@ -163,43 +160,5 @@ def _note_gaps(
     for test, own, fate in checks:
         gaps = functools.reduce(np.logical_or, map(test, own))
         if count := np.count_nonzero(gaps):
-            lines = cells.lines[gaps.reshape(-1, len(cells.lines)).any(axis=0)]
-            note(f"{count:,} of {gaps.size:,} points {fate}: {mention(table.unit, lines)}.")
-
-
-def _note_like_labels(labels: pl.Series, column: str, note: Note) -> None:
-    spellings = collections.defaultdict(list)
-    for label in labels.unique(maintain_order=True):
-        spellings[unicodedata.normalize("NFKC", label).casefold()].append(label)
-    alike = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
-    if alike:
-        more = f"; and {len(alike) - _MOST_NAMED:,} more" * (len(alike) > _MOST_NAMED)
-        note(
-            f"Warning: labels in {column!r} that differ only in letter case or width are fitted "
-            f"apart: {'; '.join(alike[:_MOST_NAMED])}{more}."
-        )
-
-
-def _groups(
-    table: Table, cells: Cells, places: Sequence[int], note: Note
-) -> tuple[np.ndarray | None, list[tuple[str, pl.Series]]]:
-    """A label for each row, and columns of the distinct ones in order of first appearance."""
-    if not places:
-        return None, []
-    for place, texts in zip(places, cells.labels):
-        if len(empty := (texts == "").arg_true()):
-            line = cells.lines[empty[0]]
-            raise ValueError(
-                f"At {table.where(line, place)}, the label is empty. Fill it in, or leave the "
-                f"{table.unit} out with --skip {line}."
-            )
-    frame = pl.DataFrame(
-        {str(k): texts.str.normalize("NFC") for k, texts in enumerate(cells.labels)}
-    )
-    distinct = frame.unique(maintain_order=True)
-    numbered = frame.join(distinct.with_row_index(), frame.columns, "left", maintain_order="left")
-    for place, own in zip(places, distinct.get_columns()):
-        _note_like_labels(own, table.column_name(place), note)
-    keys = distinct.rows() if len(places) > 1 else distinct.to_series()
-    labels = np.fromiter(keys, object, len(distinct))[numbered["index"].to_numpy()]
-    return labels, [(table.column_name(p), own) for p, own in zip(places, distinct.get_columns())]
+            own = lines[gaps.reshape(-1, len(lines)).any(axis=0)]
+            note(f"{count:,} of {gaps.size:,} points {fate}: {mention(table.unit, own)}.")

@@ -115,14 +115,12 @@ def parse_system(
 
 
 def in_order(
-    system: System, columns: Mapping[str, np.ndarray], labels: np.ndarray | None
+    system: System, columns: Mapping[str, np.ndarray], curves: np.ndarray | None
 ) -> np.ndarray:
     """The rows by curve and then by time, after a check that the equations can read them."""
     assert system.time is not None
-    times, places = columns[system.time], dict[Any, int]()
-    curves = np.array(
-        [0] * len(times) if labels is None else [places.setdefault(a, len(places)) for a in labels]
-    )
+    times = columns[system.time]
+    curves = np.zeros(len(times), int) if curves is None else curves
     if np.any(times < system.start):
         raise ValueError(
             f"{system.time} begins at {np.nanmin(times):g}, before --initial-time, which is "

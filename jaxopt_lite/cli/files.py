@@ -1,19 +1,27 @@
 """A user's file as rows of cells. What kind it is comes from its first bytes, not its name."""
 
+import bz2
 import codecs
 import csv
 import dataclasses
 import functools
+import gzip
 import io
+import itertools
+import lzma
 import re
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..host.extras import optional
+from .times import Clock
+from .workbook import Workbook
 
 Note = Callable[[str], None]
 Row = tuple[int, list[Any]]  # the line on which it ends, and its cells
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_MOST_UNPACKED = 1 << 31
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +40,7 @@ class Dialect:
     sheet: str | None = None
     missing: Sequence[str] = ()
     skip: Sequence[range] = ()
+    clock: Clock = Clock()  # noqa: RUF009
 
     def refuse(self, names: Sequence[str], kind: str) -> None:
         for name in names:
@@ -45,6 +54,21 @@ class Reading(NamedTuple):
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
     sheet: str | None = None
+    text: bytes | None = None  # in UTF-8
+
+
+def unpacked(content: bytes) -> bytes:
+    for mark, module in _PACKINGS.items():
+        if content.startswith(mark):
+            try:
+                with module.open(io.BytesIO(content)) as file:
+                    parts = iter(functools.partial(file.read, _MOST_UNPACKED // 128), b"")
+                    content = b"".join(itertools.islice(parts, 128))
+                    if file.read(1):
+                        raise ValueError("The file holds more than 2 GB. Unpack it first.")
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"The file cannot be unpacked ({error}). Copy it again.") from None
+    return content
 
 
 def is_parquet(content: bytes) -> bool:
@@ -56,30 +80,28 @@ def grids(content: bytes, dialect: Dialect, note: Note) -> list[Reading]:
         dialect.refuse(["encoding", "delimiter"], "a workbook")
         return _sheets(content, dialect.sheet)
     dialect.refuse(["sheet"], "a text file")
-    text = _as_utf8(content, dialect.encoding, note)
+    # Instruments pad a title with NULs. As spaces, they cannot join two numbers into one.
+    text = _as_utf8(content, dialect.encoding, note).replace(b"\0", b" ")
+    text = text if b"\n" in text else text.replace(b"\r", b"\n")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         dialect.delimiter or "", dialect.delimiter
     )
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space'; got {delimiter!r}.")
     choices = [delimiter] if delimiter else _DELIMITERS
-    return [Reading(functools.partial(_records, text, choice), choice) for choice in choices]
+    return [Reading(functools.partial(records, text, c), c, text=text) for c in choices]
 
 
 def _sheets(content: bytes, wanted: str | None) -> list[Reading]:
-    calamine = optional("python_calamine", "cli")
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [n for n in book.sheet_names if wanted is None or n.casefold() == wanted.casefold()]
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    except calamine.CalamineError as error:
-        raise ValueError(f"The workbook cannot be read ({error}). Save it again.") from error
-    if not sheets:
-        raise ValueError(f"--sheet must be one of {', '.join(book.sheet_names)}; got {wanted!r}.")
-    return [Reading(functools.partial(enumerate, rows, 1), None, n) for n, rows in sheets.items()]
+    book = Workbook(content)
+    names = [n for n in book.names if wanted is None or n.casefold() == wanted.casefold()]
+    if not names:
+        raise ValueError(f"--sheet must be one of {', '.join(book.names)}; got {wanted!r}.")
+    return [Reading(functools.partial(book.rows, name), None, name) for name in names]
 
 
-def _records(text: bytes, delimiter: str) -> Iterator[Row]:
+def records(text: bytes, delimiter: str, before: int = 0) -> Iterator[Row]:
+    """`before` are the lines of the file above this text."""
     stream = io.TextIOWrapper(io.BytesIO(text), "utf-8-sig", newline="")
     reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 0
     try:
@@ -88,10 +110,11 @@ def _records(text: bytes, delimiter: str) -> Iterator[Row]:
             if reader.line_num > line + 1 and _holds_rows(cells, delimiter):
                 raise csv.Error
             line = reader.line_num
-            yield line, cells
+            yield before + line, cells
     except csv.Error:
         raise ValueError(
-            f"Line {line + 1} opens a quotation mark that is not closed. Close or remove it."
+            f"Line {before + line + 1} opens a quotation mark that is not closed. Close or remove "
+            "it."
         ) from None
 
 
@@ -105,9 +128,10 @@ def _as_utf8(content: bytes, encoding: str | None, note: Note) -> bytes:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and 0 in (head := content[:2000]):
         odd, even = head[1::2].count(0), head[::2].count(0)
-        if max(odd, even) < len(head) / 8:
+        if abs(odd - even) >= len(head) / 8:
+            encoding = "utf-16-le" if odd > even else "utf-16-be"
+        elif re.search(rb"[\x01-\x08\x0e-\x19]|(?:\0{3}[^\0]){4}", head):
             raise ValueError("The file is not text. Save it as CSV, TSV, xlsx or Parquet.")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         return (
             content if encoding is None and content.isascii() else _decoded(content, encoding, note)

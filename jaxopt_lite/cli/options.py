@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -55,7 +56,8 @@ def bounds_by_name(given: Sequence[str]) -> dict[str, tuple[float, float]]:
 def line_ranges(given: Sequence[str]) -> list[range]:
     ranges = []
     for entry in listed(given):
-        if not (match := re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", entry)):
-            raise ValueError(f"--skip takes line numbers such as 2,40-42; got {entry!r}.")
-        ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
+        if not (match := re.fullmatch(r"([0-9]+)(-[0-9]*)?", entry)):
+            raise ValueError(f"--skip takes line numbers such as 2,40-42,90-; got {entry!r}.")
+        last = match[1] if match[2] is None else match[2][1:] or sys.maxsize - 1
+        ranges.append(range(int(match[1]), int(last) + 1))
     return ranges

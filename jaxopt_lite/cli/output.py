@@ -34,9 +34,14 @@ def check_targets(output: Path | None, plot: Path | None, source: Path | None = 
             continue
         if path.suffix.lower() not in kinds:
             raise ValueError(f"{option} must end in one of {', '.join(kinds)}; got {path}.")
-        if not path.parent.is_dir():
+        if not path.expanduser().parent.is_dir():
             raise ValueError(f"{option} is in {path.parent}, which is no folder. Make it first.")
-        if source is not None and path.exists() and source.exists() and path.samefile(source):
+        if (
+            source is not None
+            and (own := path.expanduser()).exists()
+            and source.exists()
+            and own.samefile(source)
+        ):
             raise ValueError(f"{option} would overwrite the data in {path}. Choose another name.")
     if plot is not None:
         optional("matplotlib", "cli").use("agg")

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 
 from .files import Note
 from .formula import CONSTANTS, Name
-from .table import folded, tidy
+from .header import folded, tidy
 
 _LIKENESS = 0.7
 
@@ -73,6 +73,11 @@ class Roles:
             if place is not None:
                 columns[text] = place
                 if self._header[place] != tidy(text):
+                    if exact and not quoted and sum(map(str.isalpha, text)) == 1:
+                        raise ValueError(
+                            f"{text} may be a parameter, or the column {self._header[place]!r}. "
+                            f"Write the column as it is spelt, or give --start {text}=1."
+                        )
                     note(f"{text} is the column {self._header[place]!r}.")
             elif text not in CONSTANTS:
                 unknown.append(text)

@@ -1,48 +1,55 @@
-"""The table in a file: where its header is, and the cells of the columns that are wanted."""
+"""The table in a file: the cells of the columns that are wanted, a piece at a time."""
 
 import abc
 import decimal
 import io
 import itertools
-import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
 
 from ..host.collector import collector_paused
-from .files import Dialect, Note, Reading, Row, grids, is_parquet
+from . import bulk
+from .files import Dialect, Note, Row, grids, is_parquet, records, unpacked
+from .header import BLANKS, NUMBER, Header, find_header, is_value, kept, label, tidy
 
-BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
-_HEADER_WITHIN, _BATCH_CELLS = 200, 1 << 18
-_NUMBER = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
-
-
-def tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name.strip(BLANKS)).split())
-
-
-def folded(name: str) -> str:
-    return tidy(name).casefold()
+_BATCH_CELLS = 1 << 18
+# In bytes. Polars gets parts of the first size, and one that it cannot read is cut up, down to
+# the second.
+_PART, _SMALL_PART, _CUTS = 1 << 22, 1 << 16, 8
 
 
 class Cells(NamedTuple):
-    """Some columns of a table."""
+    """Some columns of some rows of a table."""
 
-    numbers: list[pl.Series]  # as text, unless the file has typed them
+    numbers: list[pl.Series]  # as text, unless they have been typed
     labels: list[pl.Series]
     lines: np.ndarray  # of each row
+
+
+class Known(Protocol):
+    """What the earlier pieces have shown."""
+
+    @property
+    def mark(self) -> str | None: ...
+
+    @property
+    def texts(self) -> Collection[int]:
+        """The columns of numbers that must stay text."""
 
 
 class Table(abc.ABC):
     header: list[str]
     delimiter: str | None = None
     unit = "line"  # what the file's rows are called
+    titles: Sequence[tuple[int, str]] = ()  # that may begin further blocks, with their lines
 
     @abc.abstractmethod
-    def cells(self, numbers: Sequence[int], labels: Sequence[int]) -> Cells:
+    def pieces(
+        self, numbers: Sequence[int], labels: Sequence[int], known: Known
+    ) -> Iterator[Cells]:
         """The columns at these places of the header."""
 
     def column_name(self, place: int) -> str:
@@ -52,75 +59,18 @@ class Table(abc.ABC):
         return f"{self.unit} {line}, column {self.header[place] or place + 1!r}"
 
 
-def open_table(content: bytes, names: Sequence[str], dialect: Dialect, note: Note) -> Table:
+def open_table(
+    content: bytes, names: Sequence[str], dialect: Dialect, note: Note, *, wide: bool
+) -> Table:
     """`names` are those that the header may have."""
-    if is_parquet(content):
+    if is_parquet(content := unpacked(content)):
         dialect.refuse(["encoding", "delimiter", "sheet"], "a Parquet file")
         return _Parquet(content, dialect)
-    found = [_best_header(grid, names, dialect) for grid in grids(content, dialect, note)]
-    best = max(found, key=lambda header: header.merit)
-    if best.problem is not None:
-        raise best.problem
-    if not best.cells:
-        raise ValueError("The file holds no table: it is empty.")
-    rivals = [h.grid.sheet for h in found if h.grid.sheet and 0 < h.merit[0] == best.merit[0]]
-    if len(rivals) > 1:
-        raise ValueError(
-            f"The sheets {', '.join(rivals)} all have these columns. Pick one with --sheet."
-        )
-    if best.grid.sheet is not None and len(found) > 1:
-        note(f"Reading the sheet {best.grid.sheet!r}.")
-    return _Rows(best, dialect, note)
-
-
-class _Header(NamedTuple):
-    grid: Reading
-    merit: tuple[int, ...] = (-1,)
-    line: int = 0
-    cells: Sequence[str] = ()
-    above: Sequence[int] = ()  # the lines before it that are not blank
-    problem: ValueError | None = None
-
-
-def _kept(rows: Iterator[Row], skip: Sequence[range]) -> Iterator[Row]:
-    return (row for row in rows if not any(row[0] in lines for lines in skip)) if skip else rows
-
-
-def _best_header(grid: Reading, names: Sequence[str], dialect: Dialect) -> _Header:
-    """The row with most of `names`; among equals, one of text above numbers, and the widest."""
-    rows: list[tuple[int, list[str]]] = []
-    try:
-        for line, cells in itertools.islice(_kept(grid.rows(), dialect.skip), _HEADER_WITHIN):
-            if any(texts := [tidy(_label(cell)) for cell in cells]):
-                rows.append((line, texts))
-    except ValueError as problem:  # it is raised again when the rows are read, if this is right
-        if not rows:
-            return _Header(grid, (0,), problem=problem)
-    wanted, best = set(map(folded, names)), _Header(grid)
-    for place, ((line, cells), (_, below)) in enumerate(zip(rows, [*rows[1:], (0, [])])):
-        if (
-            cells[0].startswith("#")
-            and len(cells) > 1
-            and (grid.delimiter == " " or cells[0] != "#")
-        ):
-            first = cells[0].lstrip("# ")  # as NumPy writes a header
-            cells = [first, *cells[1:]] if first else cells[1:]
-        elif grid.delimiter == " " and len(below) == len(cells) + 1 and place == 0:
-            cells = ["", *cells]  # R writes no name over the names of its rows
-        matches, width = len(wanted.intersection(map(folded, cells))), sum(map(bool, cells))
-        counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in (cells, below)]
-        # Split at spaces, any title that mentions the columns would pass for a header.
-        if grid.delimiter == " " and (len(cells) != len(below) or not counts[1]):
-            continue
-        merit = (matches, grid.delimiter != " ", width > 1, counts[1] > counts[0], width)
-        if merit > best.merit:
-            best = _Header(grid, merit, line, cells, [number for number, _ in rows[:place]])
-    return best
-
-
-def _label(cell: Any) -> str:
-    """A spreadsheet stores the label 7 as the number 7.0."""
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    found = find_header(grids(content, dialect, note), names, dialect, note)
+    table, (_, *others) = _Rows(found, dialect, note), found.cells
+    is_turned = any(others) and all(map(is_value, filter(None, others)))
+    is_turned = is_turned and wide and any(found.below[:1]) and not is_value(found.below[0])
+    return _Turned(table, note) if is_turned else table
 
 
 def _unmarked(cell: Any) -> str:
@@ -137,74 +87,169 @@ def mention(unit: str, lines: Any) -> str:
 
 
 class _Rows(Table):
-    def __init__(self, found: _Header, dialect: Dialect, note: Note) -> None:
+    def __init__(self, found: Header, dialect: Dialect, note: Note) -> None:
         self.header, self.delimiter = list(found.cells), found.grid.delimiter
         self.unit = "line" if found.grid.sheet is None else "row"
-        self._found, self._skip, self._note = found, dialect.skip, note
-        if found.above:
-            above = mention(self.unit, found.above)
-            note(f"The header is {self.unit} {found.line}; {above} above it is not read.")
+        self.found, self._skip, self._note = found, dialect.skip, note
+        self.titles: list[tuple[int, str]] = []
+        self._remarks: list[int] = []
+        self._unused: list[int] = []
+        self._line = 0  # the last that was read
+        self._before: Row = (0, [])  # the last that was not blank
+        above = f"; {mention(self.unit, found.above)} above it is not read" * bool(found.above)
+        if found.is_bare:
+            names = ", ".join(filter(None, self.header[:20]))
+            note(
+                f"The table at {self.unit} {found.line + 1} has no header, so its columns are "
+                f"{names}{above}."
+            )
+        elif above:
+            note(f"The header is {self.unit} {found.line}{above}.")
 
-    def _regular(self, remarks: list[int]) -> Iterator[Row]:
-        """The rows below the header, each as wide as it."""
-        width, first = len(self.header), self._found.line
-        for row in _kept(self._found.grid.rows(), self._skip):
-            line, cells = row
-            if line <= first:
-                continue
-            if len(cells) != width or str(cells[0])[:1] == "#" or self.delimiter == " ":
-                filled = [text for cell in cells if (text := str(cell).strip(BLANKS))]
-                if not filled:
-                    continue
-                alone = len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
-                if alone or (filled[0][:2] == "# " and not any(map(_NUMBER.fullmatch, filled))):
-                    remarks.append(line)
-                    continue
-                if self.delimiter == " " and len(filled) < sum(map(bool, self.header)):
-                    raise ValueError(
-                        f"Line {line} has too few cells, and spaces do not show which column is "
-                        f"empty. Write NA there, or leave the line out with --skip {line}."
-                    )
-                if any(str(cell).strip(BLANKS) for cell in cells[width:]):
-                    raise ValueError(
-                        f"Line {line} has {len(cells)} cells, but the header has {width}: column "
-                        f"{width + 1} has no name. Quote a cell that holds {self.delimiter!r}, "
-                        f"give --delimiter, or leave the line out with --skip {line}."
-                    )
-                row = (line, [*cells, *[""] * width][:width])
-            yield row
-
-    def cells(self, numbers: Sequence[int], labels: Sequence[int]) -> Cells:
-        remarks: list[int] = []
-        rows, places = self._regular(remarks), [*numbers, *labels]
-        pieces: list[list[pl.Series]] = [[pl.Series([], dtype=pl.String)] for _ in places]
-        lines = [np.zeros(0, np.int64)]
-        with collector_paused():
-            while batch := list(itertools.islice(rows, max(_BATCH_CELLS // len(self.header), 1))):
-                lines.append(np.array([line for line, _ in batch]))
-                for k, (place, own) in enumerate(zip(places, pieces)):
-                    texts = [cells[place] for _, cells in batch]
-                    if self.delimiter is None:
-                        texts = list(map(_unmarked if k < len(numbers) else _label, texts))
-                    own.append(pl.Series(texts, dtype=pl.String).str.strip_chars(BLANKS))
-        columns = list(map(pl.concat, pieces))
-        found = np.concatenate(lines)
-        blank, repeated = np.ones((2, len(found)), bool)
-        for place, column in zip(places, columns):
-            blank &= (column == "").to_numpy()
-            repeated &= (column == self.header[place]).to_numpy()
-        if left := sorted([*remarks, *found[repeated & ~blank].tolist()]):
+    def pieces(
+        self, numbers: Sequence[int], labels: Sequence[int], known: Known
+    ) -> Iterator[Cells]:
+        if (text := self.found.grid.text) is None:
+            yield from self._one_by_one(self.found.grid.rows(), numbers, labels)
+        else:
+            layout = bulk.Layout(self.header, str(self.delimiter), numbers, labels)
+            first = next(bulk.split(text, _SMALL_PART))
+            for part in itertools.chain([first], bulk.split(text, _PART, len(first))):
+                yield from self._of_part(part, layout, known)
+        if left := self._remarks:
             self._note(f"Left out as a remark or a repeated header: {mention(self.unit, left)}.")
-        if len(empty := self._with_other_cells(found[blank])):
-            self._note(f"Left out, with nothing in the columns used: {mention(self.unit, empty)}.")
-        kept = ~(blank | repeated)
-        columns = [texts.filter(kept) for texts in columns]
-        return Cells(columns[: len(numbers)], columns[len(numbers) :], found[kept])
+        if left := self._unused:
+            self._note(f"Left out, with nothing in the columns used: {mention(self.unit, left)}.")
 
-    def _with_other_cells(self, lines: np.ndarray) -> list[int]:
-        asked = set(lines.tolist())
-        rows = self._found.grid.rows() if asked else iter(())
-        return [n for n, cells in rows if n in asked and any(str(c).strip(BLANKS) for c in cells)]
+    def _of_part(self, part: bytes, layout: bulk.Layout, known: Known) -> Iterator[Cells]:
+        line, count = self._line, len(layout.numbers)
+        found = layout.read(part, known.mark, known.texts) if line > self.found.line else None
+        if found and not any(s.start <= line + found[2] and s.stop > line + 1 for s in self._skip):
+            self._line, self._before = (
+                line + found[2],
+                (line + 1 + int(found[1].max(initial=-1)), []),
+            )
+            yield Cells(found[0][:count], found[0][count:], line + 1 + found[1])
+        elif len(parts := list(bulk.split(part, max(len(part) // _CUTS, _SMALL_PART)))) > 1:
+            for smaller in parts:
+                yield from self._of_part(smaller, layout, known)
+        else:
+            rows = records(part, layout.delimiter, line)
+            yield from self._one_by_one(rows, layout.numbers, layout.labels)
+
+    def _counted(self, rows: Iterator[Row]) -> Iterator[Row]:
+        for row in rows:
+            self._line = row[0]
+            if row[0] > self.found.line:
+                yield row
+
+    def _as_wide_as_the_header(self, line: int, cells: list[Any], filled: int) -> list[Any]:
+        width = len(self.header)
+        if self.delimiter == " " and filled < sum(map(bool, self.header)):
+            raise ValueError(
+                f"Line {line} has too few cells, and spaces do not show which column is "
+                f"empty. Write NA there, or leave the line out with --skip {line}."
+            )
+        if any(str(cell).strip(BLANKS) for cell in cells[width:]):
+            raise ValueError(
+                f"Line {line} has {len(cells)} cells, but the header has {width}: column "
+                f"{width + 1} has no name. Quote a cell that holds {self.delimiter!r}, "
+                f"give --delimiter, or leave the line out with --skip {line}."
+            )
+        return [*cells, *[""] * width][:width]
+
+    def _regular(
+        self, rows: Iterator[Row], places: Sequence[int], labels: Sequence[int]
+    ) -> Iterator[Row]:
+        """Those that hold data."""
+        header = [self.header[place] for place in places]
+        for line, cells in kept(self._counted(rows), self._skip):
+            if not (filled := [text for cell in cells if (text := str(cell).strip(BLANKS))]):
+                continue
+            (last, before), self._before = self._before, (line, filled)
+            is_comment = filled[0][:2] == "# " and not any(map(NUMBER.fullmatch, filled))
+            is_alone = len(filled) == 1 and not NUMBER.fullmatch(filled[0])
+            # In a full row, text alone may be a label whose point is missing.
+            if is_comment or (is_alone and (len(cells) != len(self.header) or not labels)):
+                self._remarks.append(line)
+                self.titles += [(line, filled[0])] * (line > last + 1 and not is_comment)
+                continue
+            if len(cells) != len(self.header) or self.delimiter == " ":
+                cells = self._as_wide_as_the_header(line, cells, len(filled))
+            own = [label(cells[place]).strip(BLANKS) for place in places]
+            if own == header:
+                self._remarks.append(line)
+                if before and not any(map(NUMBER.fullmatch, before)):
+                    self.titles.append((last, " ".join(before)))
+            elif any(own):
+                yield line, cells
+            else:
+                self._unused.append(line)
+
+    def _one_by_one(
+        self, rows: Iterator[Row], numbers: Sequence[int], labels: Sequence[int]
+    ) -> Iterator[Cells]:
+        regular = self._regular(rows, [*numbers, *labels], labels)
+
+        def column(place: int, as_text: Any) -> pl.Series:
+            texts = [cells[place] for _, cells in batch]
+            return pl.Series(
+                texts if self.delimiter else list(map(as_text, texts)), dtype=pl.String
+            )
+
+        while True:
+            with collector_paused():
+                batch = list(itertools.islice(regular, max(_BATCH_CELLS // len(self.header), 2)))
+            if not batch:
+                return
+            own = [column(place, _unmarked) for place in numbers]
+            lines = np.array([line for line, _ in batch])
+            yield Cells(own, [column(place, label) for place in labels], lines)
+
+
+class _AsText(NamedTuple):
+    texts: Collection[int]
+    mark: str | None = None
+
+
+class _Turned(Table):
+    """A curve in each row, under a first row of x. Its columns serve as lines."""
+
+    unit = "column"
+
+    def __init__(self, rows: _Rows, note: Note) -> None:
+        note(
+            f"The {rows.unit} {rows.header[0]!r} holds numbers, so the {rows.unit}s are read "
+            "as columns."
+        )
+        places = [k for k, name in enumerate(rows.header) if k and name]
+        pieces = list(rows.pieces(places, [0], _AsText(places)))
+        first = [rows.header[k] for k in places]
+        if rows.delimiter is None:
+            cells = next(cells for line, cells in rows.found.grid.rows() if line == rows.found.line)
+            first = [_unmarked(cells[k]) for k in places]
+        self.header = [rows.header[0], *(tidy(name or "") for p in pieces for name in p.labels[0])]
+        self.delimiter, self._places, self._unit = rows.delimiter, np.array(places), rows.unit
+        self._lines = np.concatenate([[rows.found.line], *(p.lines for p in pieces)])
+        self._rows = [
+            first,
+            *(row for p in pieces for row in zip(*(c.to_list() for c in p.numbers))),
+        ]
+        if repeats := [line for line, _ in rows.titles if line < self._lines[-1]]:
+            raise ValueError(
+                f"{rows.unit.capitalize()} {repeats[0]}, {rows.titles[0][1]!r}, begins another "
+                f"block. Fit one at a time, as with --skip {repeats[0]}-{self._lines[-1]}."
+            )
+
+    def pieces(
+        self, numbers: Sequence[int], labels: Sequence[int], known: Known
+    ) -> Iterator[Cells]:
+        yield Cells(
+            [pl.Series(self._rows[k], dtype=pl.String) for k in numbers], [], self._places + 1
+        )
+
+    def where(self, line: int, place: int) -> str:
+        return f"{self._unit} {self._lines[place]}, column {line}"
 
 
 class _Parquet(Table):
@@ -219,20 +264,23 @@ class _Parquet(Table):
             ) from error
         self.header, self._skip = list(map(tidy, self._frame.columns)), dialect.skip
 
-    def cells(self, numbers: Sequence[int], labels: Sequence[int]) -> Cells:
-        kept = np.ones(len(self._frame), bool)
+    def pieces(
+        self, numbers: Sequence[int], labels: Sequence[int], known: Known
+    ) -> Iterator[Cells]:
+        is_kept = np.ones(len(self._frame), bool)
         for rows in self._skip:
-            kept[max(rows.start - 1, 0) : rows.stop - 1] = False
+            is_kept[max(rows.start - 1, 0) : rows.stop - 1] = False
 
         def column(place: int, is_label: bool) -> pl.Series:
-            values = self._frame.to_series(place).filter(kept)
-            if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
+            values = self._frame.to_series(place).filter(is_kept)
+            if values.dtype.is_nested() or values.dtype == pl.Binary:
                 raise ValueError(
                     f"Column {self.header[place]!r} holds {values.dtype}. Store numbers or text."
                 )
-            if is_label or not values.dtype.is_numeric():
-                return values.cast(pl.String).fill_null("").str.strip_chars(BLANKS)
-            return values
+            if values.dtype == pl.Duration:
+                return (values.dt.total_microseconds() / 1e6).cast(pl.String) + " s"
+            return values.cast(pl.String) if is_label or not values.dtype.is_numeric() else values
 
-        own = [column(place, False) for place in numbers]
-        return Cells(own, [column(place, True) for place in labels], 1 + np.flatnonzero(kept))
+        if is_kept.any():
+            own = [column(place, False) for place in numbers]
+            yield Cells(own, [column(place, True) for place in labels], 1 + np.flatnonzero(is_kept))

@@ -222,7 +222,7 @@ def copied(data: Any, most_bytes: int) -> Any:
     for place, array in arrays.items():
         leaf = leaves[place]
         leaves[place] = Rows(np.array(array[:]), leaf.dtype) if leaf is not array else array.copy()
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def rows_of(array: jax.Array, rows: np.ndarray) -> np.ndarray:

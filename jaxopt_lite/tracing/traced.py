@@ -184,7 +184,8 @@ class Traced:
 
 
 def _retraced(function: Callable[..., Any], shapes: Sequence[Any], outline: str) -> Traced:
-    traced, _ = trace(function, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+    with jax.enable_x64(bool(jax.enable_x64.value or shapes[0][1] == np.float64)):
+        traced, _ = trace(function, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
     if traced.outline() != outline:
         raise ValueError(
             "A worker traced another function than this process did. Give the workers the same "

@@ -1,6 +1,8 @@
 """One table in the forms in which people save it."""
 
 import csv
+import datetime
+import gzip
 import io
 
 import numpy as np
@@ -8,6 +10,8 @@ import openpyxl
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+
+from jaxopt_lite.cli import table
 
 CLEAN = (
     "well,x,y\n007,0,1.5\n007,1,3.5\n007,2,5.5\nNA,0,-1\nNA,1,-0.5\nNA,2,0\né,0,0\né,1,1000.5\n"
@@ -180,3 +184,110 @@ def test_real_tables_in_every_form(run, name, data_folder, real_references):
         assert_allclose(found.column("sse"), expected["sse"], rtol=1e-9)
         assert_allclose(errors, expected["stderr"], rtol=1e-5)
         assert np.all(np.abs(estimates - expected["params"]) < 1e-4 * expected["stderr"])
+
+
+TIMES = {
+    "0:00:00 8:00:00 16:00:00 24:00:00": ([], 8 * 3600, "in s from 0"),
+    "0s 600s 1200s 1800s": (["--time-unit", "min"], 10, "in min"),
+    "0 10min 20min 30min": ([], 10, "in min"),
+    "0:00 1:30 3:00 4:30": (["--time-unit", "h"], 1.5, "'4:30' is 4.5"),
+    "00:00.0 00:00.5 00:01.0 00:01.5": ([], 0.5, "in s"),
+    "0.00:00:00 0.12:00:00 1.00:00:00 1.12:00:00": (["--time-unit", "d"], 0.5, "in d"),
+    "22:30 23:30 0:30 1:30": (["--time-origin", "22:30"], 3600, "past midnight"),
+    "11:00_AM 12:00_PM 1:00_PM 2:00_PM": (["--time-origin", "11:00"], 3600, "from 11:00"),
+    "2024-02-28 2024-02-29 2024-03-01 2024-03-02": ([], 1, "in d from 2024-02-28"),
+    "2024-05-03T10:00:00Z 2024-05-03T13:00:00+02:00 2024-05-03T12:00:00Z 2024-05-03T13:00:00Z": (
+        [],
+        3600,
+        "in s",
+    ),
+    "30.04.24_23:00 01.05.24_00:00 01.05.24_01:00 01.05.24_02:00": ([], 3600, "2024-04-30 23:00"),
+    "5/11/2024 5/12/2024 5/13/2024 5/14/2024": ([], 1, "2024-05-11"),
+    "1/2/2024 2/2/2024 3/2/2024 4/2/2024": (["--date-format", "%d/%m/%Y"], 1, "2024-02-01"),
+}
+
+
+def wide(times):
+    rows = (f"{time.replace('_', ' ')},{k}\n" for k, time in enumerate(times.split(), 1))
+    return "Reader,Plate 1\n\nTime,A1\n" + "".join(rows)
+
+
+@pytest.mark.parametrize("times", TIMES, ids=range(len(TIMES)))
+def test_times_are_read_with_their_unit_and_origin(run, times):
+    options, step, words = TIMES[times]
+    found = run("fit", "data", "y ~ a*Time + b", "--wide", *options, data=wide(times))
+    assert words in found.err
+    assert_allclose([found.column("a"), found.column("b")], [[1 / step], [1]], 1e-9)
+
+
+def with_cells(*sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for cells in sheets:
+        sheet = book.create_sheet()
+        for place, value in cells.items():
+            sheet[place] = value
+    book.save(file)
+    return file.getvalue()
+
+
+def timed(kind):
+    return {"A1": "x", "B1": "y"} | {
+        f"{column}{k + 2}": value
+        for k in range(4)
+        for column, value in zip("AB", (kind(k), 2 * k + 1))
+    }
+
+
+BARE = "0,1\n1,3\n2,5\n3,7\n"
+OF_INSTRUMENTS = {
+    "no header": (BARE, []),
+    "under text": (f"Spectrum\nPixels: 4, dark\n>>>Begin<<<\n{BARE}>>>End<<<\n", []),
+    "bare decimal commas": ("Data from a.txt\n0,0\t1,0\n0,5\t2,0\n1,5\t4,0\n", []),
+    "NULs": (f"Title{chr(0) * 500}\nx,y\n{BARE}", []),
+    "gzip": (gzip.compress(f"x,y\n{BARE}".encode()), []),
+    "rows": ("x,0,1,2,3\nA1,1,3,5,7\n", ["--wide"]),
+    "rows of a workbook": (workbook("x,0,0.5,2,3\nA1,1,2,5,7\n"), ["--wide"]),
+    "pages": ("x,y\n0,1\n1,3\n\nPage 2\nx,y\n2,5\n3,7\n", []),
+    "a second block, left out": (f"x,y\n{BARE}\nRead 2\nx,y\n0,0\n", ["--skip", "7-"]),
+    "time cells": (with_cells(timed(lambda k: datetime.time(k))), ["--time-unit", "h"]),
+    "durations": (with_cells(timed(lambda k: datetime.timedelta(k))), ["--time-unit", "d"]),
+    "dates": (with_cells(timed(lambda k: datetime.date(2024, 1, k + 1))), []),
+    "a stray note on another sheet": (with_cells({"A1": 1, "XFD1048576": "a"}, timed(int)), []),
+}
+
+
+@pytest.mark.parametrize("form", OF_INSTRUMENTS)
+def test_what_instruments_write(run, form):
+    data, options = OF_INSTRUMENTS[form]
+    found = run("fit", "data", "y ~ a*x + b", *options, data=data)
+    assert found.code == 0, found.err
+    assert_allclose([found.column("a"), found.column("b")], [[2], [1]], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("data", "call", "words"),
+    [
+        ("x,y,S\n0,1,1\n", ["y ~ a*exp(-x/s)"], "s may be a parameter, or the column 'S'"),
+        (f"x,y\n{BARE}\nRead 2: GFP\nx,y\n{BARE}", ["y ~ a*x"], "Line 7, 'Read 2: GFP'"),
+        ("w,x,y\na,0,1\nRead 2,,\nw,x,y\na,0,2\n", ["y ~ a*x", "--by", "w"], "Line 3, 'Read 2'"),
+        (with_cells(timed(int) | {"Z1048576": "a"}), ["y ~ a*x"], "Z1048576"),
+        (with_cells(timed(int) | {"XFD2000": "a"}), ["y ~ a*x"], "XFD2000"),
+        (wide("1/2/2024 2/2/2024"), ["A1 ~ a*Time"], "--date-format '%d/%m/%Y'"),
+        (wide("0:10:00 25"), ["A1 ~ a*Time"], "line 5, column 'Time', '25' is no time"),
+        (BARE, ["y ~ a*x", "--time-unit", "h"], "no column that is used"),
+        (gzip.compress(BARE.encode())[:-9], ["y ~ a*x"], "cannot be unpacked"),
+    ],
+    ids=range(9),
+)
+def test_what_would_be_misread_is_refused(run, data, call, words):
+    refused = run("fit", "data", *call, data=data)
+    assert refused.code == 2 and words in refused.err, refused.err
+
+
+@pytest.mark.parametrize("form", [f for f in FORMS | OF_THIS_TABLE if f not in ("xlsx", "Parquet")])
+def test_polars_reads_as_the_slow_way_does(run, form, monkeypatch):
+    data = (FORMS | OF_THIS_TABLE)[form](CLEAN)
+    slow = run(*LINE, data=data)
+    for name in ("_PART", "_SMALL_PART"):
+        monkeypatch.setattr(table, name, 20 if name == "_PART" else 1)
+    assert run(*LINE) == slow

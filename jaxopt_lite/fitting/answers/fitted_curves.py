@@ -85,7 +85,7 @@ class FittedCurves:
         problems = [part.problem for part in self.curves.parts]
         if (copies := copied(problems, _MOST_COPIED)) is None:
             return self
-        parts = [dataclasses.replace(a, problem=b) for a, b in zip(self.curves.parts, copies)]
+        parts: Any = [dataclasses.replace(a, problem=b) for a, b in zip(self.curves.parts, copies)]
         curves = dataclasses.replace(self.curves, parts=parts)
         return dataclasses.replace(self, curves=curves, is_copy=True)
 
@@ -179,9 +179,9 @@ class FittedCurves:
             allowed = _CHANGED * before + np.finfo(before.dtype).eps * now.data_squares
             if np.any(is_fitted & ~is_extreme(before) & ~(np.abs(now.sse - before) <= allowed)):
                 raise ValueError(
-                    "The data have changed since they were fitted, or the model gives other values "
-                    "than it did, as after a change of a global variable. Ask for this before "
-                    "that, or fit again."
+                    "The data have changed, or the model gives other values than when it was "
+                    "fitted, as after a change of a global variable. Ask for this before that, or "
+                    "fit again."
                 )
 
     def profile(self, rows: np.ndarray, level: float) -> np.ndarray:

@@ -24,10 +24,8 @@ MOST_VARIABLES = 32  # the stencil has about half their square in points
 # are shares of f.
 _FIRST_STEP, _AIM, _LEAST_RISE, NO_GAIN = 1 / 3, 0.45, 0.8, 0.6
 _ON_A_BOUND = 0.6  # a share of x
-_WIDER = (
-    2.7  # the second step, in first ones: no small multiples of a rounding error have its square
-)
-_AGREEMENT = 0.03  # of the curvatures over the two steps
+WIDER = 2.7  # the second step, in first ones: no few rounding errors have its square as a ratio
+AGREEMENT = 0.03  # of the curvatures over the two steps
 # A pivot, as a share of its diagonal, counts if it exceeds the error of the differences so often.
 _CLEAR_PIVOT = 100
 _RESIZING = 1e-3, 1e2  # in one turn. Four of them span the digits of x
@@ -44,7 +42,7 @@ class Model(NamedTuple):
 
 def _stencil(size: int) -> tuple[np.ndarray, ...]:
     """Each point is x + a d_i + b d_j: x, four points on each direction, and one for each pair."""
-    along = [(i, i, a, 0) for a in (1, -1, _WIDER, -_WIDER) for i in range(size)]
+    along = [(i, i, a, 0) for a in (1, -1, WIDER, -WIDER) for i in range(size)]
     pairs = [(i, j, 1, 1) for i, j in zip(*np.triu_indices(size, 1))]
     return tuple(map(np.array, zip((0, 0, 0, 0), *along, *pairs)))
 
@@ -85,11 +83,11 @@ class Quadratic(Once[Model]):
         size, eps, directions = len(held), precision(problem), model.directions
         value, rises = self._rises(directions, problem)
         forth, back, far_forth, far_back = rises[: 4 * size].reshape(4, size)
-        bend, wide_bend = forth + back, (far_forth + far_back) / _WIDER**2
+        bend, wide_bend = forth + back, (far_forth + far_back) / WIDER**2
         least = eps**_LEAST_RISE * jnp.abs(value)
         error = jnp.abs(wide_bend - bend)
-        is_parabola = (error <= _AGREEMENT * jnp.abs(bend)) & (jnp.abs(bend) > least)
-        is_pressed = (forth > least) & (far_forth > forth) & (far_forth < 1.5 * _WIDER * forth)
+        is_parabola = (error <= AGREEMENT * jnp.abs(bend)) & (jnp.abs(bend) > least)
+        is_pressed = (forth > least) & (far_forth > forth) & (far_forth < 1.5 * WIDER * forth)
         is_pressed |= jnp.all(directions == 0, axis=1)  # by equal bounds
 
         places = np.zeros((size, size), int)
@@ -100,14 +98,14 @@ class Quadratic(Once[Model]):
         hessian = restricted(where(identity(bend), bend, jnp.nan_to_num(mixed)), used)
         factors, slope = factor(hessian), where(used, (forth - back) / 2, 0)
         # Third derivatives show in the slopes over the two steps, and spoil the mixed differences.
-        error += jnp.abs((far_forth - far_back) / _WIDER - (forth - back))
+        error += jnp.abs((far_forth - far_back) / WIDER - (forth - back))
         share = jnp.max(where(used, (error + least / _CLEAR_PIVOT) / jnp.abs(bend), 0))
         is_clear = factors.pivots > jnp.minimum(_CLEAR_PIVOT * share, 0.5) * diagonal(hessian)
         is_well = is_parabola & is_clear & (jnp.minimum(forth, back) > 0)
         newton = -factors.solve(slope)
         is_bottom = -dot(newton, slope) / 2 <= eps**NO_GAIN * jnp.abs(
             value
-        ) + _AGREEMENT**4 * jnp.min(where(used, factors.pivots, np.inf))
+        ) + AGREEMENT**4 * jnp.min(where(used, factors.pivots, np.inf))
 
         curvature = jnp.abs(where(used, factors.pivots, bend))
         is_sized = where(held, is_pressed, is_parabola & (curvature > _CLEAR_PIVOT * least))

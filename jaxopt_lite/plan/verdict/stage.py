@@ -1,18 +1,23 @@
 """The verdict on the ends that are in doubt, and the way on from those that are no minima."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 
+from ...core.method import Needs
 from ...core.outcome import Doubt, Fields
 from ...core.status import Status
 from ...core.stop import UNLIMITED, resolve_stop
+from ...engine.python.caller import Caller
 from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from .aside import on_bounds, step_aside
 from .ends import Doubted, Solve, each
 from .findings import findings
 from .pushes import push
 from .quadratic import MOST_VARIABLES, Model, Quadratic
+from .slopes import Slopes
 
 # Of going on from a lower point: a plateau, a saddle and a slope may follow in turn. Each variable
 # gets one more, since it may have a plateau of its own.
@@ -42,17 +47,31 @@ def _is_in_doubt(ends: Doubted) -> np.ndarray:
     return np.asarray((fields.doubt == Doubt.UNPROVEN) & can_pay)
 
 
+def _at_first_sight(ends: Doubted) -> tuple[Model | None, Any]:
+    size, is_minimum = ends.x.shape[1], np.zeros(len(ends.x), bool)
+    if ends.problem.sides is not None:
+        return None, is_minimum
+    # The user's own gradient, in Python, takes far fewer calls than a stencil.
+    has_jac = any(
+        leaf.callee.jac for leaf in jax.tree.leaves(ends.problem) if isinstance(leaf, Caller)
+    )
+    if ends.driver.method.needs >= Needs.GRADIENT and (size > MOST_VARIABLES or has_jac):
+        is_minimum = ends.run(Slopes, ends.reach, ends.start).is_minimum
+        is_minimum &= ends.fields.status == Status.CONVERGED
+    if size > MOST_VARIABLES or is_minimum.all():
+        return None, is_minimum
+    return (model := ends.run(Quadratic, ends.reach)), is_minimum | model.is_minimum
+
+
 def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
     """An end that moves is in doubt again, unless its method now vouches for it."""
     if ends.driver.objective.squares:  # whose own verdict has ruled out all else
         return _step_aside(ends, np.arange(len(ends.x)), solve, is_last)
-    model, rows = None, np.arange(len(ends.x))
-    if ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES:
-        model = ends.run(Quadratic, ends.reach)
-        ends.fields.status[model.is_minimum] = Status.CONVERGED
-        if not len(rows := np.flatnonzero(~model.is_minimum)):
-            return
-        model = Model(*(field[rows] for field in model))
+    model, is_minimum = _at_first_sight(ends)
+    ends.fields.status[is_minimum] = Status.CONVERGED
+    if not len(rows := np.flatnonzero(~is_minimum)):
+        return
+    model = None if model is None else Model(*(field[rows] for field in model))
     own = ends.take(rows)
     with np.errstate(all="ignore"):
         _look_closely(own, model, solve, is_last)
