@@ -44,12 +44,14 @@ class Layout:
         frame = self._frame(part, typed, mark == ",")
         if typed and (frame is None or (b"NA" in part and _filled(frame).min() == 0)):
             frame, typed = self._frame(part, [], False), []
-        count = part.count(b"\n") + (not part.endswith(b"\n"))
+        count = int(np.count_nonzero(np.frombuffer(part, np.uint8) == ord("\n"))) + (
+            not part.endswith(b"\n")
+        )
         if frame is None or len(frame) != count:
             return None
         is_row = _filled(frame) > 0
         frame = frame if is_row.all() else frame.filter(is_row)
-        if not self._is_regular(frame):
+        if not self._is_regular(frame, part):
             return None
         columns = [frame.to_series(k) for k in (*self.numbers, *self.labels)]
         return columns, np.flatnonzero(is_row), count
@@ -70,14 +72,18 @@ class Layout:
         except pl.exceptions.PolarsError:
             return None
 
-    def _is_regular(self, frame: pl.DataFrame) -> bool:
+    def _is_regular(self, frame: pl.DataFrame, part: bytes) -> bool:
         """No remark, no repeated header, no cell beyond the last, and no quote after a space."""
         least = len(self.header) if self.delimiter == " " else 2
         if any(c.count() for c in frame.get_columns()[len(self.header) :]):
             return False
         if np.any(_filled(frame) < least) or not _filled(frame[:, list(self.numbers)]).all():
             return False
-        if frame.dtypes[0] == pl.String and frame.to_series().str.starts_with("#").any():
+        if (
+            b"#" in part
+            and frame.dtypes[0] == pl.String
+            and frame.to_series().str.starts_with("#").any()
+        ):
             return False
         first = frame.to_series(self.numbers[0])
         if (
@@ -86,7 +92,7 @@ class Layout:
         ):
             return False
         wanted = (frame.to_series(k) for k in (*self.numbers, *self.labels))
-        return not any(
+        return b'"' not in part or not any(
             c.dtype == pl.String and c.str.contains('"', literal=True).any() for c in wanted
         )
 

@@ -1,6 +1,7 @@
 """Which curve each row of a table belongs to."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -43,13 +44,20 @@ class Labels:
             return None, []
         runs = pl.concat(self._runs)
         typed = runs.unique(maintain_order=True)
-        normal = typed.select(pl.all().str.normalize("NFC"))
-        distinct = normal.unique(maintain_order=True)
+        normal = pl.DataFrame([_normalised(texts, "NFC") for texts in typed.get_columns()])
+        distinct = typed if normal.equals(typed) else normal.unique(maintain_order=True)
         curves = _numbered(normal, distinct)[_numbered(runs, typed)]
         columns = list(zip(map(self._table.column_name, self._places), distinct.get_columns()))
         for name, own in columns:
-            _note_like_labels(own.unique(maintain_order=True), name, note)
+            _note_like_labels(
+                own if len(columns) == 1 else own.unique(maintain_order=True), name, note
+            )
         return np.repeat(curves, np.concatenate(self._lengths)), columns
+
+
+def _normalised(texts: pl.Series, form: Any) -> pl.Series:
+    is_ascii = texts.str.len_bytes().sum() == texts.str.len_chars().sum()
+    return texts if is_ascii else texts.str.normalize(form)
 
 
 def _numbered(rows: pl.DataFrame, distinct: pl.DataFrame) -> np.ndarray:
@@ -60,7 +68,9 @@ def _numbered(rows: pl.DataFrame, distinct: pl.DataFrame) -> np.ndarray:
 
 
 def _note_like_labels(labels: pl.Series, column: str, note: Note) -> None:
-    frame = pl.DataFrame({"label": labels, "key": labels.str.normalize("NFKC").str.to_uppercase()})
+    frame = pl.DataFrame({"label": labels, "key": _normalised(labels, "NFKC").str.to_uppercase()})
+    if frame["key"].n_unique() == len(frame):
+        return
     spellings = (
         frame.filter(pl.col("key").is_duplicated()).group_by("key", maintain_order=True).all()
     )

@@ -142,7 +142,7 @@ class Task(Generic[O]):
         """One array over the batch from an array for each part."""
         if self.parts[0].members is None:
             return pieces[0]
-        order = np.argsort(np.concatenate([part.members for part in self.parts]))
+        order = np.argsort(np.concatenate([part.members for part in self.parts]), kind="stable")
         return namespace(*pieces).concatenate(pieces)[order]
 
     def gathered(self, leaf: Callable[[Problem], Any]) -> Any:

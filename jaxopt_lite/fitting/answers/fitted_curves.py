@@ -130,7 +130,9 @@ class FittedCurves:
 
     def misfit(self, rows: np.ndarray) -> np.ndarray:
         """Each curve is judged once."""
-        if len(new := np.unique(rows[self._misfit[rows] < 0])):
+        is_new = np.zeros(self.count, bool)
+        is_new[rows] = self._misfit[rows] < 0
+        if len(new := np.flatnonzero(is_new)):
             self._check_unchanged(new)
             self._misfit[new] = misfit(self._in_range.take(new), self.x[new], self.loss)
         return np.asarray(self._misfit[rows] > 0)
@@ -173,7 +175,9 @@ class FittedCurves:
         """Data that were not copied may have changed, and so may the globals of a Python model."""
         if not len(rows) or (self.is_copy and self.curves.execution.python_reason is None):
             return
-        now = summary or summarise(self._in_range.take(rows), self.x[rows], self.dof[rows])
+        is_all = np.array_equal(rows, np.arange(self.count))
+        curves = self._in_range if is_all else self._in_range.take(rows)
+        now = summary or summarise(curves, self.x[rows], self.dof[rows])
         before, is_fitted = self.fields.sse[rows], self.fields.status[rows] == 0
         with np.errstate(all="ignore"):
             allowed = _CHANGED * before + np.finfo(before.dtype).eps * now.data_squares

@@ -178,6 +178,8 @@ def number_labels(by: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         # Tables are mostly sorted by label, so only the first row of each run is looked up.
         heads = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+        if labels.dtype.kind in "iu" and np.all(labels[heads[1:]] > labels[heads[:-1]]):
+            return labels[heads], np.repeat(np.arange(len(heads)), np.diff(heads, append=length))
         places: dict[Any, int] = {}
         codes = np.array(
             [places.setdefault(label, len(places)) for label in labels[heads].tolist()]
@@ -207,21 +209,34 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
     if sigma is not None:
         sigma = namespace(sigma).broadcast_to(_checked_sigma(sigma, y), y.shape)
     groups, codes = number_labels(by, len(y))
-    order, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
+    is_sorted, lengths = (
+        isinstance(y, np.ndarray) and np.all(codes[1:] >= codes[:-1]),
+        np.bincount(codes),
+    )
+    order = np.arange(len(codes)) if is_sorted else np.argsort(codes, kind="stable")
     starts = np.cumsum(lengths) - lengths
 
     def block(members: np.ndarray) -> Block:
         own = lengths[members, None]
         steps = np.arange(own.max())
-        picks = order[starts[members, None] + np.minimum(steps, own - 1)]
+        ragged, shape = bool(own.min() < own.max()), (len(members), len(steps))
+        is_whole = is_sorted and not ragged and len(members) == len(groups)
+        picks = (
+            order.reshape(shape)
+            if is_whole
+            else order[starts[members, None] + np.minimum(steps, own - 1)]
+        )
+
+        def picked(column: Any) -> Any:
+            return column.reshape(*column.shape[:-1], *shape) if is_whole else column[..., picks]
 
         def gathered(column: Any) -> Any:
             if column is None or column.ndim == 0:
                 return None if column is None else as_type(column, dtype)
-            return Rows(namespace(column).moveaxis(column[..., picks], -2, 0), dtype)
+            return Rows(namespace(column).moveaxis(picked(column), -2, 0), dtype)
 
-        padded = Rows(namespace(y).where(steps < own, y[picks], np.nan), dtype)
-        observed, ragged = Observed(padded, gathered(sigma)), bool(own.min() < own.max())
+        padded = namespace(y).where(steps < own, picked(y), np.nan) if ragged else picked(y)
+        observed = Observed(Rows(padded, dtype), gathered(sigma))
         return Block(members, tuple(map(gathered, leaves)), observed, ragged, picks)
 
     blocks, left = [], np.arange(len(groups))
