@@ -192,7 +192,12 @@ class Numerals:
         firsts = texts.cells.gather_every(count).to_list()
         units = [text for text, flag in zip(firsts, flags[:, 0]) if flag]
         is_across = all(text in (None, "1", *units) for text in firsts)
-        if not self._lines and units and is_across and not flags[:, 1:].all(axis=1).any():
+        if (
+            not (self._lines or self._times)
+            and units
+            and is_across
+            and not flags[:, 1:].all(axis=1).any()
+        ):
             line = texts.lines[0]
             raise ValueError(
                 f"{self._table.unit.capitalize()} {line} looks like a row of units under the "

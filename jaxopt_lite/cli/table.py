@@ -129,7 +129,7 @@ class _Rows(Table):
                 line + found[2],
                 (line + 1 + int(found[1].max(initial=-1)), []),
             )
-            yield Cells(found[0][:count], found[0][count:], line + 1 + found[1])
+            yield Cells(found[0][:count], found[0][count:], line + 1 + found[1].astype(np.int32))
         elif len(parts := list(bulk.split(part, max(len(part) // _CUTS, _SMALL_PART)))) > 1:
             for smaller in parts:
                 yield from self._of_part(smaller, layout, known)
@@ -168,7 +168,7 @@ class _Rows(Table):
                 continue
             (last, before), self._before = self._before, (line, filled)
             is_comment = filled[0][:2] == "# " and not any(map(NUMBER.fullmatch, filled))
-            is_alone = len(filled) == 1 and not NUMBER.fullmatch(filled[0])
+            is_alone = len(filled) == 1 and not is_value(filled[0])
             # In a full row, text alone may be a label whose point is missing.
             if is_comment or (is_alone and (len(cells) != len(self.header) or not labels)):
                 self._remarks.append(line)
@@ -203,7 +203,7 @@ class _Rows(Table):
             if not batch:
                 return
             own = [column(place, _unmarked) for place in numbers]
-            lines = np.array([line for line, _ in batch])
+            lines = np.array([line for line, _ in batch], np.int32)
             yield Cells(own, [column(place, label) for place in labels], lines)
 
 

@@ -213,7 +213,11 @@ def from_table(xdata: Any, ydata: Any, sigma: Any, by: Any, dtype: np.dtype[Any]
         isinstance(y, np.ndarray) and np.all(codes[1:] >= codes[:-1]),
         np.bincount(codes),
     )
-    order = np.arange(len(codes)) if is_sorted else np.argsort(codes, kind="stable")
+    order = (
+        np.arange(len(codes), dtype=np.min_scalar_type(len(codes)))
+        if is_sorted
+        else np.argsort(codes, kind="stable")
+    )
     starts = np.cumsum(lengths) - lengths
 
     def block(members: np.ndarray) -> Block:
