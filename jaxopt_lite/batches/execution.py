@@ -32,7 +32,11 @@ class Tally:
 class Crew:
     """The threads of one call: so many may compute at once, and one flag stops them all."""
 
-    def __init__(self, threads: int, on_poll: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, threads: int, on_poll: Callable[[], None] = lambda: None, *, borrows: bool = False
+    ) -> None:
+        """If it `borrows` its arrays from XLA, no thread may outlast the call."""
+        self.borrows = borrows
         self.seats, self.cancel = threading.Semaphore(threads), ctypes.c_int32(0)
         self._on_poll, self._caller = on_poll, threading.get_ident()
 

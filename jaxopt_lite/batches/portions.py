@@ -119,8 +119,9 @@ class _Batch:
 
     def _in_threads(self) -> None:
         """The calling thread only waits, so that Ctrl-C reaches it at once."""
+        pending: set[futures.Future[None]] = set()
         try:
-            pending = {in_thread(self._work) for _ in range(self._threads)}
+            pending.update(in_thread(self._work) for _ in range(self._threads))
             while pending:
                 ended, pending = futures.wait(pending, POLL_SECONDS, futures.FIRST_EXCEPTION)
                 for worker in ended:
@@ -128,4 +129,6 @@ class _Batch:
                 self._crew.poll()
         except BaseException:
             self._crew.cancel.value = 1
+            if self._crew.borrows:
+                futures.wait(pending)
             raise

@@ -32,8 +32,8 @@ def decay(t, a, k):
 
 
 def printed(script):
-    command = [sys.executable, Path(__file__).with_name(script)]
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=200).stdout.split()
+    command = [sys.executable, "-X", "faulthandler", Path(__file__).with_name(script)]
+    return subprocess.check_output(command, text=True, timeout=200).split()
 
 
 def test_muting_is_for_one_thread_and_leaves_the_filters():

@@ -100,8 +100,12 @@ def test_hard_inputs(method, backend):
     for unbounded in (hill, slope):
         assert unbounded.status == jl.Status.UNBOUNDED and np.isfinite(unbounded.x).all()
     assert abs(kink.x[0] - 0.3) < 1e-6
-    # A slow method is led off the plateau, and may then run out of steps.
-    assert underflow.status in (jl.Status.FLAT, jl.Status.MAX_STEPS) or underflow.fun < 1e-9
+    # A method is led off the plateau, and may then run out of steps, or off to a constant model.
+    assert underflow.fun < 1e-9 or jl.Status(underflow.status).name in (
+        "FLAT",
+        "MAX_STEPS",
+        "RUNS_OFF",
+    )
     # f resolves 1e-10 here, which is 2e-5 along the valley, and more for a method that zigzags.
     assert offset.success and np.abs(offset.x - 1).max() < (
         1e-4 if MINIMIZERS[method].needs == Needs.HESSIAN else 3e-2

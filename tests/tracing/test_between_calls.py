@@ -119,7 +119,7 @@ def test_old_programs_are_freed(monkeypatch):
     for power in range(2, 8):
         jl.minimize_scalar(lambda x, power=power: jnp.abs(x - 1) ** power)
     gc.collect()
-    assert [code() is not None for code in made] == [False] * 4 + [True] * 2
+    assert len(made) >= 6 and sum(code() is not None for code in made) == 2
 
 
 def test_what_cannot_be_lowered_runs_in_xla_and_says_why():

@@ -122,7 +122,7 @@ def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
 def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs: Any) -> None:
     from ...engine.native.interrupts import raise_if_interrupted
 
-    crew = Crew(work.threads or usable_cores(), raise_if_interrupted)
+    crew = Crew(work.threads or usable_cores(), raise_if_interrupted, borrows=True)
     with jax.enable_x64(x64):
         execution = Execution("native", work.threads, False, crew=crew, size_factor=_SIZE_FACTOR)
         work.now(_marked(inputs, batched), outputs, execution)

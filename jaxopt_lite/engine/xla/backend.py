@@ -131,7 +131,8 @@ class XlaBackend:
 
 def _calls_back(stages: Stages) -> bool:
     """A callback may not be batched, and must not be called for idle lanes."""
-    return _has(lambda eqn: "callback" in eqn.primitive.name, split_constants(stages.step)[0])
+    jaxprs = (split_constants(stage)[0] for stage in stages[:3])
+    return any(_has(lambda eqn: "callback" in eqn.primitive.name, jaxpr) for jaxpr in jaxprs)
 
 
 def inline(

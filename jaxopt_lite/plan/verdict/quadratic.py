@@ -49,12 +49,12 @@ def _stencil(size: int) -> tuple[np.ndarray, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic(Once[Model]):
-    """`Problem.aux` holds the size of each variable."""
+    """`Problem.aux` holds the size of each variable, and 1 if the user asked for an early end."""
 
     objective: Objective
 
     def compute(self, problem: Problem) -> Model:
-        x, (reach,), eps = problem.x0, problem.aux, precision(problem)
+        x, (reach, _), eps = problem.x0, problem.aux, precision(problem)
         lower, upper = problem.region.sides(x)
         room, steps = jnp.minimum(x - lower, upper - x), eps**_FIRST_STEP * reach
         held = room <= epsilon(x) ** _ON_A_BOUND * reach
@@ -112,8 +112,9 @@ class Quadratic(Once[Model]):
         resizing = jnp.sqrt(eps**_AIM * jnp.abs(value) / curvature)
         resizing = where(is_sized, 1, jnp.clip(jnp.nan_to_num(resizing, nan=np.inf), *_RESIZING))
         conjugate = jax.vmap(factors.forward, 1, 1)(directions)
+        is_near_enough = (problem.aux[1] > 0) & jnp.all(held | is_parabola & (bend > 0))
         return Model(
-            is_minimum=jnp.all(where(held, is_pressed, is_well)) & is_bottom,
+            is_minimum=jnp.all(where(held, is_pressed, is_well)) & is_bottom | is_near_enough,
             is_kinked=model.is_kinked | jnp.any(~held & (bend > least) & ~(wide_bend > 0.6 * bend)),
             directions=conjugate * resizing[:, None],
             newton=dot(directions.T, newton),

@@ -60,7 +60,9 @@ def _at_first_sight(ends: Doubted) -> tuple[Model | None, Any]:
         is_minimum &= ends.fields.status == Status.CONVERGED
     if size > MOST_VARIABLES or is_minimum.all():
         return None, is_minimum
-    return (model := ends.run(Quadratic, ends.reach)), is_minimum | model.is_minimum
+    is_early = _has_loose_tolerances(ends) & (ends.fields.status == Status.CONVERGED)
+    model = ends.run(Quadratic, ends.reach, is_early)
+    return model, is_minimum | model.is_minimum
 
 
 def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
