@@ -40,7 +40,7 @@ class Labels:
 
     def finish(self, note: Note) -> tuple[np.ndarray | None, list[tuple[str, pl.Series]]]:
         """The number of each row's curve, and the labels in order of first appearance."""
-        if not self._places:
+        if not self._runs:
             return None, []
         runs = pl.concat(self._runs)
         typed = runs.unique(maintain_order=True)

@@ -103,9 +103,9 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
         if len(piece.lines):
             numerals.add(piece)
             named.add(piece)
-    numbers, lines = numerals.finish()
-    values = {name: numbers[place] for name, place in places.items()}
     groups, columns = named.finish(note)
+    numbers, lines = numerals.finish(groups)
+    values = {name: numbers[place] for name, place in places.items()}
     refuse_pooled_blocks(table, lines, values[next(iter(predictors))], groups)
     if wide:
         unnamed = [k for k in curves if not table.header[k]]

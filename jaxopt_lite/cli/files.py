@@ -81,7 +81,13 @@ def grids(content: bytes, dialect: Dialect, note: Note) -> list[Reading]:
         return _sheets(content, dialect.sheet)
     dialect.refuse(["sheet"], "a text file")
     # Instruments pad a title with NULs. As spaces, they cannot join two numbers into one.
-    text = _as_utf8(content, dialect.encoding, note).replace(b"\0", b" ")
+    text = _as_utf8(content, dialect.encoding, note)
+    if text.endswith(b"\0") and not (whole := text.rstrip(b"\0")).endswith((b"\n", b"\r")):
+        note(
+            "Warning: the last line ends in NULs, as after a crash, and may be cut. It is left out."
+        )
+        text = whole[: whole.rfind(b"\n") + 1]
+    text = text.replace(b"\0", b" ")
     text = text if b"\n" in text else text.replace(b"\r", b"\n")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         dialect.delimiter or "", dialect.delimiter

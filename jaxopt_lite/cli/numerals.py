@@ -91,7 +91,7 @@ class Numerals:
         if mark := self.mark or "." * (not self._marked):
             self._convert(mark)
 
-    def finish(self) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    def finish(self, curves: np.ndarray | None) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """The columns, with NaN where a cell is missing, and the line of each row."""
         if not self._lines:
             raise ValueError("The table has a header but no rows.")
@@ -117,7 +117,9 @@ class Numerals:
         numbers = {
             p: np.concatenate(self._numbers.pop(p)) for p in self._places if p not in self._times
         }
-        return numbers | {place: self._of_times(place, lines) for place in self._times}, lines
+        return numbers | {
+            place: self._of_times(place, lines, curves) for place in self._times
+        }, lines
 
     def _tidied(self, cells: pl.Series) -> pl.Series:
         """Only a cell that is no plain number can be missing, but by a mark of the user's."""
@@ -141,10 +143,10 @@ class Numerals:
         is_named = self._dialect.clock.date_format is not None and any(map(str.isdigit, first))
         return is_named or (is_time(first) and not pl.Series([first]).str.contains(_ANY_NUMBER)[0])
 
-    def _of_times(self, place: int, lines: np.ndarray) -> np.ndarray:
+    def _of_times(self, place: int, lines: np.ndarray, curves: np.ndarray | None) -> np.ndarray:
         cells = pl.concat(self._times[place])
         try:
-            numbers, how = as_numbers(cells, self._dialect.clock)
+            numbers, how = as_numbers(cells, self._dialect.clock, curves)
         except TimeError as error:
             where = self._table.where(lines[(cells == error.text).arg_true()[0]], place)
             raise ValueError(f"At {where}, {error.text!r} {error}.") from None

@@ -96,7 +96,7 @@ class _Rows(Table):
         self._unused: list[int] = []
         self._line = 0  # the last that was read
         self._before: Row = (0, [])  # the last that was not blank
-        above = f"; {mention(self.unit, found.above)} above it is not read" * bool(found.above)
+        above = f"; not read above it: {mention(self.unit, found.above)}" * bool(found.above)
         if found.is_bare:
             names = ", ".join(filter(None, self.header[:20]))
             note(

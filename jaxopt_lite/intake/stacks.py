@@ -205,6 +205,8 @@ def copied(data: Any, most_bytes: int) -> Any:
     def is_near(array: Any) -> bool:
         if isinstance(array, Stack | Picked):
             return is_near(array._source if isinstance(array, Stack) else array._stack)
+        if type(array).__module__.startswith("xarray"):
+            return array.chunks is None
         return isinstance(array, np.ndarray | LazyRows | OnDevice) and not isinstance(
             array, np.memmap
         )

@@ -313,7 +313,9 @@ FLOAT64 = SecondPass(
 MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=with_masks)
 # A trust region and a line search fail on different problems.
 ANOTHER_METHOD = SecondPass(
-    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT), change=_by_bfgs, keep=_if_better
+    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT, Status.SADDLE),
+    change=_by_bfgs,
+    keep=_if_better,
 )
 # A long, curved valley may only need more steps.
 ONWARD = SecondPass(

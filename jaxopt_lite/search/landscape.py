@@ -205,9 +205,9 @@ class Landscape:
         if self.constrained:  # a straight way may leave the feasible set, and then proves nothing
             gap = np.abs(self.space.to_unit(worse) - self.space.to_unit(better)).max(axis=1)
             apart = np.asarray(gap > self.eps**_SAME_END)
-            # In a wide box, distinct optima may be this near.
+            # In a wide box distinct optima may be this near, and a flat one scatters further.
             near = np.flatnonzero(
-                ~apart
+                (gap < FIRST_PUSH)
                 & np.any(np.abs(worse - better) > self.eps**_SAME_END * np.abs(better), axis=1)
             )
             if len(near):

@@ -194,6 +194,8 @@ TIMES = {
     "00:00.0 00:00.5 00:01.0 00:01.5": ([], 0.5, "in s"),
     "0.00:00:00 0.12:00:00 1.00:00:00 1.12:00:00": (["--time-unit", "d"], 0.5, "in d"),
     "22:30 23:30 0:30 1:30": (["--time-origin", "22:30"], 3600, "past midnight"),
+    "18:00 23:00 4:00 9:00": (["--time-origin", "18:00"], 5 * 3600, "past midnight"),
+    "23:00 23:30 0:00 0:30": (["--time-origin", "23:00"], 1800, "past midnight"),
     "11:00_AM 12:00_PM 1:00_PM 2:00_PM": (["--time-origin", "11:00"], 3600, "from 11:00"),
     "2024-02-28 2024-02-29 2024-03-01 2024-03-02": ([], 1, "in d from 2024-02-28"),
     "2024-05-03T10:00:00Z 2024-05-03T13:00:00+02:00 2024-05-03T12:00:00Z 2024-05-03T13:00:00Z": (
@@ -220,6 +222,22 @@ def test_times_are_read_with_their_unit_and_origin(run, times):
     assert_allclose([found.column("a"), found.column("b")], [[1 / step], [1]], 1e-9)
 
 
+def test_each_curve_has_its_own_midnights(run):
+    rows = (f"{w},{(9 + 5 * k) % 24}:00,{5 * k}\n" for w in "ab" for k in range(20))
+    found = run(
+        "fit",
+        "data",
+        "y ~ a*t + b",
+        "--by",
+        "w",
+        "--time-unit",
+        "h",
+        data="w,t,y\n" + "".join(rows),
+    )
+    assert_allclose([found.column("a"), found.column("b")], [[1, 1], [-9, -9]])
+    assert "go back" in run("fit", "data", "y ~ a*t", data="t,y\n12:30,1\n1:00,2\n").err
+
+
 def with_cells(*sheets):
     book, file = openpyxl.Workbook(), io.BytesIO()
     for cells in sheets:
@@ -244,6 +262,8 @@ OF_INSTRUMENTS = {
     "under text": (f"Spectrum\nPixels: 4, dark\n>>>Begin<<<\n{BARE}>>>End<<<\n", []),
     "bare decimal commas": ("Data from a.txt\n0,0\t1,0\n0,5\t2,0\n1,5\t4,0\n", []),
     "NULs": (f"Title{chr(0) * 500}\nx,y\n{BARE}", []),
+    "cut by a crash": (f"x,y\n{BARE}10,2{chr(0) * 99}", []),
+    "before 0": ('x,y\n"-1 day, 23:59:59",-1\n0:00:00,1\n0:00:02,5\n', []),
     "gzip": (gzip.compress(f"x,y\n{BARE}".encode()), []),
     "rows": ("x,0,1,2,3\nA1,1,3,5,7\n", ["--wide"]),
     "rows of a workbook": (workbook("x,0,0.5,2,3\nA1,1,2,5,7\n"), ["--wide"]),
@@ -274,10 +294,12 @@ def test_what_instruments_write(run, form):
         (with_cells(timed(int) | {"XFD2000": "a"}), ["y ~ a*x"], "XFD2000"),
         (wide("1/2/2024 2/2/2024"), ["A1 ~ a*Time"], "--date-format '%d/%m/%Y'"),
         (wide("0:10:00 25"), ["A1 ~ a*Time"], "line 5, column 'Time', '25' is no time"),
+        (wide("45:00 1:00:00"), ["A1 ~ a*Time"], "hours or minutes"),
+        (wide("24-05-13 24-05-14"), ["A1 ~ a*Time"], "--date-format"),
         (BARE, ["y ~ a*x", "--time-unit", "h"], "no column that is used"),
         (gzip.compress(BARE.encode())[:-9], ["y ~ a*x"], "cannot be unpacked"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_would_be_misread_is_refused(run, data, call, words):
     refused = run("fit", "data", *call, data=data)

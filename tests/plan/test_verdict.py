@@ -156,3 +156,11 @@ def test_hess_inv_on_a_bound_and_along_a_valley():
     )
     assert found.success
     assert_allclose(found.hess_inv, np.diag([0.5, 0, np.inf, np.inf]))
+
+
+def test_a_saddle_in_many_variables_and_one_of_third_order():
+    def many(p):
+        return jnp.sum((p[2:] - 1) ** 2) + 2 * p[0] * p[1] + (p[0] ** 2 + p[1] ** 2) ** 2
+
+    assert_allclose(jl.minimize(many, np.zeros(51)).fun, -1 / 4)
+    assert_allclose(jl.minimize(lambda p: np.prod(p) + np.sum(p**4), np.zeros(3)).fun, -1 / 256)

@@ -88,3 +88,8 @@ def test_few_starts_hop_too():
     assert hopped.fun[0] < blind.fun[0] - 1
     with pytest.warns(UserWarning, match="none hops"):
         jl.multistart(rastrigin, [(-4, 6)] * 8, sampler=np.ones((4, 8)), n_starts=4, hopping=True)
+
+
+def test_a_flat_minimum_beside_a_constraint_is_listed_once():
+    below = jl.Constraint(np.sum, upper=5)
+    assert len(jl.multistart(lambda p: np.sum((p - 1) ** 4) + 1, SQUARE, constraints=below)) == 1

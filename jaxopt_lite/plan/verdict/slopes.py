@@ -4,22 +4,23 @@ A few gradients show that for all variables at once, where values would take a s
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.control import where
-from ...core.linalg import diagonal, dot, factor, restricted, symmetric
+from ...core.control import choose, where
+from ...core.linalg import dot
 from ...core.method import Needs
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
 from .ends import precision, uneven
-from .quadratic import AGREEMENT, MOST_VARIABLES, WIDER
+from .quadratic import AGREEMENT, WIDER
 
-_STEP = 1 / 4  # a power of the function's precision, as a share of x
-_CLEAR = 1e-5  # a pivot, as a share of its diagonal
+_STEP, _PRODUCT_STEP = 1 / 4, 1 / 3  # powers of the function's precision, as shares of x
+_CLEAR, _TURNS = 1e-5, 32  # the least curvature, as a share of the greatest in so many turns
 _LEFT = 0.1  # of the gradient's change over that step
 
 
@@ -54,10 +55,35 @@ class Slopes(Once[Crossing]):
         error = jnp.abs(forth + back) + jnp.abs(far / WIDER - forth)
         crosses = (error < AGREEMENT * jnp.abs(forth)) & (jnp.abs(own) < _LEFT * jnp.abs(forth))
         is_minimum = jnp.all(jnp.any(crosses, axis=0) | ~free) & jnp.all(dot(forth, ways) >= 0)
-        calls += jnp.sum(more, dtype=np.int32)
-        if len(x) <= MOST_VARIABLES:  # a valley between the axes shows only in the Hessian
-            found, more = self.objective.evaluate(x, problem, Needs.HESSIAN)
-            hessian = restricted(symmetric(found.hessian), free)
-            is_minimum &= jnp.all(factor(hessian).pivots > _CLEAR * jnp.abs(diagonal(hessian)))
-            calls += more
-        return Crossing(is_minimum, calls)
+        units, step = where(free, reach, 0), precision(problem) ** _PRODUCT_STEP
+
+        def times_hessian(way: Array) -> tuple[Array, Array]:
+            length = step / jnp.max(jnp.abs(way))
+            found, calls = gradient(x + length * way * units)
+            return (found - own) * units / length, calls
+
+        is_convex, turns = _is_convex(
+            times_hessian,
+            where(free, weights * np.sin(np.arange(1.0, len(x) + 1) ** 2), 0).astype(x.dtype),
+        )
+        return Crossing(is_minimum & is_convex, calls + jnp.sum(more, dtype=np.int32) + turns)
+
+
+def _is_convex(
+    times_hessian: Callable[[Array], tuple[Array, Array]], first: Array
+) -> tuple[Array, Array]:
+    """Conjugate gradients soon meet a saddle, or a valley between the axes. With their calls."""
+
+    def turn(carried: Any, _: None) -> tuple[Any, Any]:
+        rest, way = carried
+        product, calls = times_hessian(way)
+        bend, squares = dot(way, product), dot(rest, rest)
+        rest = rest - squares / bend * product
+        is_over = ~(squares > _CLEAR**2 * dot(first, first))
+        after = rest, rest + dot(rest, rest) / squares * way
+        return choose(is_over | ~(bend > 0), carried, after), (bend / dot(way, way), is_over, calls)
+
+    bends, is_over, calls = lax.scan(turn, (first, first), length=min(len(first), _TURNS))[1]
+    return jnp.all(is_over | (bends > _CLEAR * jnp.max(where(is_over, 0, bends)))), jnp.sum(
+        calls, dtype=np.int32
+    )
