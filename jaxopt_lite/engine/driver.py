@@ -167,12 +167,13 @@ class Driver:
         )
 
     def _doubt(self, run: Run, problem: Problem) -> Array:
-        """A saddle that a method with a Hessian reports is the answer that the user asked for."""
+        """A saddle that Newton's method reports is the answer that the user asked for."""
         context = self._context(problem, flag(), run.span, run.trust_in_start)
         multipliers = None if problem.sides is None else run.method.multipliers
         is_evident = evidence.is_evident(run.method.point, multipliers, run.last_gain, context)
         is_open = (run.status == Status.CONVERGED) & ~is_evident | (run.status == Status.FLAT)
-        is_open |= (run.status == Status.SADDLE) & (self.method.needs < Needs.HESSIAN)
+        goes_down = self.method.needs < Needs.HESSIAN or self.method.leaves_saddles
+        is_open |= (run.status == Status.SADDLE) & goes_down
         return where(is_open, counter(Doubt.UNPROVEN), counter(Doubt.NONE))
 
     def next_point(self, run: Run, problem: Problem) -> Array:

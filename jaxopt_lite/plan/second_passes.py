@@ -313,7 +313,7 @@ FLOAT64 = SecondPass(
 MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=with_masks)
 # A trust region and a line search fail on different problems.
 ANOTHER_METHOD = SecondPass(
-    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT, Status.SADDLE),
+    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT),
     change=_by_bfgs,
     keep=_if_better,
 )
@@ -334,6 +334,7 @@ KINKS = SecondPass(
     change=_by_values,
     from_end=True,
     keep=_if_settled,
+    data=lambda problem: _with_steps_for_a_simplex(problem) if problem.sides is None else problem,
 )
 FINITE_START = SecondPass(when=_ended(Status.NONFINITE_VALUE), from_found=FiniteStart)
 

@@ -164,3 +164,16 @@ def test_a_saddle_in_many_variables_and_one_of_third_order():
 
     assert_allclose(jl.minimize(many, np.zeros(51)).fun, -1 / 4)
     assert_allclose(jl.minimize(lambda p: np.prod(p) + np.sum(p**4), np.zeros(3)).fun, -1 / 256)
+
+
+def test_a_tiny_bound_does_not_blind_the_differences():
+    atoms, energies = np.array([[2, 0, 2], [0, 2, 1]]), np.array([0, 0, -6])
+    found = jl.minimize(
+        lambda n: np.sum(n * (energies + np.log(n / np.sum(n)))),
+        [0.5, 0.25, 0.5],
+        bounds=jl.Box(1e-30),
+        constraints=jl.Constraint(lambda n: atoms @ n, [2, 1], [2, 1]),
+        backend="python",
+    )
+    assert found.success
+    assert_allclose(found.fun, -6.034415, rtol=1e-7)  # by SciPy's SLSQP

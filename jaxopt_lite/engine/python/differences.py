@@ -46,7 +46,9 @@ class Stencil(NamedTuple):
     def size(self) -> np.ndarray:
         """Of each variable, as far as its step is concerned."""
         size = np.clip(np.abs(self.x), self.sizes[:, 0], self.sizes[:, 1])
-        return np.where(size > 0, size, self.typical)
+        # A bound such as 1e-30 stands for 0.
+        is_nothing = (self.x <= self.lower) & (np.abs(self.x) < self.noise * self.typical)
+        return np.where((size > 0) & ~is_nothing, size, self.typical)
 
 
 def _moved(
