@@ -83,7 +83,6 @@ class Algorithm(abc.ABC):
     """
 
     keeps_matrix = False  # a dense one, whose size is checked before the solve
-    leaves_saddles = False  # it follows negative curvature
     refuses_by_value = False  # it reads no derivative at a trial that is higher
     extrapolates = False  # it takes its last step unseen, and its first ones from a prelude
 

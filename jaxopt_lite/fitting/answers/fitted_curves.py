@@ -85,8 +85,8 @@ class FittedCurves:
         problems = [part.problem for part in self.curves.parts]
         if (copies := copied(problems, _MOST_COPIED)) is None:
             return self
-        parts: Any = [dataclasses.replace(a, problem=b) for a, b in zip(self.curves.parts, copies)]
-        curves = dataclasses.replace(self.curves, parts=parts)
+        own = iter(copies)
+        curves = self.curves.changed(lambda p: type(p)(p.driver, next(own), p.count, p.members))
         return dataclasses.replace(self, curves=curves, is_copy=True)
 
     @functools.cached_property

@@ -82,10 +82,7 @@ class Doubted:
 
     @property
     def reach(self) -> np.ndarray:
-        """The size of each variable, as in the tests of convergence, but within its bounds."""
-        start, (lower, upper) = np.abs(self.start), self.sides
-        size = np.maximum(np.abs(self.x), np.where((start > 0) & (start < 1), start, 1))
-        return np.asarray(np.minimum(size, upper - lower), self.x.dtype)
+        return np.asarray(reach_of(np, self.x, self.start, *self.sides))
 
     def values(self, fields: Fields) -> np.ndarray:
         """Of the function that is minimised, whatever the user's sign."""
@@ -108,16 +105,37 @@ class Doubted:
         problem = self.problem._replace(x0=x0, limits=limits, **changes)
         return continued(first, solve(self.driver, problem, len(starts)))
 
-    def run(self, program: Callable[[Objective], Program[T]], *aux: np.ndarray) -> T:
-        """At the ends, with a row of each of `aux`. Its evaluations are counted."""
+    def run(
+        self, program: Callable[[Objective], Program[T]], *aux: Any, rows: np.ndarray | None = None
+    ) -> T:
+        """At the ends, with a row of each of `aux`, or the starts. It counts its evaluations."""
         dtype, limits = self.x.dtype, self.problem.limits._replace(listener=None)
-        rows = tuple(Rows(a, dtype) for a in aux) or self.problem.aux
-        problem = self.problem._replace(x0=Rows(self.x, dtype), aux=rows, limits=limits)
+        given = tuple(a if a is self.problem.x0 else Rows(a, dtype) for a in aux)
+        problem = self.problem._replace(
+            x0=Rows(self.x, dtype), aux=given or self.problem.aux, limits=limits
+        )
+        count = len(self.x if rows is None else rows)
+        own: Any = slice(None) if count == len(self.x) else rows
         found: Any = run_batch(
-            program(with_masks(self.driver).objective), problem, len(self.x), self.execution.quiet()
+            program(with_masks(self.driver).objective),
+            problem if count == len(self.x) else take_rows(problem, own),
+            count,
+            self.execution.quiet(),
         ).fields
-        self.fields.nfev[:] += found.calls
+        self.fields.nfev[own] += found.calls
         return found  # type: ignore[no-any-return]
+
+
+def reach_of(xp: Any, x: Any, start: Any, lower: Any, upper: Any) -> Any:
+    """The size of each variable, as in the tests of convergence, but within its bounds."""
+    start = xp.abs(xp.clip(start, lower, upper))
+    size = xp.maximum(xp.abs(x), xp.where((start > 0) & (start < 1), start, 1))
+    return xp.minimum(size, upper - lower).astype(x.dtype)
+
+
+class Passed(NamedTuple):
+    is_minimum: Any
+    calls: Array
 
 
 class Sample(NamedTuple):

@@ -16,7 +16,7 @@ from ...core.control import counter, epsilon, flag, where
 from ...core.linalg import diagonal, diagonal_matrix, dot, entry, factor, identity, restricted
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
-from .ends import precision, sample
+from .ends import Passed, precision, reach_of, sample
 
 MOST_VARIABLES = 32  # the stencil has about half their square in points
 # Powers of the function's precision. The first steps, as shares of x, are those of a central
@@ -26,8 +26,9 @@ _FIRST_STEP, _AIM, _LEAST_RISE, NO_GAIN = 1 / 3, 0.45, 0.8, 0.6
 _ON_A_BOUND = 0.6  # a share of x
 WIDER = 2.7  # the second step, in first ones: no few rounding errors have its square as a ratio
 AGREEMENT = 0.03  # of the curvatures over the two steps
-# A pivot, as a share of its diagonal, counts if it exceeds the error of the differences so often.
-_CLEAR_PIVOT = 100
+# A pivot counts if it is so many times the least rise and, as a share of its diagonal, so many
+# times the error of the differences.
+_CLEAR_PIVOT, _ERRORS = 100, 10
 _RESIZING = 1e-3, 1e2  # in one turn. Four of them span the digits of x
 _TURNS = 4
 
@@ -49,13 +50,14 @@ def _stencil(size: int) -> tuple[np.ndarray, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic(Once[Model]):
-    """`Problem.aux` holds the size of each variable, and 1 if the user asked for an early end."""
+    """`Problem.aux` holds the start, and 1 if the user asked for an early end."""
 
     objective: Objective
 
     def compute(self, problem: Problem) -> Model:
-        x, (reach, _), eps = problem.x0, problem.aux, precision(problem)
+        x, (start, _), eps = problem.x0, problem.aux, precision(problem)
         lower, upper = problem.region.sides(x)
+        reach = reach_of(jnp, x, start, lower, upper)
         room, steps = jnp.minimum(x - lower, upper - x), eps**_FIRST_STEP * reach
         held = room <= epsilon(x) ** _ON_A_BOUND * reach
         steps = where(held, problem.region.inward(x, steps), jnp.minimum(steps, room / 3))
@@ -100,7 +102,7 @@ class Quadratic(Once[Model]):
         # Third derivatives show in the slopes over the two steps, and spoil the mixed differences.
         error += jnp.abs((far_forth - far_back) / WIDER - (forth - back))
         share = jnp.max(where(used, (error + least / _CLEAR_PIVOT) / jnp.abs(bend), 0))
-        is_clear = factors.pivots > jnp.minimum(_CLEAR_PIVOT * share, 0.5) * diagonal(hessian)
+        is_clear = factors.pivots > jnp.minimum(_ERRORS * share, 0.5) * diagonal(hessian)
         is_well = is_parabola & is_clear & (jnp.minimum(forth, back) > 0)
         newton = -factors.solve(slope)
         is_bottom = -dot(newton, slope) / 2 <= eps**NO_GAIN * jnp.abs(
@@ -120,3 +122,14 @@ class Quadratic(Once[Model]):
             newton=dot(directions.T, newton),
             calls=model.calls + len(rises) + 1,
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class IsQuadratic(Once[Passed]):
+    """Without the model, which is large, and which few ends need."""
+
+    objective: Objective
+
+    def compute(self, problem: Problem) -> Passed:
+        model = Quadratic(self.objective).compute(problem)
+        return Passed(model.is_minimum, model.calls)

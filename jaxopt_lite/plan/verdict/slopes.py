@@ -5,7 +5,7 @@ A few gradients show that for all variables at once, where values would take a s
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from ...core.linalg import dot
 from ...core.method import Needs
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
-from .ends import precision, uneven
+from .ends import Passed, precision, reach_of, uneven
 from .quadratic import AGREEMENT, WIDER
 
 _STEP, _PRODUCT_STEP = 1 / 4, 1 / 3  # powers of the function's precision, as shares of x
@@ -24,19 +24,15 @@ _CLEAR, _TURNS = 1e-5, 32  # the least curvature, as a share of the greatest in 
 _LEFT = 0.1  # of the gradient's change over that step
 
 
-class Crossing(NamedTuple):
-    is_minimum: Any
-    calls: Array
-
-
 @dataclasses.dataclass(frozen=True)
-class Slopes(Once[Crossing]):
-    """`Problem.aux` holds the size of each variable, and the start."""
+class Slopes(Once[Passed]):
+    """`Problem.aux` begins with the start."""
 
     objective: Objective
 
-    def compute(self, problem: Problem) -> Crossing:
-        x, (reach, start), region = problem.x0, problem.aux, problem.region
+    def compute(self, problem: Problem) -> Passed:
+        x, (start, _), region = problem.x0, problem.aux, problem.region
+        reach = reach_of(jnp, x, start, *region.sides(x))
 
         def gradient(point: Array) -> tuple[Array, Array]:
             found, calls = self.objective.evaluate(region.clip(point), problem, Needs.GRADIENT)
@@ -66,7 +62,7 @@ class Slopes(Once[Crossing]):
             times_hessian,
             where(free, weights * np.sin(np.arange(1.0, len(x) + 1) ** 2), 0).astype(x.dtype),
         )
-        return Crossing(is_minimum & is_convex, calls + jnp.sum(more, dtype=np.int32) + turns)
+        return Passed(is_minimum & is_convex, calls + jnp.sum(more, dtype=np.int32) + turns)
 
 
 def _is_convex(

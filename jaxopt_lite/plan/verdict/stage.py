@@ -1,7 +1,6 @@
 """The verdict on the ends that are in doubt, and the way on from those that are no minima."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from .aside import on_bounds, step_aside
 from .ends import Doubted, Solve, each
 from .findings import findings
 from .pushes import push
-from .quadratic import MOST_VARIABLES, Model, Quadratic
+from .quadratic import MOST_VARIABLES, IsQuadratic, Model, Quadratic
 from .slopes import Slopes
 
 # Of going on from a lower point: a plateau, a saddle and a slope may follow in turn. Each variable
@@ -33,10 +32,12 @@ def decide(ends: Doubted, solve: Solve) -> None:
     for turn in range(last + 1):
         if not len(rows := np.flatnonzero(_is_in_doubt(ends))):
             return
-        own = ends if len(rows) == len(ends.x) else ends.take(rows)
-        own.fields.doubt[:] = Doubt.NONE
-        _examine(own, solve, is_last=turn == last)
-        if own is not ends:
+        ends.fields.doubt[rows] = Doubt.NONE
+        if ends.driver.objective.squares:  # whose own verdict has ruled out all else
+            _step_aside(ends, rows, solve, turn == last)
+        elif len(rows := _without_plain_minima(ends, rows)):
+            own = ends.take(rows)
+            _examine(own, solve, turn == last)
             ends.put(rows, own)
 
 
@@ -44,43 +45,40 @@ def _is_in_doubt(ends: Doubted) -> np.ndarray:
     """An end that the user's limit leaves no evaluations for keeps the status that it has."""
     fields, most = ends.fields, each(ends.problem.limits.max_evals)
     can_pay = fields.nfev < most - _EVALUATIONS * min(ends.x.shape[1], MOST_VARIABLES)
-    return np.asarray((fields.doubt == Doubt.UNPROVEN) & can_pay)
+    return np.asarray((fields.doubt == int(Doubt.UNPROVEN)) & can_pay)
 
 
-def _at_first_sight(ends: Doubted) -> tuple[Model | None, Any]:
-    size, is_minimum = ends.x.shape[1], np.zeros(len(ends.x), bool)
+def _has_stencil(ends: Doubted) -> bool:
+    return ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES
+
+
+def _without_plain_minima(ends: Doubted, rows: np.ndarray) -> np.ndarray:
+    """The rows that are left. Most ends of a batch pass here, so nothing of theirs is copied."""
     if ends.problem.sides is not None:
-        return None, is_minimum
+        return rows
     # The user's own gradient, in Python, takes far fewer calls than a stencil.
-    has_jac = any(
-        leaf.callee.jac for leaf in jax.tree.leaves(ends.problem) if isinstance(leaf, Caller)
-    )
-    if ends.driver.method.needs >= Needs.GRADIENT and (size > MOST_VARIABLES or has_jac):
-        is_minimum = ends.run(Slopes, ends.reach, ends.start).is_minimum
-        is_minimum &= ends.fields.status == Status.CONVERGED
-    if size > MOST_VARIABLES or is_minimum.all():
-        return None, is_minimum
-    is_early = _has_loose_tolerances(ends) & (ends.fields.status == Status.CONVERGED)
-    model = ends.run(Quadratic, ends.reach, is_early)
-    return model, is_minimum | model.is_minimum
+    callers = (leaf for leaf in jax.tree.leaves(ends.problem) if isinstance(leaf, Caller))
+    by_slopes = not _has_stencil(ends) or any(caller.callee.jac for caller in callers)
+    by_slopes &= ends.driver.method.needs >= Needs.GRADIENT
+    if not by_slopes and not _has_stencil(ends):
+        return rows
+    is_converged = ends.fields.status == 0
+    is_early = _has_loose_tolerances(ends) & is_converged
+    found = ends.run(Slopes if by_slopes else IsQuadratic, ends.problem.x0, is_early, rows=rows)
+    is_minimum = found.is_minimum & is_converged[rows] if by_slopes else found.is_minimum
+    if not is_converged.all():
+        ends.fields.status[rows[is_minimum]] = Status.CONVERGED
+    return np.asarray(rows[~is_minimum])
 
 
-def _examine(ends: Doubted, solve: Solve, *, is_last: bool) -> None:
+def _examine(ends: Doubted, solve: Solve, is_last: bool) -> None:
     """An end that moves is in doubt again, unless its method now vouches for it."""
-    if ends.driver.objective.squares:  # whose own verdict has ruled out all else
-        return _step_aside(ends, np.arange(len(ends.x)), solve, is_last)
-    model, is_minimum = _at_first_sight(ends)
-    ends.fields.status[is_minimum] = Status.CONVERGED
-    if not len(rows := np.flatnonzero(~is_minimum)):
-        return
-    model = None if model is None else Model(*(field[rows] for field in model))
-    own = ends.take(rows)
+    model = ends.run(Quadratic, ends.problem.x0, 0 * ends.ignored) if _has_stencil(ends) else None
     with np.errstate(all="ignore"):
-        _look_closely(own, model, solve, is_last)
+        _look_closely(ends, model, solve, is_last)
     if model is not None:
-        stands = (own.fields.status == Status.CONVERGED) & (own.fields.doubt == Doubt.NONE)
-        _step_aside(own, np.flatnonzero(stands & on_bounds(own).any(axis=1)), solve, is_last)
-    ends.put(rows, own)
+        stands = (ends.fields.status == Status.CONVERGED) & (ends.fields.doubt == Doubt.NONE)
+        _step_aside(ends, np.flatnonzero(stands & on_bounds(ends).any(axis=1)), solve, is_last)
 
 
 def _step_aside(ends: Doubted, rows: np.ndarray, solve: Solve, is_last: bool) -> None:
