@@ -98,9 +98,10 @@ class Quadratic(Once[Model]):
         # Only directions that are parabolas can be made conjugate.
         used = ~held & is_parabola
         hessian = restricted(where(identity(bend), bend, jnp.nan_to_num(mixed)), used)
-        factors, slope = factor(hessian), where(used, (forth - back) / 2, 0)
+        factors, skew = factor(hessian), (far_forth - far_back) / WIDER - (forth - back)
+        slope = where(used, (forth - back - skew / (WIDER**2 - 1)) / 2, 0)
         # Third derivatives show in the slopes over the two steps, and spoil the mixed differences.
-        error += jnp.abs((far_forth - far_back) / WIDER - (forth - back))
+        error += jnp.abs(skew)
         share = jnp.max(where(used, (error + least / _CLEAR_PIVOT) / jnp.abs(bend), 0))
         is_clear = factors.pivots > jnp.minimum(_ERRORS * share, 0.5) * diagonal(hessian)
         is_well = is_parabola & is_clear & (jnp.minimum(forth, back) > 0)
