@@ -13,6 +13,8 @@ import jaxopt_lite as jl
 from .fits import CLOSE_BY, GAIN, NO_GAIN
 from .tally import Tally
 
+_RAN_OFF = 1e12  # there terms cancel, and rounding looks like a strict minimum
+
 _SIZE, _TERMS = 3, 8
 _T = np.linspace(0.2, 4, _TERMS)
 # Each is `f(xp, x, a, b)`, with x of 3 entries, a random matrix a of 8 x 3 and a random vector b.
@@ -109,6 +111,8 @@ def judge(setting: Setting, count: int, seed: int) -> Tally:
             tally.successes += 1
             if (lowered := gain(fun, end, box[:, row], CLOSE_BY)) > GAIN:
                 tally.wrong_successes.append(f"{label}, where SciPy gains {lowered:.2g}")
+        elif np.abs(end).max() > _RAN_OFF:
+            continue
         elif is_strict(fun, end) and gain(fun, end, box[:, row], np.inf) < NO_GAIN:
             tally.wrong_failures.append(label)
     return tally

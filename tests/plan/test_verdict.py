@@ -177,3 +177,11 @@ def test_a_tiny_bound_does_not_blind_the_differences():
     )
     assert found.success
     assert_allclose(found.fun, -6.034415, rtol=1e-7)  # by SciPy's SLSQP
+
+
+def test_a_variable_far_below_its_start_hides_no_valley():
+    def badly_scaled(p):  # Powell's. Its valley falls toward 1e-8 as p[1] grows
+        return (1e4 * p[0] * p[1] - 1) ** 2 + (np.exp(-p[0]) + np.exp(-p[1]) - 1.0001) ** 2
+
+    found = jl.minimize(badly_scaled, [0.0, 100], method="grid")
+    assert not found.success or found.fun < 1.001e-8

@@ -30,7 +30,7 @@ AGREEMENT = 0.03  # of the curvatures over the two steps
 # times the error of the differences.
 _CLEAR_PIVOT, _ERRORS = 100, 10
 _RESIZING = 1e-3, 1e2  # in one turn. Four of them span the digits of x
-_TURNS = 4
+_TURNS, _UNEVEN = 4, 1e3  # the square root of the ratio of two rises
 
 
 class Model(NamedTuple):
@@ -103,8 +103,13 @@ class Quadratic(Once[Model]):
         # Third derivatives show in the slopes over the two steps, and spoil the mixed differences.
         error += jnp.abs(skew)
         share = jnp.max(where(used, (error + least / _CLEAR_PIVOT) / jnp.abs(bend), 0))
+        # So do those of a direction that rises far more than another.
+        excess = jnp.sqrt(
+            where(used, jnp.abs(bend) / jnp.min(where(used, jnp.abs(bend), np.inf)), 1)
+        )
+        share += jnp.max(excess) * eps**_FIRST_STEP
         is_clear = factors.pivots > jnp.minimum(_ERRORS * share, 0.5) * diagonal(hessian)
-        is_well = is_parabola & is_clear & (jnp.minimum(forth, back) > 0)
+        is_well = is_parabola & is_clear & (excess < _UNEVEN) & (jnp.minimum(forth, back) > 0)
         newton = -factors.solve(slope)
         is_bottom = -dot(newton, slope) / 2 <= eps**NO_GAIN * jnp.abs(
             value
@@ -115,6 +120,7 @@ class Quadratic(Once[Model]):
         resizing = jnp.sqrt(eps**_AIM * jnp.abs(value) / curvature)
         resizing = where(is_sized, 1, jnp.clip(jnp.nan_to_num(resizing, nan=np.inf), *_RESIZING))
         conjugate = jax.vmap(factors.forward, 1, 1)(directions)
+        resizing = where(excess < _UNEVEN, resizing, 2 / excess)
         is_near_enough = (problem.aux[1] > 0) & jnp.all(held | is_parabola & (bend > 0))
         return Model(
             is_minimum=jnp.all(where(held, is_pressed, is_well)) & is_bottom | is_near_enough,

@@ -1,6 +1,8 @@
 """The verdict on the ends that are in doubt, and the way on from those that are no minima."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from ...core.method import Needs
 from ...core.outcome import Doubt, Fields
 from ...core.status import Status
-from ...core.stop import UNLIMITED, resolve_stop
+from ...core.stop import UNLIMITED, Limits, resolve_stop
 from ...engine.python.caller import Caller
 from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from .aside import on_bounds, step_aside
@@ -111,8 +113,11 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
     may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
     may_push &= (each(ends.problem.limits.max_evals) == UNLIMITED) & (ends.x.shape[1] > 1)
     ends.was_pushed[may_push & is_kinked] = True
-    by_values = dataclasses.replace(ends.driver, method=NelderMead())
-    for driver, chosen in ((ends.driver, ~is_kinked), (by_values, is_kinked)):
+    # Of the methods without a gradient, the simplex follows a narrow valley best.
+    is_blind = ends.driver.method.needs == Needs.VALUE and model is not None
+    by_simplex = is_kinked | (is_blind and ends.x.shape[1] <= MOST_FOR_A_SIMPLEX)
+    simplex = dataclasses.replace(ends.driver, method=NelderMead())
+    for driver, chosen in ((ends.driver, ~by_simplex), (simplex, by_simplex)):
         if len(rows := np.flatnonzero(may_push & chosen)):
             own = ends.take(rows)
             direction = _weakest(own, None if model is None else model.directions[rows])
@@ -124,13 +129,18 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
             fields.put(rows, best)
 
 
+@functools.cache
+def _usual_limits(dtype: np.dtype[Any], derivatives: str) -> Limits:
+    return resolve_stop(None, dtype, steps=0, derivatives=derivatives)
+
+
 def _has_loose_tolerances(ends: Doubted) -> np.ndarray:
     limits = ends.problem.limits
     kind = "autodiff" if limits.noise is None else "python"
-    usual = resolve_stop(None, ends.x.dtype, steps=0, derivatives=kind)
+    usual = _usual_limits(ends.x.dtype, kind)
     is_loose = np.full(len(ends.x), limits.three_part is not None or limits.absolute is not None)
     for name in ("gtol", "xtol", "ftol", "gatol"):
-        is_loose |= each(getattr(limits, name)) > np.minimum(_LOOSE * getattr(usual, name), 1e-5)
+        is_loose |= each(getattr(limits, name)) > min(_LOOSE * float(getattr(usual, name)), 1e-5)
     return is_loose
 
 
