@@ -185,3 +185,7 @@ def test_a_variable_far_below_its_start_hides_no_valley():
 
     found = jl.minimize(badly_scaled, [0.0, 100], method="grid")
     assert not found.success or found.fun < 1.001e-8
+
+
+def test_a_start_in_a_valley_of_zeros_is_a_minimum():
+    assert jl.minimize(lambda p: (p[0] - p[1]) ** 2, [1.0, 1.0], method="nelder-mead").success

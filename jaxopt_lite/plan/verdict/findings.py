@@ -80,6 +80,9 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     eps, (lower, upper), rows = ends.eps, ends.sides, np.arange(len(ends.x))
     scatter = ends.run(Noise, ends.start)
     size, fall = np.abs(scatter.value), np.fmin(np.abs(scatter.start_value - scatter.value), 1)
+    # A start on a floor of 0 tells nothing of the range of f.
+    far = np.fmin(scatter.far_change, 1)
+    fall = np.where(size + fall < eps * far, far, fall)
     floor = _NOISES * scatter.noise + _ZERO * np.finfo(size.dtype).eps * fall
     least = eps**NO_GAIN * size + floor + np.maximum(ends.ignored, np.finfo(size.dtype).tiny)
     directions, axes, sides = _lines(ends, model, least)
