@@ -101,7 +101,8 @@ class Doubted:
         ):
             if np.any((most := each(getattr(limits, name))) != default):
                 limits = limits._replace(**{name: Rows(np.maximum(most - spent, 1), most.dtype)})
-        x0 = Rows(np.clip(starts, *self.sides), self.x.dtype)
+        largest = np.finfo(self.x.dtype).max
+        x0 = Rows(np.clip(starts, *self.sides).clip(-largest, largest), self.x.dtype)
         problem = self.problem._replace(x0=x0, limits=limits, **changes)
         return continued(first, solve(self.driver, problem, len(starts)))
 

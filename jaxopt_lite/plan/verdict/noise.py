@@ -45,7 +45,7 @@ class Noise(Once[Scatter]):
         # A side that bounds shut has no noise, and says nothing.
         is_shut = jnp.all(rises == 0, axis=1)
         is_first = is_shut[1] | ~is_shut[0] & (noise[0] <= noise[1])
-        sides = noise, jnp.all(steps > 0, axis=1), jnp.abs(rises[:, -1])
+        sides = noise, jnp.all((steps > 0) & (steps < np.inf), axis=1), jnp.abs(rises[:, -1])
         noise, is_steady, far_change = (where(is_first, *side) for side in sides)
         # Unlike a wall, noise goes both up and down.
         swings = jnp.nan_to_num(jnp.minimum(steps.max(axis=1), -steps.min(axis=1)), posinf=0)
