@@ -62,7 +62,8 @@ def knows_the_frame() -> bool:
 
     def probe() -> bool:
         header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
-        header = re.sub("//.*", "", header)
+        # Version 0.5 of the interface has renamed a structure, and kept its layout.
+        header = re.sub("//.*", "", header).replace("InternalExtension", "Extension_Base")
         bodies = dict(re.findall(r"struct XLA_FFI_(\w+) \{([^}]*)\}", header))
         members = {n: " ".join(re.findall(r"(\w+)\)?;", body)) + " }" for n, body in bodies.items()}
         is_same = all(members[name].startswith(first) for name, first in _STRUCTURES.items())
