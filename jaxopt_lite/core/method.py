@@ -87,6 +87,11 @@ class Algorithm(abc.ABC):
     extrapolates = False  # it takes its last step unseen, and its first ones from a prelude
 
     @property
+    def leaves_saddles(self) -> bool:
+        """Whether it follows negative curvature, so that a saddle is no answer of its own."""
+        return False
+
+    @property
     @abc.abstractmethod
     def needs(self) -> Needs: ...
 

@@ -172,9 +172,7 @@ class Driver:
         multipliers = None if problem.sides is None else run.method.multipliers
         is_evident = evidence.is_evident(run.method.point, multipliers, run.last_gain, context)
         is_open = (run.status == Status.CONVERGED) & ~is_evident | (run.status == Status.FLAT)
-        goes_down = self.method.needs < Needs.HESSIAN or getattr(
-            self.method, "leaves_saddles", False
-        )
+        goes_down = self.method.needs < Needs.HESSIAN or self.method.leaves_saddles
         is_open |= (run.status == Status.SADDLE) & goes_down
         return where(is_open, counter(Doubt.UNPROVEN), counter(Doubt.NONE))
 

@@ -126,4 +126,5 @@ def as_pruning_rule(rule: Callable[[list[bool], JaxprEqn], Any]) -> Callable[...
 def has_started_xla() -> bool:
     """No public function tells without starting it."""
     bridge = sys.modules.get("jax._src.xla_bridge")
-    return bool(getattr(bridge, "_backends", None))
+    started = getattr(bridge, "_backends", None)
+    return bool(started) if is_as_known("JAX's _backends", lambda: started is not None) else True

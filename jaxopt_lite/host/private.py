@@ -1,6 +1,6 @@
 """The private parts of other packages that we use, and what it costs if a version lacks one.
 
-Each is probed at its first use, and has a slower way round it that gives the same values.
+Each is probed at its first use, and has a way round it that never gives other values.
 """
 
 import warnings
@@ -13,6 +13,7 @@ USES = {
     "SciPy's __pyx_capi__": "functions that call scipy.special may run in XLA or in Python",
     "an executor's _client or _max_workers": "it is taken to have a worker for each core here",
     "a Dask array's _meta": "its integers are read as floats",
+    "JAX's _backends": "a process made by fork takes XLA to have started, and does not use it",
 }
 _verdicts: dict[str, bool] = {}
 
@@ -26,8 +27,7 @@ def is_as_known(part: str, probe: Callable[[], object]) -> bool:
             _verdicts[part] = False
         if not _verdicts[part]:
             warnings.warn(
-                f"{part} is not as this version of jaxopt-lite knows it, so {USES[part]}, which "
-                "is slower.",
+                f"{part} is not as this version of jaxopt-lite knows it, so {USES[part]}.",
                 stacklevel=2,
             )
     return _verdicts[part]

@@ -136,10 +136,6 @@ class Descent(Restartable):
         return self.scaling == "auto" and not self.search.unconditional
 
     @property
-    def leaves_saddles(self) -> bool:
-        return False
-
-    @property
     def ignores_null_steps(self) -> bool:
         """Whether a step of zero leaves the memory as it was, so that it need not be put back."""
         return False

@@ -88,7 +88,6 @@ class TrustMethod(Restartable):
 
     needs = Needs.HESSIAN
     takes_newton = True  # the model's own minimum is the step whenever it is within reach
-    leaves_saddles = False
     refuses_by_value = True
 
     @property

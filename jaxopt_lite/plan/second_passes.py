@@ -53,6 +53,10 @@ class SecondPass:
     keep: Callable[[Fields, Fields, Driver], Fields] = _second_answer  # of the two answers
     data: Callable[[Problem], Problem] = lambda problem: problem  # how that changes
 
+    @property
+    def moves(self) -> bool:
+        return self.from_end or self.from_found is not None
+
     def restarted(
         self,
         driver: Driver,
@@ -93,8 +97,7 @@ def solve_part(
         for place, remedy in enumerate(passes):
             rows = np.flatnonzero(remedy.when(fields))
             applies = len(rows) and remedy.applies(driver, problem)
-            moves = remedy.from_end or remedy.from_found is not None
-            if applies and ((changed := remedy.change(driver)) != driver or moves):
+            if applies and ((changed := remedy.change(driver)) != driver or remedy.moves):
                 again = remedy.restarted(driver, problem, fields, rows, execution)
                 with jax.enable_x64(again.x0.dtype == np.float64):
                     second = solve(changed, passes[:place], again, len(rows)).fields

@@ -132,8 +132,9 @@ def _by_differences(
     return _kind_by_signs(_checked(derivatives(x)[1]), float(limits.noise) ** 0.5), derivatives
 
 
-def _nears_an_inflection(x: np.ndarray, derivatives: _Derivatives) -> bool:
-    gradient, hessian = derivatives(x)
+def _nears_an_inflection(
+    x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, derivatives: _Derivatives
+) -> bool:
     step = np.linalg.lstsq(hessian, -gradient, rcond=0)[0].astype(x.dtype)
     if not np.all(np.abs(step) <= _NEAR * np.maximum(np.abs(x), 1)):
         return False
@@ -174,9 +175,10 @@ def classify(fun: Callable[..., Any], x: Any, args: Any = ()) -> Classification:
             if execution.python_reason
             else _by_autodiff(prepared, x)
         )
-        if kind in ("minimum", "maximum") and _nears_an_inflection(x, derivatives):
-            kind = "inflection" if len(x) == 1 else "saddle"
         gradient, hessian = derivatives(x)
+        is_extreme = kind in ("minimum", "maximum")
+        if is_extreme and _nears_an_inflection(x, gradient, hessian, derivatives):
+            kind = "inflection" if len(x) == 1 else "saddle"
         return kind, gradient, hessian
 
     kind, gradient, hessian = call_with_fallbacks(call, Execution(), attempt)

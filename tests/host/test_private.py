@@ -1,5 +1,6 @@
 """A version that lacks a private part costs a warning and speed, and changes no value."""
 
+import sys
 import types
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,7 +18,7 @@ from scipy.special import cython_special
 import jaxopt_lite as jl
 from jaxopt_lite.batches import remote
 from jaxopt_lite.host import private
-from jaxopt_lite.host.jax_version import COMPOSITE
+from jaxopt_lite.host.jax_version import COMPOSITE, has_started_xla
 from jaxopt_lite.host.resources import usable_cores
 from jaxopt_lite.science.special import entries
 
@@ -93,6 +94,12 @@ def test_an_executor_that_does_not_tell_its_size():
         del executor._max_workers
         with pytest.warns(UserWarning, match="_max_workers"):
             assert remote.worker_count(executor) == usable_cores()
+
+
+def test_a_jax_that_does_not_tell_whether_it_has_started(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax._src.xla_bridge", types.SimpleNamespace())
+    with pytest.warns(UserWarning, match="_backends"):
+        assert has_started_xla()
 
 
 def test_a_dask_array_that_does_not_tell_of_its_gaps():
