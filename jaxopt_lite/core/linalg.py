@@ -48,8 +48,12 @@ def norm(vector: Array) -> Array:
 
 def symmetric(matrix: Array) -> Array:
     """The matrix with the upper triangle of this one, so that the lower is never computed."""
-    rows, columns = (lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
-    return where(rows <= columns, matrix, matrix.T)
+
+    def mirrored(matrix: Array) -> Array:
+        rows, columns = (lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
+        return where(rows <= columns, matrix, matrix.T)
+
+    return marked("symmetric", mirrored, matrix) if len(matrix) > LOOPED else mirrored(matrix)
 
 
 def restricted(matrix: Array, free: Array) -> Array:

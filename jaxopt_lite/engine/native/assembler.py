@@ -129,9 +129,10 @@ class Function:
         self.lines[line] += f", [{value}, %{self.block}]"
 
     @contextmanager
-    def when(self, condition: str, *, unlikely: bool = False) -> Iterator[None]:
+    def when(self, condition: str, *, against: int = 1) -> Iterator[None]:
+        """The odds are `against` to 1 that it does not hold, which decides where registers spill."""
         then, after = self.name("then"), self.name("after")
-        weights = ', !prof !{!"branch_weights", i32 1, i32 8}' * unlikely
+        weights = f', !prof !{{!"branch_weights", i32 1, i32 {against}}}' * (against > 1)
         self.do(f"br i1 {condition}, label %{then}, label %{after}{weights}")
         self.begin(then)
         yield

@@ -15,8 +15,8 @@ from .kernel import Lowered, write_solver
 from .machine import Processor
 from .size import has_marked, longest_axis, operations
 
-# Axes up to the first length are unrolled, and the axis of the variables up to the second.
-_SHORT_AXIS, _SHORT_VARIABLES = 8, 24
+# Axes up to this length are unrolled, and the axis of the variables up to `LOOPED`.
+_SHORT_AXIS = 8
 _LEAST_UNROLL = 4
 _COPIES, _COPIES_AFTER_A_PRELUDE = 2, 1  # the second make one pass, which is not worth LLVM's time
 _BUDGET = 600_000
@@ -47,8 +47,7 @@ def _write(
         has_marked(step, "products") and stages.variables <= _MOST_IN_LANES
     )
     lanes = 1 if longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
-    most = LOOPED if has_marked(step, "products") and lanes > 1 else _SHORT_VARIABLES
-    unrolled = max(stages.variables + 1 if stages.variables <= most else 0, _SHORT_AXIS)
+    unrolled = max(stages.variables + 1 if stages.variables <= LOOPED else 0, _SHORT_AXIS)
 
     def is_within(unroll: int, limit: int) -> bool:
         jaxprs = (split_constants(stage)[0] for stage in stages[:3])

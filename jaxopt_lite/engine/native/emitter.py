@@ -19,6 +19,7 @@ from .graph import BOOL, INDEX, Node
 from .instructions import arithmetic, binary, choose
 from .loops import Carry, Loop
 from .memory import Buffer, constant_buffer
+from .reuse import kept_entries
 
 _LONG_CHAIN, _MOST_INTERLEAVED = 12, 400  # operations
 
@@ -39,6 +40,7 @@ class Emitter:
         self._results: dict[tuple[Node, Node | int], Value | Buffer] = {}
         self._tables: dict[Node, Buffer] = {}
         self._spread: dict[tuple[Node, int], str] = {}
+        self._kept: dict[Node, Node] = {}  # entries that an earlier loop stored, and their loads
         self._open: frozenset[Node] = frozenset()
         self._along: Node | None = None
 
@@ -65,36 +67,43 @@ class Emitter:
     @contextmanager
     def scope(self, variable: Node | None = None) -> Iterator[None]:
         """Code that may not run, or that runs again: what it computes is forgotten after it."""
-        saved = self.values, self.buffers, self._spread, self._open, self._along
+        saved = self.values, self.buffers, self._spread, self._kept, self._open, self._along
         self.values, self.buffers, self._spread = dict(saved[0]), dict(saved[1]), dict(saved[2])
         if variable is not None:
             self._open |= {variable}
         yield
-        self.values, self.buffers, self._spread, self._open, self._along = saved
+        self.values, self.buffers, self._spread, self._kept, self._open, self._along = saved
+
+    def _needs(self, n: Node) -> Sequence[Node]:
+        if n.op == "loop" and n.info.condition is not None:
+            return list(n.info.starts.values())
+        return (self._kept[n],) if n in self._kept else n.args
 
     def _missing(self, roots: Sequence[Node]) -> list[Node]:
         def known(n: Node) -> bool:
             return n in self.values or n in self.buffers or n.op == "const"
 
-        def children(n: Node) -> Sequence[Node]:
-            if known(n):
-                return ()
-            if n.op == "loop" and n.info.condition is not None:
-                return list(n.info.starts.values())
-            return n.args
+        order = postorder(roots, lambda n: () if known(n) else self._needs(n))
+        return [n for n in order if not known(n)]
 
-        return [n for n in postorder(roots, children) if not known(n)]
+    def _loops_among(self, nodes: Sequence[Node]) -> list[Node]:
+        return [n for n in nodes if n.op in g.LOOPS and n.free <= self._open]
 
-    def emit(self, roots: Sequence[Node]) -> None:
-        """Compute `roots` here, and whatever they need."""
+    def emit(self, roots: Sequence[Node], later: Sequence[Node] = ()) -> None:
+        """Compute `roots` here, and whatever they need. The nodes `later` will follow."""
         missing = self._missing(roots)
-        loops = [n for n in missing if n.op in g.LOOPS and n.free <= self._open]
+        loops = self._loops_among(missing)
 
         def key(n: Node) -> tuple[int, int]:
             return n.stage, (n if n.op == "loop" else n.info[0]).serial
 
-        for _, members in itertools.groupby(sorted(loops, key=key), key):
-            group = list(members)
+        groups = [list(members) for _, members in itertools.groupby(sorted(loops, key=key), key)]
+        following = self._loops_among(self._missing(later)) if loops else []
+        for group, kept in zip(groups, kept_entries(groups, following, self._open, self._needs)):
+            tables = [load.args[0] for load in kept.values()]
+            group = [n for n in dict.fromkeys([*group, *tables]) if n not in self.buffers]
+            if not group:
+                continue
             inside = self._missing(group)
             for n in inside:
                 if n.free <= self._open and n.op not in g.LOOPS:
@@ -107,12 +116,15 @@ class Emitter:
                 index = group[0].info[0]
                 innermost = not any(n.op in g.LOOPS and index in n.free for n in inside)
                 self._index_loop(group, index, innermost)
+            self._kept = self._kept | kept
         for n in self._missing(roots) if loops else missing:
             self._instruction(n)
 
     def _instruction(self, n: Node) -> None:
         code, width = self.code, self.width(n)
-        if n.op == "slot":
+        if n in self._kept:
+            self.values[n] = self.values[self._kept[n]]
+        elif n.op == "slot":
             if n.size is None:
                 self.values[n] = Value(self.homes[n].load(code, 0, width), width)
             else:
@@ -137,14 +149,8 @@ class Emitter:
         elif n.op == "load":
             self.values[n] = Value(self._load(n.args[0], n.args[1], width), width)
         elif n.op == "store":
-            value, position = n.args
-            self._table(n).store(code, self._first(position), width, self.text(value, width))
-            self.values[n] = Value("", 1)
-        elif n.op == "stores":
-            index, *rows = n.args
-            for number, value in enumerate(rows):
-                own = code.put(f"add i64 {self._first(index)}, {number * n.info // len(rows)}")
-                self._table(n).store(code, own, width, self.text(value, width))
+            for value, position in zip(n.args[::2], n.args[1::2]):
+                self._table(n).store(code, self._first(position), width, self.text(value, width))
             self.values[n] = Value("", 1)
         else:
             args = [self.text(arg, width) for arg in n.args]
@@ -316,7 +322,7 @@ class Emitter:
             self.emit([loop.condition])
             going = self.text(loop.condition, lanes)
             is_needed, before = code.any(going, lanes), code.block
-            with code.when(is_needed, unlikely=True):
+            with code.when(is_needed, against=8):
                 self.emit([carry.value for carry in loop.carries])
                 new = {
                     slot: choose(code, going, slot.dtype, lanes, self.text(value, lanes), old[slot])

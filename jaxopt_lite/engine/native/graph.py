@@ -367,18 +367,15 @@ def table(value: Node, indices: Sequence[Node]) -> Node:
     position, size = const(0, INDEX), 1
     for index in indices:
         position, size = position * index.info[0] + index, size * index.info[0]
-    made = node("store", (value, position), value.dtype, size)
+    return filled([(value, position)], indices, size)
+
+
+def filled(entries: Sequence[tuple[Node, Node]], indices: Sequence[Node], size: int) -> Node:
+    """A buffer that gets each (value, position) at all values of `indices`."""
+    made = node("store", tuple(n for entry in entries for n in entry), entries[0][0].dtype, size)
     for index in reversed(indices):
         made = _binding("each", index, made)
     made.size = size
-    return made
-
-
-def rows_table(values: Sequence[Node], index: Node, stride: int) -> Node:
-    """As `table`, with a row for each value."""
-    stores = node("stores", (index, *values), values[0].dtype, len(values) * stride)
-    made = _binding("each", index, stores)
-    made.size = stores.info
     return made
 
 

@@ -99,7 +99,7 @@ def _library(code: Function, name: str, dtype: DType, width: int, args: Sequence
     element, kind = type_of(dtype), type_of(dtype, width)
     needed, *operands = args
     before = code.block
-    with code.when(code.any(needed, width)):
+    with code.when(code.any(needed, width), against=10_000 if needed.startswith("%") else 1):
         if width == 1:
             result = code.call(name, element, *((element, a) for a in operands))
         else:

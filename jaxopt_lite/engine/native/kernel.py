@@ -203,7 +203,7 @@ class _Writer:
                 emitter.assign(emitter.homes[carry.slot], carry, mask)
         with code.when(code.put(f"and i1 {nonzero(live)}, {emitter.wanted()}")):
             self._activate(emitter, live.get())
-            emitter.emit([program.done])
+            emitter.emit([program.done], needs)
             emitter.assign_all(program.carries)
             done = emitter.text(program.done, lanes)
             done = done if lanes == 1 else code.put(f"bitcast <{lanes} x i1> {done} to {bits}")

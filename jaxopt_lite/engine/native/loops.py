@@ -41,7 +41,7 @@ def carry(slot: Node, value: Node) -> list[Carry]:
     """The cheapest way to make `slot` equal `value`: often nothing, or one entry, changes."""
     if value is slot:
         return []
-    if value.op == "each" and value.args[0].op == "store":
+    if value.op == "each" and value.args[0].op == "store" and len(value.args[0].args) == 2:
         index, entry = value.info[0], value.args[0].args[0]
         old = g.load(slot, index)
         if entry is old:

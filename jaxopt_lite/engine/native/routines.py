@@ -73,11 +73,11 @@ class Register:
         return Register(self.code, "i64", text)
 
 
-def _place(position: Register | int) -> str | int:
+def _place(position: Register | str | int) -> str | int:
     return position.text if isinstance(position, Register) else position
 
 
-def read(code: Function, buffer: Buffer, position: Register | int, width: int) -> Register:
+def read(code: Function, buffer: Buffer, position: Register | str | int, width: int) -> Register:
     value = buffer.load(code, _place(position), buffer.width)
     spread = code.splat(value, type_of(buffer.dtype), width // buffer.width)
     return Register(code, type_of(buffer.dtype, width), spread)

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...core.walk import postorder
 from . import graph as g
 from .graph import DType, Node
 
@@ -25,6 +26,7 @@ Shape: TypeAlias = tuple[int, ...]
 # A chain of lazy arrays is evaluated by recursion, so a longer one is cut by storing it.
 _MAX_DEPTH = 100
 _REMEMBERED_WINDOWS = 8
+_SIDE_BY_SIDE, _SLIGHT_SUM = 4, 16  # sums, and the operations for a term of one
 
 
 class Tensor:
@@ -215,7 +217,24 @@ def fold(
         return total
 
     result = build(shape, dtype, entry, *sources)
-    return result.stored() if long_axes(lengths) else result
+    return _side_by_side(result) or result.stored() if long_axes(lengths) else result
+
+
+def _side_by_side(sums: Tensor) -> Tensor | None:
+    """Stored a few at a time, if each has so little to do that it would wait for its last term."""
+    long, shape = long_axes(sums.shape), sums.shape
+    if not long or g.current().lanes == 1 or len(part_sizes(shape)) > 1:
+        return None
+    variables, (index,) = _sweep(shape)
+    terms = postorder([sums.at(index)], lambda n: [a for a in n.args if a.free - {*variables}])
+    if len(terms) > _SLIGHT_SUM or not sums.at(index).varying:
+        return None
+    length = shape[long[-1]]
+    block = g.variable(-(-length // _SIDE_BY_SIDE), len(long) - 1)
+    first = g.minimum(block * _SIDE_BY_SIDE, length - _SIDE_BY_SIDE)  # the last block overlaps
+    places = [(*index[: long[-1]], first + k, *index[long[-1] + 1 :]) for k in range(_SIDE_BY_SIDE)]
+    entries = [(sums.at(place), as_node(flatten_index(place, shape))) for place in places]
+    return from_buffer(shape, g.filled(entries, [*variables[:-1], block], math.prod(shape)))
 
 
 def parts(x: Tensor) -> list[Node]:
@@ -256,5 +275,9 @@ def to_buffer(x: Tensor) -> Node:
     """All of a non-empty `x` in one row-major buffer."""
     if isinstance(x, Dense):
         return g.pack(list(x.cells.flat))
+    if g.current().lanes > 1 and 1 < len(part_sizes(x.shape)) <= g.current().unroll:
+        loops, sweep = _sweep(x.shape)
+        entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in sweep]
+        return g.filled(entries, loops, math.prod(x.shape))
     variables = [g.variable(length, level) for level, length in enumerate(x.shape)]
     return g.table(x.at(variables), variables)

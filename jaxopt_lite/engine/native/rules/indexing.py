@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from jax.lax import GatherScatterMode as Mode
 
 from .. import graph as g
+from .. import routines
 from .. import tensor as t
 from ..graph import Node, UnsupportedError
 from ..lowering import Site, rule
+from ..scatter import Scatter
 from ..tensor import Index, Position, Tensor
 from .shapes import clamped, view
 
-# A scatter compares every update with every entry, which XLA beats above this many pairs.
-_MAX_SCATTER_PAIRS = 20_000
+# With no more places to land, or updates that are unrolled, each is compared with each place.
+_FEW_PLACES = 8
 _SCATTERS = {
     "scatter": None,
     "scatter-add": "add",
@@ -121,8 +123,6 @@ def _scatter(site: Site, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
     op, clips, count = _SCATTERS[name], _mode(site) == Mode.CLIP, indices.shape[:-1]
     if op is None and site("update_jaxpr") is not None:
         raise UnsupportedError("a scatter that applies a function has no native form")
-    if t.long_axes(count) and math.prod(count) * math.prod(x.shape) > _MAX_SCATTER_PAIRS:
-        raise UnsupportedError("a scatter of many updates into a long array has no native form")
     if 0 in updates.shape:
         return x
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
@@ -132,6 +132,21 @@ def _scatter(site: Site, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
     room = [n - k + 1 for n, k in zip(x.shape, sizes)]
     batch_axes = [a for a in range(len(updates.shape)) if a not in numbers.update_window_dims]
     paired = dict(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims))
+
+    def target(index: Index) -> Node:
+        batch = tuple(index[a] for a in batch_axes)
+        starts, fits = _starts(indices, batch, numbers.scatter_dims_to_operand_dims, room)
+        place = [batch[paired[a]] if a in paired else starts.get(a, 0) for a in range(len(room))]
+        place = [p + index[window_of[a]] if a in window_of else p for a, p in enumerate(place)]
+        flat = t.as_node(t.flatten_index(place, x.shape))
+        return flat if clips else g.select(fits, flat, math.prod(x.shape))
+
+    if t.long_axes(count) and (op is None or math.prod(room) > _FEW_PLACES) and 0 not in x.shape:
+        targets = t.build(updates.shape, g.INDEX, target, indices)
+        routine = Scatter("sub" if name == "scatter-sub" else op, math.prod(x.shape))
+        return t.from_buffer(
+            x.shape, routines.call(routine, *map(t.to_buffer, (x, targets, updates)))
+        )
     updates = t.reused(updates, x.shape + count)
 
     def hit(index: Index, batch: Index) -> tuple[Node, Node]:
@@ -165,6 +180,4 @@ def _scatter(site: Site, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
             value = g.select(*hit(index, batch), value)
         return value
 
-    if math.prod(count) > 256:
-        raise UnsupportedError("setting many entries by index has no native form")
     return t.build(x.shape, x.dtype, overwritten, x, indices, updates)

@@ -28,7 +28,8 @@ def _stride(length: int) -> int:
 def _stacked(rows: Sequence[Callable[[Node], Node]], length: int) -> Node:
     """All rows in one buffer, filled by one loop."""
     point = g.variable(length, 0)
-    return g.rows_table([row(point) for row in rows], point, _stride(length))
+    entries = [(row(point), point + k * _stride(length)) for k, row in enumerate(rows)]
+    return g.filled(entries, [point], len(rows) * _stride(length))
 
 
 def _rows_of(x: Tensor) -> list[Callable[[Node], Node]]:
@@ -99,6 +100,18 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
     return [_view((length,), table, size * stride), _view((size, length), table, 0, stride)]
 
 
+def _symmetric(site: Site, matrix: Tensor) -> list[Tensor] | None:
+    """Each entry is computed once, not on both sides of the diagonal."""
+    if not t.is_long(matrix.shape[0]) or g.current().lanes == 1:
+        return None
+
+    def entry(index: Index) -> Node:
+        row, column = map(t.as_node, index)
+        return matrix.at((g.minimum(row, column), g.maximum(row, column)))
+
+    return [t.build(matrix.shape, matrix.dtype, entry, matrix)]
+
+
 def _lazy_select(site: Site, *operands: Tensor) -> list[Tensor] | None:
     """With the condition known, the choices between new and old values fall away."""
     *closed, condition = operands
@@ -123,6 +136,7 @@ def _without_new_values(program: Closed) -> Jaxpr:
 
 _SPECIAL: dict[str, _Rule] = {
     "products": _products,
+    "symmetric": _symmetric,
     "lazy_select": _lazy_select,
     "factor": _factor,
     "inverse of a triangle": _inverse,

@@ -25,7 +25,7 @@ def _is_zero(buffer: Node) -> bool:
     """As most derivatives are."""
     if buffer.op == "each":
         return _is_zero(buffer.args[0])
-    cells = buffer.args[:1] if buffer.op == "store" else buffer.args if buffer.op == "pack" else ()
+    cells = buffer.args[::2] if buffer.op == "store" else buffer.args if buffer.op == "pack" else ()
     return bool(cells) and all(g.equals(cell, 0) for cell in cells)
 
 
