@@ -1,4 +1,4 @@
-"""The peers that have to be built first: Ceres's TinySolver, and any earlier commit of ours."""
+"""The peers that have to be built first: TinySolver, dlib, NLopt, and any earlier commit of ours."""
 
 import ctypes
 import functools
@@ -36,33 +36,45 @@ def baseline() -> ModuleType | None:
 
 
 @functools.cache
-def _ceres() -> ctypes.CDLL | None:
-    part, library = f"{_folder.name}/tiny.o", f"{_folder.name}/tiny.so"
+def _built(source: str, needs: str, *libraries: str) -> ctypes.CDLL | None:
+    part, library = f"{_folder.name}/{source}.o", f"{_folder.name}/{source}.so"
     # Linked with -ffast-math, it would change the floating-point mode of the whole process.
     commands = (
-        ["g++", *FLAGS, "-I/usr/include/eigen3", "-c", str(_HERE / "tiny_solver.cc"), "-o", part],
-        ["g++", "-shared", "-fopenmp", part, "-o", library],
+        ["g++", *FLAGS, "-I/usr/include/eigen3", "-c", str(_HERE / source), "-o", part],
+        ["g++", "-shared", "-fopenmp", part, *libraries, "-o", library],
     )
     try:
         for command in commands:
             subprocess.run(command, capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
-        print("TinySolver is skipped: it needs g++ and Ceres (libceres-dev).", file=sys.stderr)
+        print(f"{source} is skipped: it needs g++ and {needs}.", file=sys.stderr)
         return None
     return ctypes.CDLL(library)
 
 
-def tiny_solver(name: str, work: Curves | Starts) -> Callable[[], np.ndarray] | None:
-    if isinstance(work, Starts) or (library := _ceres()) is None:
-        return None
-    array = np.ctypeslib.ndpointer(np.float64, flags="C")
-    fit_all = ctypes.CFUNCTYPE(None, array, array, array, ctypes.c_int64)(
-        ctypes.c_void_p.in_dll(library, f"tiny_{name}").value
+def _solver(
+    library: ctypes.CDLL, name: str, starts: np.ndarray, *data: np.ndarray
+) -> Callable[[], np.ndarray]:
+    arrays = [np.ctypeslib.ndpointer(np.float64, flags="C")] * (len(data) + 1)
+    solve_all = ctypes.CFUNCTYPE(None, *arrays, ctypes.c_int64)(
+        ctypes.c_void_p.in_dll(library, name).value
     )
-    x = np.ascontiguousarray(np.log(work.x) if name == "power" else work.x)
 
     def solve() -> np.ndarray:
-        fit_all(x, work.y, found := work.p0.copy(), len(found))
+        solve_all(*data, found := starts.copy(), len(found))
         return found
 
     return solve
+
+
+def tiny_solver(name: str, work: Curves | Starts) -> Callable[[], np.ndarray] | None:
+    if isinstance(work, Starts) or not (library := _built("tiny_solver.cc", "libceres-dev")):
+        return None
+    x = np.ascontiguousarray(np.log(work.x) if name == "power" else work.x)
+    return _solver(library, f"tiny_{name}", work.p0, x, work.y)
+
+
+def local_search(peer: str, name: str, work: Starts) -> Callable[[], np.ndarray] | None:
+    """`peer` is "dlib" or "nlopt"."""
+    library = _built("local_searches.cc", "libdlib-dev and libnlopt-dev", "-ldlib", "-lnlopt")
+    return library and _solver(library, f"{peer}_{name}", work.x0)

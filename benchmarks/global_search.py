@@ -18,24 +18,9 @@ from scipy import optimize
 import jaxopt_lite as jl
 
 from .timing import in_turns
+from .workloads import hartmann, rastrigin
 
 SEEDS = 5
-_HARTMANN_WIDTHS = np.array(
-    [
-        [10, 3, 17, 3.5, 1.7, 8],
-        [0.05, 10, 17, 0.1, 8, 14],
-        [3, 3.5, 1.7, 10, 17, 8],
-        [17, 8, 0.05, 10, 0.1, 14],
-    ]
-)
-_HARTMANN_CENTRES = 1e-4 * np.array(
-    [
-        [1312, 1696, 5569, 124, 8283, 5886],
-        [2329, 4135, 8307, 3736, 1004, 9991],
-        [2348, 1451, 3522, 2883, 3047, 6650],
-        [4047, 8828, 8732, 5743, 1091, 381],
-    ]
-)
 _SHEKEL_CENTRES = np.tile(
     [[4, 4], [1, 1], [8, 8], [6, 6], [3, 7], [2, 9], [5, 3], [8, 1], [6, 2], [7, 3.6]], 2
 )
@@ -54,20 +39,10 @@ def camel(x: Any) -> Any:
     )
 
 
-def hartmann(x: Any) -> Any:
-    return -np.exp(-np.sum(_HARTMANN_WIDTHS * (x - _HARTMANN_CENTRES) ** 2, 1)) @ np.array(
-        [1, 1.2, 3, 3.2]
-    )
-
-
 def shekel(x: Any) -> Any:
     return -np.sum(
         1 / (np.sum((x - _SHEKEL_CENTRES) ** 2, 1) + np.array([1, 2, 2, 4, 4, 6, 3, 7, 5, 5]) / 10)
     )
-
-
-def rastrigin(x: Any) -> Any:
-    return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
 
 
 def ackley(x: Any) -> Any:
@@ -86,9 +61,9 @@ def griewank(x: Any) -> Any:
 PROBLEMS = {
     "Branin": (branin, [(-5, 10), (0, 15)], 0.397887),
     "six-hump camel": (camel, [(-3, 3), (-2, 2)], -1.031628),
-    "Hartmann-6": (hartmann, [(0, 1)] * 6, -3.322368),
+    "Hartmann-6": (functools.partial(hartmann, np), [(0, 1)] * 6, -3.322368),
     "Shekel-10": (shekel, [(0, 10)] * 4, -10.536443),
-    "Rastrigin-5": (rastrigin, [(-4.1, 6.1)] * 5, 0),
+    "Rastrigin-5": (functools.partial(rastrigin, np), [(-4.1, 6.1)] * 5, 0),
     "Ackley-5": (ackley, [(-25, 40)] * 5, 0),
     "Griewank-5": (griewank, [(-500, 700)] * 5, 0),
 }

@@ -1,10 +1,27 @@
-"""The six standard workloads. A model takes the array module first, for SciPy's sake."""
+"""The standard workloads. A model takes the array module first, for SciPy's sake."""
 
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_HARTMANN_WIDTHS = np.array(
+    [
+        [10, 3, 17, 3.5, 1.7, 8],
+        [0.05, 10, 17, 0.1, 8, 14],
+        [3, 3.5, 1.7, 10, 17, 8],
+        [17, 8, 0.05, 10, 0.1, 14],
+    ]
+)
+_HARTMANN_CENTRES = 1e-4 * np.array(
+    [
+        [1312, 1696, 5569, 124, 8283, 5886],
+        [2329, 4135, 8307, 3736, 1004, 9991],
+        [2348, 1451, 3522, 2883, 3047, 6650],
+        [4047, 8828, 8732, 5743, 1091, 381],
+    ]
+)
 
 
 class Curves(NamedTuple):
@@ -35,6 +52,22 @@ def power_law(xp: ModuleType, x: Any, a: Any, b1: Any, b2: Any) -> Any:
 def rosenbrock(xp: ModuleType, x: Any) -> Any:
     head, tail = x[:-1], x[1:]
     return xp.sum(100 * (tail - head**2) ** 2 + (1 - head) ** 2)
+
+
+def rastrigin(xp: ModuleType, x: Any) -> Any:
+    return xp.sum(x**2 + 10 - 10 * xp.cos(2 * np.pi * x))
+
+
+def hartmann(xp: ModuleType, x: Any) -> Any:
+    wells = xp.exp(-xp.sum(_HARTMANN_WIDTHS * (x - _HARTMANN_CENTRES) ** 2, 1))
+    return -wells @ np.array([1, 1.2, 3, 3.2])
+
+
+def lennard_jones(xp: ModuleType, x: Any) -> Any:
+    atoms = x.reshape(-1, 3)
+    first, second = np.triu_indices(len(atoms), 1)
+    closeness = xp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
+    return 4 * xp.sum(closeness**2 - closeness)
 
 
 def gauss(count: int) -> Curves:
@@ -77,6 +110,19 @@ def rosen10(count: int) -> Starts:
     return Starts(rosenbrock, np.random.default_rng(0).uniform(-2, 2, (count, 10)))
 
 
+def rastrigin10(count: int) -> Starts:
+    return Starts(rastrigin, np.random.default_rng(0).uniform(-5.12, 5.12, (count, 10)))
+
+
+def hartmann6(count: int) -> Starts:
+    return Starts(hartmann, np.random.default_rng(0).uniform(0, 1, (count, 6)))
+
+
+def cluster13(count: int) -> Starts:
+    return Starts(lennard_jones, np.random.default_rng(0).uniform(-1.5, 1.5, (count, 39)))
+
+
+SEARCHES = {make.__name__: make for make in (rosen2, rosen10, rastrigin10, hartmann6, cluster13)}
 WORKLOADS: dict[str, Callable[[int], Curves | Starts]] = {
     make.__name__: make for make in (gauss, kinetics, long, power, rosen2, rosen10)
 }
