@@ -116,6 +116,18 @@ class Restartable(Algorithm):
         """The state that takes its trial as a new start, when `Context.first` says so."""
 
 
+class Resumable(Restartable):
+    """Its first steps may be taken in float32."""
+
+    @abc.abstractmethod
+    def learnt(self, state: Any) -> Any:
+        """What it knows of the function beyond `state.point`."""
+
+    @abc.abstractmethod
+    def begun_at(self, state: Any, x: Array, learnt: Any) -> Any:
+        """The first state, for a search that goes on from where one in float32 has ended."""
+
+
 class WithConstraints(Algorithm):
     """Its state has `multipliers` too."""
 

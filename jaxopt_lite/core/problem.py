@@ -14,7 +14,7 @@ from .control import counter, epsilon, lazy_cond, where
 from .differences import differences
 from .linalg import LOOPED, symmetric
 from .marked import marked
-from .method import Evaluation, Needs, Point
+from .method import Algorithm, Evaluation, Needs, Point
 from .outcome import Fields
 from .stop import Limits
 from .units import Units
@@ -46,6 +46,9 @@ class Objective(Protocol):
 
     def units(self, problem: Problem, wanted: Any) -> Units | None:
         """Those in which it is safe to solve, if it takes care of that."""
+
+    def prelude(self, method: Algorithm, size: int) -> Any:
+        """A program of cheap steps that native code takes before those of `method`, or None."""
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         """An evaluation of the right shapes, with an infinite value."""
@@ -81,6 +84,9 @@ class Differentiable:
     has_data = False
 
     def units(self, problem: Problem, wanted: Any) -> Units | None:
+        return None
+
+    def prelude(self, method: Algorithm, size: int) -> Any:
         return None
 
     def patched(self) -> Self:

@@ -22,6 +22,7 @@ from ..core.method import (
     Point,
     Report,
     Restartable,
+    Resumable,
     WithConstraints,
 )
 from ..core.outcome import Doubt, Fields
@@ -35,15 +36,17 @@ from .termination import gradient_norm, infeasibility, is_near, status_after
 from .zero_gradient import nudged, with_probes
 
 _LAST_STEP = 1e3  # times ftol
+_WIDER = {np.dtype("f4"): np.dtype("f8")}
 
 
 class HeadStart(NamedTuple):
     """Where cheaper steps have led. Without any, it is the start."""
 
     x: Array
-    rate: Array  # the share of the promise that the last of them left
+    fall: Array  # of f on the way; 0 for a fit, which does not measure by it
     steps: Array
     calls: Array
+    learnt: Any  # by the method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,15 +114,18 @@ class Driver:
             history=_blank_history(self.history, start.x) if self.history else None,
         )
 
-    def prelude(self) -> Any:
+    def prelude(self, size: int) -> Any:
         """A program that gives a `HeadStart`, or None."""
-        objective: Any = self.objective
-        return objective.prelude() if self.method.extrapolates else None
+        return None if self.history else self.objective.prelude(self.method, size)
 
     def start_after(self, problem: Problem, ahead: HeadStart) -> Run:
         run = self.start(problem)
-        method = run.method._replace(trial=ahead.x, rate=ahead.rate)
-        return run._replace(method=method, steps=ahead.steps, calls=ahead.calls)
+        assert isinstance(self.method, Resumable)
+        learnt = jax.tree.map(lambda a: a.astype(_WIDER.get(a.dtype, a.dtype)), ahead.learnt)
+        method = choose(
+            ahead.steps > 0, self.method.begun_at(run.method, ahead.x, learnt), run.method
+        )
+        return run._replace(method=method, span=ahead.fall, steps=ahead.steps, calls=ahead.calls)
 
     def step(self, run: Run, given: Problem) -> tuple[Run, Array]:
         problem = _in_units(given, run.units)
@@ -217,7 +223,7 @@ class Driver:
     def _measure(self, run: Run, trial: Trial, problem: Problem) -> tuple[Run, Context]:
         """Count the trial, and note what it says of the start and of the range of f."""
         first, value = run.fresh, trial.point.value
-        start_value = where(first, value, run.start_value)
+        start_value = where(first, value + run.span, run.start_value)  # after a head start
         span = jnp.maximum(run.span, where(trial.finite, jnp.abs(value - start_value), 0))
         context = self._context(problem, first, span, run.trust_in_start)
         feasible = infeasibility(trial.point, context, 0) == 0

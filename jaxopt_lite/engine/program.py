@@ -21,7 +21,7 @@ ROWS_OPERATION = "jaxopt_lite_rows"  # a solve within a traced function
 class Program(Protocol[_T]):
     """Hashable: equal programs share their compiled code.
 
-    One may have a `prelude()`: another program over the same data, which native code runs first,
+    One may have a `prelude(variables)`: another program over the same data, which native code runs first,
     and whose result goes to its `start_after(data, result)`.
     """
 
@@ -144,7 +144,7 @@ class Stages(NamedTuple):
 
     def prelude(self, signature: Signature) -> "Prelude | None":
         program: Any = signature.program
-        if not hasattr(program, "prelude") or (first := program.prelude()) is None:
+        if not hasattr(program, "prelude") or (first := program.prelude(self.variables)) is None:
             return None
         stages = Stages.trace(signature._replace(program=first))
         data, ahead = (

@@ -13,7 +13,7 @@ from ..core import verdict
 from ..core.control import counter, flag, where
 from ..core.linalg import diagonal, dot, factor, outer, restricted, symmetric
 from ..core.losses import REDESCENDING, ROBUST
-from ..core.method import Point
+from ..core.method import Algorithm, Point
 from ..core.outcome import Doubt, Fields, SharedTerms
 from ..core.problem import Problem
 from ..core.rank import column_units, normal_matrix, scaled_inverse
@@ -46,9 +46,10 @@ class Information(NamedTuple):
 class CurveObjective(CurveResiduals):
     cost_only: bool = False
 
-    def prelude(self) -> RoughFit | None:
-        """Cheap steps that native code takes first, for a closed formula in float64."""
-        is_plain = not (self.careful or self.kinked or self.shared or self.with_others)
+    def prelude(self, method: Algorithm, size: int) -> RoughFit | None:
+        is_plain = method.extrapolates and not (
+            self.careful or self.kinked or self.shared or self.with_others
+        )
         if not is_plain or self.derivatives != "autodiff" or not can_narrow(self.function):
             return None
         function: Any = self.function

@@ -131,9 +131,10 @@ class RoughFit:
         end = state.point.x.astype(dtype) + state.step.astype(dtype)
         return HeadStart(
             x=problem.region.clip(where(counts, end, problem.x0)),
-            rate=where(counts, state.rate.astype(dtype), 1),
+            fall=jnp.zeros((), dtype),
             steps=where(counts, state.steps + 1, 0),
             calls=where(counts, state.calls, 0),
+            learnt=state.rate,
         )
 
 

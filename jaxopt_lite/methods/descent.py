@@ -29,7 +29,7 @@ from ..core.control import (
     where,
 )
 from ..core.linalg import dot, restricted, symmetric
-from ..core.method import Context, Evaluation, Needs, Point, Report, Restartable
+from ..core.method import Context, Evaluation, Needs, Point, Report, Resumable
 from ..core.status import RUNNING, Status
 from .curvature import is_clearly_indefinite, saddle_escape
 from .initial_hessian import initial_inverse_hessian
@@ -110,7 +110,7 @@ class _Restart(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Descent(Restartable):
+class Descent(Resumable):
     """A subclass gives the direction."""
 
     search: LineSearch = dataclasses.field(default_factory=Wolfe)
@@ -167,7 +167,7 @@ class Descent(Restartable):
             memory=self._forget(ones),
             search=search,
             scaling=Scaling.at(start, self.scaling),
-            fresh=flag(),
+            fresh=flag(not self.second_order),
             resize=flag(),
             short_steps=none,
             idle_restarts=none,
@@ -176,7 +176,15 @@ class Descent(Restartable):
         )
 
     def begun_again(self, state: DescentState) -> DescentState:
-        return state._replace(idle_restarts=counter(), short_steps=counter())
+        fresh = flag(not self.second_order)
+        return state._replace(fresh=fresh, idle_restarts=counter(), short_steps=counter())
+
+    def learnt(self, state: DescentState) -> Any:
+        return state.memory
+
+    def begun_at(self, state: DescentState, x: Array, learnt: Any) -> DescentState:
+        point = state.point._replace(x=x)
+        return state._replace(trial=x, point=point, memory=learnt, fresh=flag())
 
     def step(
         self, state: DescentState, evaluation: Evaluation, context: Context
@@ -332,8 +340,8 @@ class Descent(Restartable):
         """Follow the proposal or, with a blank memory, a scaled steepest descent."""
         point, gradient = iterate.point, iterate.gradient
         first, scaling = context.first, state.scaling
-        # A method with a Hessian has nothing to learn, so its first direction is already its own.
-        fresh = restart.due | first & (not self.second_order)
+        # With a Hessian or a head start, the first direction is already the method's own.
+        fresh = restart.due | first & state.fresh
         resize = restart.due | fresh & self.sizes_steps
 
         def afresh() -> tuple[Array, Array]:

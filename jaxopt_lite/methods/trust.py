@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..core import convergence
 from ..core.control import choose, counter, epsilon, first_status, flag, lazy_cond, where
 from ..core.linalg import diagonal, dot, factor, norm, outer, restricted, symmetric
-from ..core.method import Context, Evaluation, Needs, Point, Report, Restartable
+from ..core.method import Context, Evaluation, Needs, Point, Report, Resumable
 from ..core.status import RUNNING, Status
 from .curvature import CONVEX_POWER, is_clearly_indefinite
 from .landing import Landing
@@ -83,7 +83,7 @@ class _Model(NamedTuple):
     convex: Array
 
 
-class TrustMethod(Restartable):
+class TrustMethod(Resumable):
     """A subclass gives the step within the radius."""
 
     needs = Needs.HESSIAN
@@ -122,7 +122,13 @@ class TrustMethod(Restartable):
         )
 
     def begun_again(self, state: TrustState) -> TrustState:
-        return state._replace(narrowed=flag())
+        return state._replace(narrowed=flag(), radius=jnp.zeros_like(state.radius))
+
+    def learnt(self, state: TrustState) -> Array:
+        return state.radius if state.rate is None else state.rate
+
+    def begun_at(self, state: TrustState, x: Array, learnt: Array) -> TrustState:
+        return state._replace(trial=x, **{"radius" if state.rate is None else "rate": learnt})
 
     def step(
         self, state: TrustState, evaluation: Evaluation, context: Context
@@ -189,7 +195,10 @@ class TrustMethod(Restartable):
             # Rounding may hide which step within the radius is best, but not the exact minimum.
             earned = where(verdict.in_noise & ~state.whole, 4 * state.radius, earned)
         radius = where(verdict.poor, state.length / 4, jnp.maximum(state.radius, earned))
-        return where(verdict.restarts, self._first_radius(point.x, scale, context), radius)
+        first = self._first_radius(point.x, scale, context)
+        if not context.squares:  # after a head start, x may be near 0 and say nothing of sizes
+            first = jnp.maximum(first, state.radius)
+        return where(verdict.restarts, first, radius)
 
     def _first_radius(self, x: Array, scale: Array, context: Context) -> Array | float:
         extent = norm(scale * x) * (1 if context.squares else 0.25)

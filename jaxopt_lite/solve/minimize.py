@@ -44,6 +44,7 @@ from ..results.result import Result
 from ..tracing.outputs import scalar_output
 from .drivers import check_differentiable, make_driver
 from .local_search import LocalSearch
+from .rough import SearchObjective
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import result_of
 
@@ -111,7 +112,8 @@ def prepare(
         function.prefers_reverse(True),
         "custom_vjp_call" not in function.primitives,
     )
-    objective, sides = ScalarObjective(*modes, sign=sign), None
+    objective: ScalarObjective = SearchObjective(*modes, sign=sign)
+    sides = None
     if listed:
         sides = make_sides(listed, shapes, dtype)
         _check_barrier(method, sides)

@@ -19,7 +19,7 @@ _FORMULA = frozenset(
     convert_element_type copy cos cosh div eq erf exp exp2 expm1 ge gt imag integer_pow iota jit le
     log log1p logistic lt max min mul ne neg not or pow real reduce_prod reduce_sum reshape rev
     rsqrt select_n sign sin sinh slice split sqrt square squeeze stack sub tan tanh transpose
-    unstack dot_general
+    unstack dot_general gather pad reduce_max reduce_min
     """.split()
 )
 
