@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.outcome import Computed, T
 from ..engine.backends import Compiled, compiled
+from ..engine.driver import Driver
 from ..engine.program import Backend, Program, Rows, Signature
 from ..host.jax_version import split_constants
 from ..tracing.size import xla_seconds
@@ -30,6 +31,18 @@ def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compil
     return code, *code.choose(execution.backend, execution.home.devices, execution.size_factor)
 
 
+def _for_one_kernel(program: Program[T], data: Any, count: int) -> Any:
+    """A search is taken up again from starts and in boxes that differ by problem."""
+    if not isinstance(program, Driver) or program.objective.squares:
+        return data
+
+    def as_rows(a: Any) -> Rows:
+        return a if isinstance(a, Rows) else Rows(np.broadcast_to(a, (count, *a.shape)), a.dtype)
+
+    x0, region = jax.tree.map(as_rows, (data.x0, data.region))
+    return data._replace(x0=x0, region=region)
+
+
 def run_batch(
     program: Program[T],
     data: Any,
@@ -40,6 +53,7 @@ def run_batch(
     """Run `count` problems now. The fields are NumPy arrays with a row for each, or `into`."""
     if execution.python_reason is not None:
         return run_in_python(program, data, count, execution)
+    data = _for_one_kernel(program, data, count)
     code, backend, reason = chosen(program, data, execution)
     if backend.name == "xla" and execution.watch.python_seconds < math.inf:
         execution.watch.weigh(
@@ -57,6 +71,7 @@ def run_a_few(
     program: Program[T], data: Any, count: int, whole: int, execution: Execution
 ) -> T | None:
     """A moment's work, on this thread. None if the code for `whole` problems does not serve it."""
+    data = _for_one_kernel(program, data, count)
     code, backend, _ = chosen(program, data, execution)
     few, many = (backend.portion_size(n, execution.thread_count) for n in (count, whole))
     if backend.name != "native":  # XLA's is for one size

@@ -47,7 +47,9 @@ def _write(
         has_marked(step, "products") and stages.variables <= _MOST_IN_LANES
     )
     lanes = 1 if longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
-    unrolled = max(stages.variables + 1 if stages.variables <= LOOPED else 0, _SHORT_AXIS)
+    # A program without steps runs once for each problem, which does not repay as much code.
+    is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1
+    unrolled = max((stages.variables + 1) * is_unrolled, _SHORT_AXIS)
 
     def is_within(unroll: int, limit: int) -> bool:
         jaxprs = (split_constants(stage)[0] for stage in stages[:3])

@@ -303,8 +303,10 @@ class Emitter:
         numbers = [carry for carry in carries if carry.slot.size is None]
         needs = [n for carry in carries for n in carry.needs]
         loops = [n for n in self._missing(needs) if n.op in g.LOOPS]
-        if tables or not all(n.op == "loop" and n.info.is_once for n in loops):
-            self.emit(needs)  # together, so that their loops are fused
+        if tables:
+            self.emit(needs)
+        elif not all(n.op == "loop" and n.info.is_once for n in loops):
+            self.emit(self._loops_among(loops))  # together, so that they are fused
         for carry in numbers:
             self.emit([carry.value, carry.slot])
             self.assign(self.homes[carry.slot], carry)

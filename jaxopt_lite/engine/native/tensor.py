@@ -26,6 +26,7 @@ Shape: TypeAlias = tuple[int, ...]
 # A chain of lazy arrays is evaluated by recursion, so a longer one is cut by storing it.
 _MAX_DEPTH = 100
 _REMEMBERED_WINDOWS = 8
+_FEWEST_ROLLED = 5
 _SIDE_BY_SIDE, _SLIGHT_SUM = 4, 16  # sums, and the operations for a term of one
 
 
@@ -180,6 +181,29 @@ def elementwise(rule: Callable[..., Node], shape: Shape, dtype: DType, *operands
         return rule(*(x.at([0 if n == 1 else p for p, n in zip(index, x.shape)]) for x in sources))
 
     return build(shape, dtype, entry, *sources)
+
+
+def rolled(rule: Callable[..., Node], shape: Shape, dtype: DType, *operands: Tensor) -> Tensor:
+    """As `elementwise`, for a rule so long that even a few entries are better served by a loop."""
+    if long_axes(shape):
+        return elementwise(rule, shape, dtype, *operands)
+    given = list(zip(*(np.broadcast_to(x.cells, shape).flat for x in operands)))  # type: ignore[attr-defined]
+    places = {cells: k for k, cells in enumerate(dict.fromkeys(given))}
+    columns = list(zip(*places))
+    has_constants = any(len({*c}) > 1 and any(n.op == "const" for n in c) for c in columns)
+    if len(places) < _FEWEST_ROLLED or has_constants:
+        return elementwise(rule, shape, dtype, *operands)
+    index = g.variable(len(places), 0)
+
+    def at_index(cells: Sequence[Node]) -> Node:
+        if len({*cells}) == 1:
+            return cells[0]
+        if all(n.op == "add" and g.equals(n.args[1], -1) for n in cells):  # which `pow` looks for
+            return at_index([n.args[0] for n in cells]) - 1
+        return g.load(g.pack(cells), index)
+
+    found = g.table(rule(*map(at_index, columns)), [index])
+    return _dense(shape, dtype, [g.load(found, places[cells]) for cells in given])
 
 
 def reused(x: Tensor, shape: Sequence[int]) -> Tensor:

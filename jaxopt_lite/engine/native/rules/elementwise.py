@@ -97,7 +97,9 @@ _PLAIN: dict[str, Callable[..., Node]] = {
 def _plain(site: Site, *operands: Tensor) -> Tensor:
     if isinstance(site.eqn.params.get("accuracy"), lax.Tolerance):
         raise UnsupportedError("a function with a stated 'accuracy' has no native form")
-    return t.elementwise(_PLAIN[site.eqn.primitive.name], site.shape, site.dtype, *operands)
+    name = site.eqn.primitive.name
+    apply = t.rolled if name in elementary.INLINED else t.elementwise
+    return apply(_PLAIN[name], site.shape, site.dtype, *operands)
 
 
 @rule("integer_pow", knows="y")
