@@ -1,14 +1,13 @@
 """BFGS from the last few steps alone, in memory and time linear in the number of variables."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..core.control import counter, where
-from ..core.linalg import dot, entry
+from ..core.control import where
+from ..core.linalg import dot
 from .descent import Descent, Move, Proposal
 from .searches.line import LineSearch
 from .searches.wolfe import Wolfe
@@ -18,13 +17,12 @@ _LEAST_KEPT = 1e-3
 
 
 class Pairs(NamedTuple):
-    """A ring of steps and changes; a weight of 0 marks a place that holds none."""
+    """Steps and changes, the newest first; a weight of 0 marks a place that holds none."""
 
     metric: Array
     steps: Array
     changes: Array
     weights: Array  # 1 / (d'y)
-    newest: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,6 +30,10 @@ class _LimitedMemory(Descent):
     @property
     def _places(self) -> int:
         return 1
+
+    @property
+    def ignores_null_steps(self) -> bool:
+        return True
 
     def default_steps(self, size: int) -> int:
         return min(10_000 + 200 * size, 100_000)
@@ -43,7 +45,6 @@ class _LimitedMemory(Descent):
             steps=blank,
             changes=blank,
             weights=blank[:, 0],
-            newest=counter(),
         )
 
     def _propose(self, memory: Pairs, move: Move) -> Proposal:
@@ -56,33 +57,29 @@ class _LimitedMemory(Descent):
         convex = curvature > 0
         if self.sizes_steps:
             metric = where(convex, _improved(metric, move), metric)
-        newest = where(convex, (pairs.newest + 1) % self._places, pairs.newest)
-        here = convex & (lax.iota(np.int32, self._places) == newest)
-        return Pairs(
-            metric=metric,
-            steps=where(here[:, None], move.step, pairs.steps),
-            changes=where(here[:, None], move.change, pairs.changes),
-            weights=where(here, 1 / curvature, pairs.weights),
-            newest=newest,
-        )
+
+        # In a ring each lane would have the newest in another place, and need a gather to read it.
+        def shifted(new: Array, old: Array) -> Array:
+            return where(convex, jnp.concatenate([new[None], old[:-1]]), old)
+
+        news = move.step, move.change, 1 / curvature
+        return Pairs(metric, *map(shifted, news, pairs[1:]))
 
 
 def _two_loop(pairs: Pairs, vector: Array) -> Array:
     """The product of `vector` and the inverse Hessian that the pairs imply."""
-    steps, changes, weights, places = pairs.steps, pairs.changes, pairs.weights, len(pairs.weights)
 
-    def backward(vector: Array, k: Array) -> tuple[Array, Array]:
-        alpha = entry(weights, k) * dot(entry(steps, k), vector)
-        return vector - alpha * entry(changes, k), alpha
+    def backward(vector: Array, pair: Any) -> tuple[Array, Array]:
+        step, change, weight = pair
+        alpha = weight * dot(step, vector)
+        return vector - alpha * change, alpha
 
-    def forward(vector: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
-        k, alpha = turn
-        beta = entry(weights, k) * dot(entry(changes, k), vector)
-        return vector + (alpha - beta) * entry(steps, k), None
+    def forward(vector: Array, turn: Any) -> tuple[Array, None]:
+        step, change, weight, alpha = turn
+        return vector + (alpha - weight * dot(change, vector)) * step, None
 
-    newest_first = (pairs.newest + places - lax.iota(np.int32, places)) % places
-    vector, alphas = lax.scan(backward, vector, newest_first)
-    return lax.scan(forward, pairs.metric * vector, (newest_first, alphas), reverse=True)[0]
+    vector, alphas = lax.scan(backward, vector, pairs[1:])
+    return lax.scan(forward, pairs.metric * vector, (*pairs[1:], alphas), reverse=True)[0]
 
 
 def _improved(metric: Array, move: Move) -> Array:

@@ -4,16 +4,20 @@ import abc
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.control import epsilon, where
-from ..core.linalg import diagonal_matrix, dot, factor, outer, restricted, symmetric
+from ..core.linalg import LOOPED, diagonal_matrix, dot, factor, outer, restricted, symmetric
 from .descent import Descent, Move, Proposal
 from .searches.line import LineSearch
 from .searches.wolfe import Wolfe
 
 # SR1 divides by w'y. Below this power of eps beside d'y, half of its digits have cancelled.
 _SR1_SKIP_POWER = 0.5
+# The update soon mends a matrix that is too large, but one that is too small only in a direction at
+# a time (Al-Baali). Below this ratio its steps are good enough as they are.
+_TOO_SMALL = 1.2
 
 
 def _bfgs_partner(step: Array, change: Array, image: Array) -> Array:
@@ -28,10 +32,12 @@ def _bfgs_change(step: Array, change: Array, image: Array) -> Array:
     return outer(step, partner) + outer(partner, step)
 
 
-def _size(image: Array, move: Move) -> Array:
-    """The factor that gives a guessed matrix the curvature of the first step."""
+def _size(image: Array, move: Move, *, grows: bool = False) -> Array:
+    """The factor that gives a guessed matrix, or one that proves too small, this step's curvature."""
     curvature = dot(move.step, move.change)
-    return where(move.resize & (curvature > 0), curvature / dot(image, move.change), 1)
+    ratio = curvature / dot(image, move.change)
+    is_resized = move.resize | (ratio > _TOO_SMALL) & (ratio < np.inf) & grows
+    return where(is_resized & (curvature > 0), ratio, 1)
 
 
 class QuasiNewton(Descent):
@@ -61,7 +67,8 @@ class BFGS(QuasiNewton):
 
         s = -A g,  A+ = (I - r d y') A (I - r y d') + r d d',  r = 1 / (d'y)
 
-    It also has the options of `SteepestDescent`.
+    With the default `search` and `scaling`, A is first enlarged by d'y / y'Ay where that exceeds
+    1.2. It also has the options of `SteepestDescent`.
 
     Args:
         form: "inverse" updates A. "direct" updates the Hessian B and solves B s = -g, which gives
@@ -69,6 +76,7 @@ class BFGS(QuasiNewton):
 
     References:
         Nocedal and Wright (2006), Numerical Optimization, 2nd ed., section 6.1.
+        Al-Baali (1998), Journal of Optimization Theory and Applications 96, 533-553.
 
     Example:
         >>> f = lambda x: (x[0] - 1) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
@@ -87,6 +95,10 @@ class BFGS(QuasiNewton):
     def ignores_null_steps(self) -> bool:
         return True
 
+    @property
+    def _grows(self) -> bool:
+        return self.sizes_steps and self.search == Wolfe()
+
     def _forget(self, inverse_curvature: Array) -> Array:
         return diagonal_matrix(
             inverse_curvature if self.form == "inverse" else 1 / inverse_curvature
@@ -95,20 +107,21 @@ class BFGS(QuasiNewton):
     def _propose(self, memory: Array, move: Move) -> Proposal:
         if self.form == "direct":
             return self._propose_directly(memory, move)
-        inverse, step, gradient = symmetric(memory), move.step, move.gradient
+        # Loops run through the whole matrix anyway, and would only be slowed by the mirror.
+        mirrored = symmetric if len(memory) <= LOOPED else lambda matrix: matrix
+        inverse, step, gradient = mirrored(memory), move.step, move.gradient
         image, descent = dot(inverse, move.change), dot(inverse, gradient)
-        size = _size(image, move)
+        size = _size(image, move, grows=self._grows)
         partner = _bfgs_partner(step, move.change, size * image)
         # The direction does not wait for the new matrix, which is then stored as it is made.
         descent = size * descent + dot(partner, gradient) * step + dot(step, gradient) * partner
         inverse = size * inverse + outer(step, partner) + outer(partner, step)
-        return Proposal(memory=symmetric(inverse), direction=-descent)
+        return Proposal(memory=mirrored(inverse), direction=-descent)
 
     def _propose_directly(self, memory: Array, move: Move) -> Proposal:
         hessian, step, change = symmetric(memory), move.step, move.change
         curvature = dot(step, change)
-        size = dot(change / jnp.diagonal(hessian), change) / curvature
-        hessian = hessian * where(move.resize & (curvature > 0), size, 1)
+        hessian /= _size(factor(hessian).solve(change), move, grows=self._grows)
         image = dot(hessian, step)
         updated = (
             hessian + outer(change, change / curvature) - outer(image, image / dot(step, image))
