@@ -50,6 +50,7 @@ _SCIPY_NAMES = {
 }
 # The most variables for which a Hessian, and then a dense guess at it, is worth its cost.
 _HESSIAN_SIZE, _DENSE_SIZE = 50, 200
+_DENSE_SIZE_IN_LANES = 100  # beyond it the guesses of a vector of problems leave the cache
 
 
 def find_method(
@@ -82,6 +83,7 @@ def find_minimizer(
     *,
     constrained: bool,
     cheap: bool,
+    many_starts: bool,
 ) -> Any:
     """`cheap` asks for a default that needs no Hessian."""
     if constrained:
@@ -99,4 +101,5 @@ def find_minimizer(
     default = "trust-region" if size <= _HESSIAN_SIZE and not cheap else "bfgs"
     # As in SciPy, a method for constraints may be asked to do without any.
     known = {**MINIMIZERS, **CONSTRAINED}
-    return find_method(method, known, default if size <= _DENSE_SIZE else "lbfgs")
+    is_large = size > (_DENSE_SIZE_IN_LANES if many_starts else _DENSE_SIZE)
+    return find_method(method, known, "lbfgs" if is_large else default)

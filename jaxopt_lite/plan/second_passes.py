@@ -76,6 +76,40 @@ class SecondPass:
         return self.data(chosen)
 
 
+def _solve(
+    driver: Driver,
+    passes: Sequence[SecondPass],
+    problem: Problem,
+    count: int,
+    execution: Execution,
+    into: Sequence[np.ndarray] | None = None,
+) -> Outcome:
+    outcome = run_batch(driver, problem, count, execution, into)
+    if is_open(outcome.fields).any():
+        go_through(passes, passes, driver, problem, outcome.fields, execution)
+    return outcome
+
+
+def go_through(
+    table: Sequence[SecondPass],
+    passes: Sequence[SecondPass],
+    driver: Driver,
+    problem: Problem,
+    fields: Fields,
+    execution: Execution,
+) -> None:
+    """Mend `fields` in place, by these rows of the table."""
+    for remedy in passes:
+        rows = np.flatnonzero(remedy.when(fields))
+        applies = len(rows) and remedy.applies(driver, problem)
+        if applies and ((changed := remedy.change(driver)) != driver or remedy.moves):
+            again = remedy.restarted(driver, problem, fields, rows, execution)
+            with jax.enable_x64(again.x0.dtype == np.float64):
+                above = table[: table.index(remedy)]
+                second = _solve(changed, above, again, len(rows), execution).fields
+            fields.put(rows, remedy.keep(fields.take(rows), second, driver))
+
+
 def solve_part(
     part: Part[Any],
     passes: Sequence[SecondPass],
@@ -86,28 +120,10 @@ def solve_part(
 ) -> Outcome:
     """The kernel, these second passes and the verdict. Doubts that they do not act on are left."""
     driver, problem, count = part.driver, part.problem, part.count
-
-    def solve(
-        driver: Driver, passes: Sequence[SecondPass], problem: Problem, count: int, into: Any = None
-    ) -> Outcome:
-        outcome = run_batch(driver, problem, count, execution, into)
-        fields = outcome.fields
-        if not is_open(fields).any():
-            return outcome
-        for place, remedy in enumerate(passes):
-            rows = np.flatnonzero(remedy.when(fields))
-            applies = len(rows) and remedy.applies(driver, problem)
-            if applies and ((changed := remedy.change(driver)) != driver or remedy.moves):
-                again = remedy.restarted(driver, problem, fields, rows, execution)
-                with jax.enable_x64(again.x0.dtype == np.float64):
-                    second = solve(changed, passes[:place], again, len(rows)).fields
-                fields.put(rows, remedy.keep(fields.take(rows), second, driver))
-        return outcome
-
     is_widened = execution.python_reason is not None and _is_float32(driver, problem)
     if is_widened:
         problem, into = data_in_float64(problem), None
-    outcome = solve(driver, passes, problem, count, into)
+    outcome = _solve(driver, passes, problem, count, execution, into)
     if verdict and outcome.fields.doubt.any():
         give_verdict(Doubted.of(driver, problem, outcome.fields, execution), passes)
     return outcome._replace(fields=in_float32(outcome.fields)) if is_widened else outcome

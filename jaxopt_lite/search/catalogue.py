@@ -5,10 +5,11 @@ from collections import Counter
 import numpy as np
 
 from ..core.status import Status, count_statuses
-from .ends import Ends, best_first, is_stationary, join, pick
-from .kinds import Kind, find_kinds, pushed, softest_directions
+from .allowance import Allowance
+from .ends import Ends, Kind, best_first, is_stationary, join, least_bad, pick
+from .kinds import find_kinds, pushed, softest_directions
 from .landscape import Landscape
-from .merging import are_placed, merge_cells, merge_neighbours, merge_valleys, thinned
+from .merging import are_placed, hosts_among, merge_cells, merge_neighbours, merge_valleys, thinned
 
 _MAX_PUSHES = 4
 
@@ -17,6 +18,7 @@ class Catalogue:
     def __init__(self, landscape: Landscape) -> None:
         self._landscape = landscape
         self.failures: Counter[Status] = Counter()
+        self._allowance = Allowance(len(landscape.space.lower))
         self._found: dict[Kind, Ends] = {}
         self._valleys: Ends
         self.least_bad: Ends  # the best of all ends, for a search in which none succeeded
@@ -31,7 +33,35 @@ class Catalogue:
     def saddles(self) -> Ends:
         return self._found[Kind.SADDLE]
 
+    @property
+    def _record(self) -> float:
+        return float(self.optima.value.min(initial=np.inf))
+
     def add(self, ends: Ends) -> None:
+        landscape, allowance = self._landscape, self._allowance
+        self._note_least_bad(ends)
+        allowance.earn(ends)
+        is_stalled = (ends.status == Status.STALLED) & landscape.settles_kinks
+        self._follow(pick(ends, ~is_stalled) if is_stalled.any() else ends)
+        if is_stalled.any():
+            stalled = merge_cells(landscape, pick(ends, is_stalled))[0]
+            for batch in allowance.batches(stalled, self._record):
+                settled = landscape.settled(batch)
+                allowance.spend(np.sum(settled.fields.nfev - batch.fields.nfev, dtype=float))
+                self._follow(settled)
+        while allowance.skipped:
+            self._count_skipped(allowance.skipped.pop())
+
+    def _count_skipped(self, ends: Ends) -> None:
+        """As hits of a listed optimum that they lie beside, or else as failures."""
+        optima = self._found[Kind.OPTIMUM]
+        hosts = hosts_among(self._landscape, ends, optima)
+        np.add.at(optima.hits, hosts[hosts >= 0], ends.hits[hosts >= 0])
+        ends.status[ends.status == Status.CONVERGED] = Status.STALLED
+        self._without_failures(ends, hosts >= 0)
+
+    def _follow(self, ends: Ends) -> None:
+        """To the optima that they lead to."""
         for _ in range(_MAX_PUSHES):
             saddles, moved = self._file(ends)
             if not len(saddles.x) and not len(moved.x):
@@ -75,6 +105,10 @@ class Catalogue:
             ends.kind[rows] = find_kinds(landscape, pick(ends, rows))
         saddles, others = (pick(ends, (ends.kind == Kind.SADDLE) == is_so) for is_so in (1, 0))
         after = landscape.decided(others)
+        is_rough = after.fields.kinked | (after.status != Status.CONVERGED)
+        self._allowance.spend(
+            np.sum((after.fields.nfev - others.fields.nfev)[is_rough], dtype=float)
+        )
         has_moved = ~landscape.are_level(after.value, others.value) & (after.status == 0)
         moved = pick(after._replace(kind=0 * after.kind), has_moved)
         after = pick(after, ~has_moved)
@@ -83,18 +117,18 @@ class Catalogue:
             after.kind[rows] = np.maximum(find_kinds(landscape, pick(after, rows)), Kind.FLAT)
         return join(saddles, after), moved
 
-    def _file(self, ends: Ends) -> tuple[Ends, Ends]:
-        """Enter new end points. Return the saddles, and those that the verdict has moved."""
-        landscape = self._landscape
+    def _note_least_bad(self, ends: Ends) -> None:
         if not self._found:
             self._found = dict.fromkeys(
                 (Kind.OPTIMUM, Kind.FLAT, Kind.SADDLE), pick(ends, slice(0))
             )
             self._valleys = self.least_bad = pick(ends, slice(0))
         if not len(self.optima.x):
-            known = join(self.least_bad, ends)
-            violation = known.value if known.fields.violation is None else known.fields.violation
-            self.least_bad = pick(known, np.lexsort([known.value, violation])[:1])
+            self.least_bad = least_bad(join(self.least_bad, least_bad(ends)))
+
+    def _file(self, ends: Ends) -> tuple[Ends, Ends]:
+        """Enter new end points. Return the saddles, and those that the verdict has moved."""
+        landscape = self._landscape
         ends = self._without_failures(ends, is_stationary(ends))
         if (is_flat := ends.status == Status.FLAT).any():
             ends = join(pick(ends, ~is_flat), thinned(landscape, pick(ends, is_flat)))
@@ -103,8 +137,10 @@ class Catalogue:
         new = self._without_sharp_minima(ends, np.flatnonzero(ends.kind == Kind.UNKNOWN))
         moved = pick(ends, slice(0))
         if len(new):
-            examined, moved = self._examined(pick(ends, new))
-            ends = join(pick(ends, ends.kind != Kind.UNKNOWN), examined)
+            record = min(self._record, ends.value[ends.kind != Kind.UNKNOWN].min(initial=np.inf))
+            found = [*map(self._examined, self._allowance.batches(pick(ends, new), record))]
+            ends = join(pick(ends, ends.kind != Kind.UNKNOWN), *(stand for stand, _ in found))
+            moved = join(moved, *(lower for _, lower in found))
         optima, flat, saddles = (pick(ends, ends.kind == kind) for kind in self._found)
         self._found[Kind.OPTIMUM] = merge_neighbours(landscape, optima, everywhere=is_crowded)
         if len(flat.x):

@@ -1,5 +1,6 @@
 """The end points of local searches, as a search keeps them."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,13 @@ import numpy as np
 
 from ..core.outcome import Fields
 from ..core.status import Status
+
+
+class Kind(enum.IntEnum):
+    UNKNOWN = 0
+    SADDLE = 1
+    FLAT = 2
+    OPTIMUM = 3
 
 
 class Ends(NamedTuple):
@@ -34,7 +42,8 @@ class Ends(NamedTuple):
 
 
 def is_stationary(ends: Ends) -> np.ndarray:
-    return np.isin(ends.status, [Status.CONVERGED, Status.SADDLE, Status.FLAT])
+    status = ends.status
+    return np.asarray((status == 0) | (status == int(Status.SADDLE)) | (status == int(Status.FLAT)))
 
 
 def pick(ends: Ends, rows: Any) -> Ends:
@@ -47,6 +56,13 @@ def pick(ends: Ends, rows: Any) -> Ends:
 def join(*groups: Ends) -> Ends:
     joined: Ends = jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
     return joined
+
+
+def least_bad(ends: Ends) -> Ends:
+    """The one that is nearest to feasible, and then lowest."""
+    if ends.fields.violation is not None:
+        return pick(ends, np.lexsort([ends.value, ends.fields.violation])[:1])
+    return pick(ends, np.argmin(np.where(np.isnan(ends.value), np.inf, ends.value), keepdims=True))
 
 
 def best_first(ends: Ends) -> Ends:

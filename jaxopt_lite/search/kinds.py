@@ -1,10 +1,8 @@
 """Telling minima from saddles and flat valleys."""
 
-import enum
-
 import numpy as np
 
-from .ends import Ends, pick
+from .ends import Ends, Kind, pick
 from .landscape import Landscape
 from .sharp import CLEAR_CURVATURE
 
@@ -13,13 +11,16 @@ PUSH = 0.01  # of the box
 # the second range neither came back nor ran away, as happens in a flat valley.
 _LEFT, _STAYED = 0.5, (0.2, 5)
 _HESSIAN_ENTRIES = 1 << 22  # held at once
+_ALL_AT_ONCE = 24  # variables: with more, a call for each Hessian costs less than all its vectors
 
 
-class Kind(enum.IntEnum):
-    UNKNOWN = 0
-    SADDLE = 1
-    FLAT = 2
-    OPTIMUM = 3
+def _least_eigenpairs(hessians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if hessians.shape[1] <= _ALL_AT_ONCE:
+        return np.linalg.eigh(hessians)
+    from scipy.linalg import eigh
+
+    values, vectors = zip(*(eigh(hessian, subset_by_index=[0, 0]) for hessian in hessians))
+    return np.array(values), np.array(vectors)
 
 
 def softest_directions(
@@ -39,7 +40,7 @@ def softest_directions(
         largest = np.abs(hessian).sum(axis=2).max(axis=1)
         scale = np.maximum(largest, landscape.spread) + np.finfo(float).tiny
         hessian[:, np.arange(size), np.arange(size)] += 2 * scale[:, None] * ~free
-        values, vectors = np.linalg.eigh(hessian)
+        values, vectors = _least_eigenpairs(hessian)
         signs[rows] = np.sign(values[:, 0]) * (
             np.abs(values[:, 0]) > landscape.eps**CLEAR_CURVATURE * scale
         )

@@ -22,13 +22,13 @@ from ..core.problem import Problem, ScalarObjective
 from ..core.status import Status
 from ..engine.program import Once, Program, Rows
 from ..plan.runner import job_of
-from ..plan.second_passes import KINKS, give_verdict
+from ..plan.second_passes import KINKS, give_verdict, go_through
 from ..plan.stages import Plan
 from ..plan.task import Task
 from ..plan.verdict.ends import Doubted
 from ..plan.verdict.pushes import FIRST_PUSH
 from ..solve.classify import Curvature
-from .ends import Ends, best_first, is_stationary, pick
+from .ends import Ends, Kind, best_first, is_stationary, pick
 from .sharp import KINK_SLOPE, DistanceToMinimum
 from .space import Space
 
@@ -108,6 +108,7 @@ class Landscape:
         self.spread = 1.0  # how far typical values lie above the best
         self.constrained = problem.sides is not None
         self.has_hessian = driver.method.needs > Needs.VALUE and not self.constrained
+        self.settles_kinks = KINKS in plan.passes and KINKS.applies(driver, problem)
         self.latest: Outcome
 
     def _run(self, program: Program[T], x: np.ndarray, extra: Any = None) -> T:
@@ -124,8 +125,12 @@ class Landscape:
         ).starting(starts)
 
     def job(self, starts: np.ndarray) -> Job:
-        finish = functools.partial(_marked, KINKS in self._plan.passes)
-        return job_of(self.task_from(starts), self._plan, finish)
+        """Of a round, whose stalls are left for later."""
+        passes = tuple(remedy for remedy in self._plan.passes if remedy is not KINKS)
+        return self._job(starts, dataclasses.replace(self._plan, passes=passes))
+
+    def _job(self, starts: np.ndarray, plan: Plan[Task[Any]]) -> Job:
+        return job_of(self.task_from(starts), plan, functools.partial(_marked, self.settles_kinks))
 
     def _ends(self, outcome: Outcome) -> Ends:
         self.latest = outcome
@@ -133,7 +138,13 @@ class Landscape:
 
     def solve(self, starts: np.ndarray) -> Ends:
         """The few searches that settle a question about end points."""
-        return self._ends(run_job(self.job(starts), self._quietly))
+        return self._ends(run_job(self._job(starts, self._plan), self._quietly))
+
+    def settled(self, ends: Ends) -> Ends:
+        """Where the simplex leads from ends that have stalled."""
+        task, fields = self.task_from(ends.x), ends.fields.map(np.array)._replace(kinked=None)
+        go_through(self._plan.passes, [KINKS], task.driver, task.problem, fields, self._quietly)
+        return Ends.of(_marked(True, fields, task), self.objective.sign)._replace(hits=ends.hits)
 
     def solve_round(
         self, starts: np.ndarray, checkpoint: Checkpoint | None, progress: Progress
@@ -144,14 +155,15 @@ class Landscape:
         return np.asarray(self._run(_Segment(self.objective), start, Rows(end, self.dtype)))
 
     def measure(self, starts: np.ndarray, ends: Ends) -> None:
-        good = best_first(pick(ends, is_stationary(ends)))
-        if not len(good.x):
+        if not len(rows := np.flatnonzero(is_stationary(ends))):
             self.spread = 0.0
             return
+        best = np.argpartition(ends.value[rows], min(_NOISY_ENDS, len(rows)) - 1)[:_NOISY_ENDS]
+        good = best_first(pick(ends, rows[best]))
         values = self._along(starts, starts)[:, 0]
         above = values[np.isfinite(values) & (values > good.value[0])]
         self.spread = float(np.quantile(above, 0.25) - good.value[0]) if len(above) else 0.0
-        x = good.x[:_NOISY_ENDS]
+        x = good.x
         way = np.where(self._on_bounds(x), 0, self._inside - x)
         with np.errstate(invalid="ignore"):
             steps = np.diff(self._along(x, x + self.eps**_NO_DISTANCE * way))
@@ -169,9 +181,10 @@ class Landscape:
         starts = np.tile(self._inside, (len(ends.x), 1))  # their own are not kept
         problem = self.problem._replace(x0=Rows(starts, self.dtype))
         doubted = Doubted.of(self._task.driver, problem, fields, self._quietly)
+        doubted.was_pushed[ends.kind == Kind.FLAT] = True
         give_verdict(doubted, self._plan.passes)
-        fields = _marked(KINKS in self._plan.passes, fields, self._task)
-        fields.kinked[doubted.was_pushed] = True
+        fields = _marked(self.settles_kinks, fields, self._task)
+        fields.kinked[doubted.was_pushed & (ends.kind != Kind.FLAT)] = True
         return Ends.of(fields, self.objective.sign)._replace(hits=ends.hits, kind=ends.kind)
 
     def noise(self, values: np.ndarray) -> np.ndarray:
@@ -191,7 +204,12 @@ class Landscape:
     def are_apart(self, ends: Ends, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
         """For pairs of rows. No straight way follows a kink, but the verdict's pushes have."""
         x, other = ends.x.take(worse, 0), ends.x.take(better, 0)
-        apart = self.has_ridge(x, other)
+        differ = np.abs(x - other) > self.eps**_NO_DISTANCE * np.abs(x)
+        rows, apart = (
+            np.flatnonzero(differ @ np.ones(x.shape[1], np.float32)),
+            np.zeros(len(x), bool),
+        )
+        apart[rows] = self.has_ridge(x.take(rows, 0), other.take(rows, 0))
         if len(rows := np.flatnonzero(apart & ends.fields.kinked[worse])) and x.shape[1] > 1:
             gaps = np.abs(self.space.to_unit(x[rows]) - self.space.to_unit(other[rows]))
             reach = np.maximum(np.abs(x[rows]), 1)
@@ -216,6 +234,7 @@ class Landscape:
         values = self._along(worse, better)
         with np.errstate(invalid="ignore"):
             changes = values[:, 1:] - values[:, :1]
+        changes = np.asfortranarray(changes)  # which makes the reductions far quicker
         rise = changes.max(axis=1)
         # Rounding moves f by a few equal quanta, where a real ridge grows with the distance.
         quantum = np.where(changes == 0, np.inf, np.abs(changes)).min(axis=1)

@@ -18,6 +18,8 @@ _ROOM = 4  # Newton steps. One is a third of the way to the minimum of a quartic
 _VALLEY_POINTS, _LINKS = 1024, 12  # their distances make a dense matrix; from each of them
 # Of the distance between two points: a search that slid to either of them has moved half of it.
 _STAYS_BETWEEN = 0.35
+# Where a valley has many dimensions, as that of a molecule which may turn, no two ends are near.
+_FIRST_LINKS, _HARDLY_ANY = 32, 0.1
 
 
 def _roots(parents: np.ndarray) -> np.ndarray:
@@ -34,7 +36,7 @@ def _collapsed(ends: Ends, parents: np.ndarray, order: np.ndarray | None = None)
     hits, kinds, placed = ends.hits.copy(), ends.kind.copy(), ends.is_placed.copy()
     for own, combine in ((hits, np.add), (kinds, np.maximum), (placed, np.logical_or)):
         combine.at(own, roots[merged], own[merged])
-    kept = is_root if order is None else order[is_root[order]]
+    kept = is_root if order is None else order
     return pick(ends._replace(hits=hits, kind=kinds, is_placed=placed), kept)
 
 
@@ -54,28 +56,31 @@ def merge_cells(landscape: Landscape, ends: Ends) -> tuple[Ends, bool]:
 
     The points come best first, with whether some cell was too crowded to be finished.
     """
-    order = ranking = np.argsort(ends.value, kind="stable")
-    x, parents = ends.x, np.arange(len(order))
+    x, rows, parents = ends.x, np.arange(len(ends.x)), np.arange(len(ends.x))
     cells = np.floor(_in_cells(landscape, x)).astype(np.int64)
     keys = cells @ np.random.default_rng(0).integers(1, 2**62, x.shape[1])
     for _ in range(_CELL_ROUNDS):
-        leaders = order[_first_of_equals(keys[order])]
-        order, leaders = order[order != leaders], leaders[order != leaders]
-        apart = landscape.are_apart(ends, order, leaders)
-        parents[order[~apart]] = leaders[~apart]
-        order = order[apart]
-    return _collapsed(ends, parents, ranking), len(order) > 0
+        leaders = rows[_best_of_equals(keys[rows], ends.value[rows])]
+        rows, leaders = rows[rows != leaders], leaders[rows != leaders]
+        apart = landscape.are_apart(ends, rows, leaders)
+        parents[rows[~apart]] = leaders[~apart]
+        rows = rows[apart]
+    roots = np.flatnonzero(parents == np.arange(len(parents)))
+    ranking = roots[np.argsort(ends.value[roots], kind="stable")]
+    return _collapsed(ends, parents, ranking), len(rows) > 0
 
 
-def _first_of_equals(keys: np.ndarray) -> np.ndarray:
-    """For each key, the first place that holds it. A stable sort would take five times as long."""
+def _best_of_equals(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each key, the first place that has its lowest value. A stable sort is far slower."""
     order = np.argsort(keys)
-    firsts, ordered = np.empty_like(order), keys[order]
+    found, keys, values = np.empty_like(order), keys[order], values[order]
     if len(keys):
-        starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
         lengths = np.diff(starts, append=len(keys))
-        firsts[order] = np.repeat(np.minimum.reduceat(order, starts), lengths)
-    return firsts
+        is_higher = values > np.repeat(np.minimum.reduceat(values, starts), lengths)
+        firsts = np.minimum.reduceat(np.where(is_higher, len(keys), order), starts)
+        found[order] = np.repeat(firsts, lengths)
+    return found
 
 
 def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = False) -> Ends:
@@ -106,6 +111,19 @@ def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = Fal
     return ends
 
 
+def hosts_among(landscape: Landscape, ends: Ends, optima: Ends) -> np.ndarray:
+    """For each end the row of the nearest optimum, if f does not rise on the way to it; else -1."""
+    from scipy.spatial import KDTree
+
+    own, others = (landscape.space.to_unit(points.x) for points in (ends, optima))
+    _, near = KDTree(others).query(own, p=np.inf, distance_upper_bound=_FARTHEST)
+    hosts, rows = np.full(len(own), -1), np.flatnonzero(near < len(others))
+    rows = rows[optima.value[near[rows]] <= ends.value[rows]]
+    rows = rows[~landscape.has_ridge(ends.x[rows], optima.x[near[rows]])]
+    hosts[rows] = near[rows]
+    return hosts
+
+
 def thinned(landscape: Landscape, ends: Ends) -> Ends:
     """A sample, whose points take the hits of those nearest to them at their own level."""
     from scipy.spatial import KDTree
@@ -129,7 +147,7 @@ def merge_valleys(landscape: Landscape, ends: Ends) -> tuple[Ends, Ends]:
     A valley may curve, so a straight way proves nothing. Two neighbours lie in the same valley
     if a search from halfway between them ends about there, at their value.
     """
-    from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+    from scipy.sparse.csgraph import minimum_spanning_tree
     from scipy.spatial.distance import cdist
 
     ends = thinned(landscape, ends)
@@ -142,14 +160,28 @@ def merge_valleys(landscape: Landscape, ends: Ends) -> tuple[Ends, Ends]:
         distances = level * (cdist(unit, unit) + 1e-6)
         # The tree alone would fall apart at each link that cuts a corner.
         nearest = np.argsort(np.where(level, distances, np.inf))[:, 1 : _LINKS + 1]
-        links = minimum_spanning_tree(distances).toarray() > 0
+        tree = minimum_spanning_tree(distances).toarray() > 0
+        links = tree.copy()
         np.put_along_axis(links, nearest, True, axis=1)
         a, b = np.triu(level & (links | links.T), 1).nonzero()
-        middle = landscape.solve((x[a] + x[b]) / 2)
-        drift = np.linalg.norm(landscape.space.to_unit(middle.x) - (unit[a] + unit[b]) / 2, axis=1)
-        near = drift <= _STAYS_BETWEEN * np.linalg.norm(unit[a] - unit[b], axis=1) + 1e-6
-        links[:] = False
-        links[a, b] = near & landscape.are_level(middle.value, values[a])
-        valleys = connected_components(links, directed=False)[1]
-        parents = _first_of_equals(valleys)
+        order = np.lexsort([distances[a, b], ~(tree | tree.T)[a, b]])
+        parents = _best_of_equals(_valleys(landscape, ordered, a[order], b[order]), values)
     return ends, _collapsed(ordered, parents)
+
+
+def _valleys(landscape: Landscape, ends: Ends, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A label for each point. The pairs are tried in order, until hardly any of them holds."""
+    from scipy.sparse.csgraph import connected_components
+
+    x, unit = ends.x, landscape.space.to_unit(ends.x)
+    links, labels, count = np.zeros((len(x),) * 2, bool), np.arange(len(x)), _FIRST_LINKS
+    while len(open_pairs := np.flatnonzero(labels[a] != labels[b])):
+        (i, a), (j, b) = (np.split(side[open_pairs], [count]) for side in (a, b))
+        middle = landscape.solve((x[i] + x[j]) / 2)
+        drift = np.linalg.norm(landscape.space.to_unit(middle.x) - (unit[i] + unit[j]) / 2, axis=1)
+        near = drift <= _STAYS_BETWEEN * np.linalg.norm(unit[i] - unit[j], axis=1) + 1e-6
+        links[i, j] = holds = near & landscape.are_level(middle.value, ends.value[i])
+        labels, count = connected_components(links, directed=False)[1], 2 * count
+        if holds.mean() < _HARDLY_ANY:
+            break
+    return labels

@@ -43,8 +43,7 @@ from ..plan.stages import Plan
 from ..solve.drivers import to_result
 from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
-from .ends import Ends, pick
-from .kinds import Kind
+from .ends import Ends, Kind, pick
 from .landscape import Landscape
 from .minima import Minima, save_finished
 from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds, round_of_hops
@@ -84,8 +83,8 @@ def multistart(
             leads to an unseen optimum is estimated to be under 0.001.
         args: further arguments of `fun`, the same for all starts.
         maximize: look for maxima instead.
-        method: the local method, as in `minimize`; by default "bfgs", or "sqp" with
-            constraints, and "nelder-mead" from where that stalls, up to 20 variables.
+        method: the local method, as in `minimize`; by default "bfgs", "lbfgs" above 100
+            variables or "sqp" with constraints, and up to 20 "nelder-mead" from where that stalls.
         constraints: as in `minimize`. Only feasible points are listed.
         sampler: "sobol", "latin-hypercube", "uniform", "log-uniform" (for the variables whose
             lower bound is positive), or an array with a start in each row.
@@ -154,7 +153,7 @@ def multistart(
             constraints=constraints,
             stop=stop,
             derivatives=derivatives,
-            cheap=True,
+            many_starts=True,
             problems=first,
             probes=lambda region: _probes(_space(*region, given, sampler), given),
         )

@@ -63,7 +63,7 @@ def prepare(
     stop: Stop | None,
     derivatives: str,
     history: bool = False,
-    cheap: bool = False,
+    many_starts: bool = False,
     probes: Callable[[Region], np.ndarray] | None = None,
     problems: int = 1,
     extras: ScipyExtras = NO_EXTRAS,
@@ -88,8 +88,10 @@ def prepare(
         starts = Starts(Rows(probes(region), dtype), region, PROBES, shared=True)
     prepared = prepare_function(source, starts, derivatives, call.precision, execution)
     function, shapes, derivatives = prepared.function, prepared.shapes[1:], prepared.derivatives
-    cheap = cheap or prepared.is_long(Needs.HESSIAN)
-    choose = functools.partial(find_minimizer, call=call, function=function)
+    cheap = many_starts or prepared.is_long(Needs.HESSIAN)
+    choose = functools.partial(
+        find_minimizer, call=call, function=function, many_starts=many_starts
+    )
     without_hessian = (cheap or derivatives != "autodiff") and extras.hessian is None
     method = choose(method, constrained=bool(listed), cheap=without_hessian)
     if isinstance(method, WithConstraints) and not listed:

@@ -50,7 +50,7 @@ def test_a_worker_compiles_once_and_gets_only_its_own_rows(compilations):
         )
     np.testing.assert_allclose(found.x, targets.mean(axis=1))
     programs = [type(signature.program).__name__ for signature in compilations]
-    assert programs == ["Driver", "IsQuadratic"] and max(executor.sizes) < targets.nbytes / 10
+    assert programs == ["Driver", "Quadratic"] and max(executor.sizes) < targets.nbytes / 10
 
 
 def test_a_failed_task_raises_and_the_checkpoint_keeps_the_others(tmp_path):

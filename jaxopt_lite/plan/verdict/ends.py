@@ -134,11 +134,6 @@ def reach_of(xp: Any, x: Any, start: Any, lower: Any, upper: Any) -> Any:
     return xp.minimum(size, upper - lower).astype(x.dtype)
 
 
-class Passed(NamedTuple):
-    is_minimum: Any
-    calls: Array
-
-
 class Sample(NamedTuple):
     value: Array
     excess: Array  # by how much each constraint is broken

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.convergence import AT_REST
 from ...core.status import Status
+from .aside import on_bounds
 from .ends import Doubted
-from .lines import FAR, Lines, Side
+from .lines import FAR, Lines, Side, first_lengths
 from .noise import Noise
 from .quadratic import MOST_VARIABLES, NO_GAIN, Model
 
@@ -21,6 +23,7 @@ _UNRESOLVED = 0.01
 # start. For any other, a look so far out would only find the rounding of terms that cancel.
 _LENGTHS = FAR, 4**14
 _RAN_AWAY = 1e8  # times its start, or 1: even a sharp edge cannot be told from a tail there
+_STEEP = 0.1  # of x: an axis along which f has not risen by then is level
 _TAKES_PART = 0.05  # of the largest share of a direction
 
 
@@ -34,6 +37,7 @@ class Findings(NamedTuple):
     least_gain: np.ndarray  # that is not noise
     clear_gain: np.ndarray  # that refutes a success
     is_slope: Any  # f falls at once toward that point, and rises on the other side
+    is_smooth: np.ndarray  # the gradient is as good as 0, and not for a plateau along an axis
 
 
 def _directions(ends: Doubted, model: Model | None, moving: Any = True) -> tuple[np.ndarray, int]:
@@ -53,27 +57,37 @@ def _directions(ends: Doubted, model: Model | None, moving: Any = True) -> tuple
 
 
 def _survey(
-    ends: Doubted, model: Model | None, least: np.ndarray, moving: Any = True
+    ends: Doubted, model: Model | None, least: np.ndarray, first: np.ndarray, moving: Any = True
 ) -> tuple[np.ndarray, int, Side]:
     directions, axes = _directions(ends, model, moving)
     has_moved = np.abs(ends.x - ends.start) > _TAKES_PART * ends.reach
     lengths = np.where(np.any((directions != 0) & has_moved[:, None], axis=2), *_LENGTHS)
-    return directions, axes, Side(*map(np.array, ends.run(Lines, directions, lengths, least).sides))
+    sides = ends.run(Lines, directions, lengths, least, first).sides
+    return directions, axes, Side(*map(np.array, sides))
 
 
-def _lines(ends: Doubted, model: Model | None, least: np.ndarray) -> tuple[np.ndarray, int, Side]:
+def _lines(
+    ends: Doubted, model: Model | None, least: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, int, Side]:
     """Some variables may run off together while the others stay, and get lines of their own."""
-    directions, axes, sides = _survey(ends, model, least)
+    directions, axes, sides = _survey(ends, model, least, first)
     has_tail = np.any((directions[:, :axes] != 0) & sides.is_tail[:, :axes].any(2)[..., None], 1)
     is_level = np.all(sides.lowest_at == 0, axis=(1, 2))
     if len(rows := np.flatnonzero(is_level & (has_tail.sum(axis=1) > 1) & ~has_tail.all(axis=1))):
         own = ends.take(rows)
         part = None if model is None else Model(*(field[rows] for field in model))
-        directions[rows], _, found = _survey(own, part, least[rows], has_tail[rows])
+        directions[rows], _, found = _survey(own, part, least[rows], first[rows], has_tail[rows])
         ends.put(rows, own)
         for field, new in zip(sides, found):
             field[rows] = new
     return directions, axes, sides
+
+
+def _slope(ends: Doubted) -> np.ndarray:
+    """The most that f changes with one variable's size, to first order; NaN without a gradient."""
+    if ends.fields.grad is None or ends.problem.sides is not None:
+        return np.full(len(ends.x), np.nan)
+    return np.asarray(np.max(np.abs(ends.fields.grad) * ends.reach * ~on_bounds(ends), axis=1))
 
 
 def findings(ends: Doubted, model: Model | None) -> Findings:
@@ -85,7 +99,8 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     fall = np.where(size + fall < eps * far, far, fall)
     floor = _NOISES * scatter.noise + _ZERO * np.finfo(size.dtype).eps * fall
     least = eps**NO_GAIN * size + floor + np.maximum(ends.ignored, np.finfo(size.dtype).tiny)
-    directions, axes, sides = _lines(ends, model, least)
+    is_smooth = _slope(ends) <= eps**AT_REST * (size + fall)
+    directions, axes, sides = _lines(ends, model, least, first_lengths(is_smooth, ends.x.dtype))
     both = np.stack([directions, -directions], axis=2)
 
     shares = np.abs(both) / ends.reach[:, None, None]
@@ -118,6 +133,8 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     is_slope = (sides.rises_at[rows, line, 1 - side] <= sides.lowest_at[rows, line, side]) & (
         sides.rises_at[rows, line, side] < np.inf
     )
+    is_held = np.any((directions[:, :axes] != 0) & on_bounds(ends)[:, None], axis=2)
+    is_steep = np.sum(sides.rises_at[:, :axes] < _STEEP, axis=2) + is_held >= 2
     return Findings(
         status=status,
         runs_off=runs_off,
@@ -126,4 +143,5 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
         least_gain=least,
         clear_gain=eps**_CLEAR_GAIN * size + _NOISES * floor,
         is_slope=is_slope,
+        is_smooth=is_smooth & np.all(is_steep | ~directions[:, :axes].any(axis=2), axis=1),
     )

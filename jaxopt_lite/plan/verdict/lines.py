@@ -17,6 +17,7 @@ from .noise import JITTER
 # Lengths are in sizes of x. They are powers of `_GROWTH`, so that one lands on 0 exactly.
 _GROWTH = 4
 FAR = 4**3  # beyond it only a clear fall counts, since terms that cancel may lose digits there
+_LEVEL_SO_FAR = 0.42  # a power of eps
 _WIDE = 1e-3  # beyond it the noise may be another than at the end
 _OPEN = 30  # a side is open if it does not rise within so many times the other side's length
 _NEAR = 0.1, 4  # that length counts as at least the first, and must be at most the second
@@ -49,12 +50,14 @@ class Survey(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Lines(Once[Survey]):
-    """`Problem.aux` holds the directions, their lengths, and the least change of f that counts."""
+    """`Problem.aux` holds the directions, their lengths, the least change of f that counts, and
+    the first length.
+    """
 
     objective: Objective
 
     def compute(self, problem: Problem) -> Survey:
-        x, (directions, lengths, least) = problem.x0, problem.aux
+        x, (directions, lengths, least, shortest) = problem.x0, problem.aux
         end = sample(self.objective, x, problem)
 
         def value(point: Array) -> Array:
@@ -65,7 +68,9 @@ class Lines(Once[Survey]):
         def line(given: tuple[Array, Array]) -> Side:
             direction, farthest = given
             both = jnp.stack([direction, -direction])
-            sides = lax.map(lambda d: _follow(value, d, farthest, end.value, least, problem), both)
+            sides = lax.map(
+                lambda d: _follow(value, d, (shortest, farthest), end.value, least, problem), both
+            )
 
             def edge(given: tuple[Array, Side, Array]) -> Side:
                 d, side, faces_open = given
@@ -78,6 +83,13 @@ class Lines(Once[Survey]):
 
         sides = lax.map(line, (directions, lengths))
         return Survey(sides, jnp.sum(sides.calls, dtype=np.int32) + 1)
+
+
+def first_lengths(is_smooth: np.ndarray, dtype: Any) -> np.ndarray:
+    """The rounding of x, unless the gradient has shown that f is level much further out."""
+    eps = np.finfo(dtype).eps
+    lengths = np.where(is_smooth, eps**_LEVEL_SO_FAR, 2 * eps)
+    return np.asarray(_GROWTH ** np.ceil(np.emath.logn(_GROWTH, lengths)))
 
 
 def _are_open(sides: Side) -> Array:
@@ -95,13 +107,13 @@ def _is_noise(value: Callable[[Array], Array], x: Array, found: Array, change: A
 def _follow(
     value: Callable[[Array], Array],
     direction: Array,
-    farthest: Array,
+    lengths: tuple[Array, Array],
     own: Array,
     least: Array,
     problem: Problem,
 ) -> Side:
     """Outward, until f rises, or the line ends on the bounds or in noise."""
-    x = problem.x0
+    x, (shortest, farthest) = problem.x0, lengths
 
     def step(carried: tuple[Array, Array, Array, Side]) -> tuple[Array, Array, Array, Side]:
         _, length, last, side = carried
@@ -129,7 +141,6 @@ def _follow(
 
     zero = jnp.zeros_like(own)
     blank = Side(own, zero, zero + np.inf, flag(), flag(), flag(), counter())
-    shortest = zero + _GROWTH ** np.ceil(np.emath.logn(_GROWTH, 2 * epsilon(x))).item()
     first = jnp.any(direction != 0), shortest, own, blank
     return lax.while_loop(lambda carried: carried[0], step, first)[-1]
 

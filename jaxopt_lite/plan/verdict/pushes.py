@@ -22,7 +22,12 @@ _STEPS = 500  # of one search, times the number of variables
 
 
 def push(
-    ends: Doubted, driver: Driver, solve: Solve, direction: np.ndarray, least_gain: np.ndarray
+    ends: Doubted,
+    driver: Driver,
+    solve: Solve,
+    direction: np.ndarray,
+    least_gain: np.ndarray,
+    is_smooth: np.ndarray,
 ) -> tuple[Fields, np.ndarray]:
     """The lowest ends that `driver` finds, and whether pushing on would still gain."""
     count, size = ends.x.shape
@@ -32,7 +37,8 @@ def push(
         ends.reach,
     )
     step = FIRST_PUSH * (direction + oblique(size, 0) / _SHORTER * reach)
-    misses, rows = np.zeros(count, int), np.arange(count)
+    # Shorter pushes look for the course of a kink, which a smooth end does not have.
+    misses, rows = np.where(is_smooth, _MOST_MISSES - 1, 0), np.arange(count)
     for turn in range(1, _MOST_PUSHES):
         twice = np.tile(rows, 2)
         starts = best.x[twice] + np.concatenate([step[rows], -step[rows]])

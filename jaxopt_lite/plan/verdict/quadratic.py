@@ -16,7 +16,7 @@ from ...core.control import counter, epsilon, flag, where
 from ...core.linalg import diagonal, diagonal_matrix, dot, entry, factor, identity, restricted
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
-from .ends import Passed, precision, reach_of, sample
+from .ends import precision, reach_of, sample
 
 MOST_VARIABLES = 32  # the stencil has about half their square in points
 # Powers of the function's precision. The first steps, as shares of x, are those of a central
@@ -25,7 +25,7 @@ MOST_VARIABLES = 32  # the stencil has about half their square in points
 _FIRST_STEP, _AIM, _LEAST_RISE, NO_GAIN = 1 / 3, 0.45, 0.8, 0.6
 _ON_A_BOUND = 0.6  # a share of x
 WIDER = 2.7  # the second step, in first ones: no few rounding errors have its square as a ratio
-AGREEMENT = 0.03  # of the curvatures over the two steps
+AGREEMENT, _ROUGHLY = 0.03, 0.5  # of the curvatures over the two steps
 # A pivot counts if it is so many times the least rise and, as a share of its diagonal, so many
 # times the error of the differences.
 _CLEAR_PIVOT, _ERRORS = 100, 10
@@ -36,6 +36,7 @@ _TURNS, _UNEVEN = 4, 1e3  # the square root of the ratio of two rises
 class Model(NamedTuple):
     is_minimum: Array
     is_kinked: Array  # along some direction f rises more slowly than a parabola
+    is_bowl: Array  # along each it rises roughly like one
     directions: Any  # in its rows
     newton: Array
     calls: Array
@@ -61,7 +62,7 @@ class Quadratic(Once[Model]):
         room, steps = jnp.minimum(x - lower, upper - x), eps**_FIRST_STEP * reach
         held = room <= epsilon(x) ** _ON_A_BOUND * reach
         steps = where(held, problem.region.inward(x, steps), jnp.minimum(steps, room / 3))
-        first = Model(flag(), flag(), diagonal_matrix(steps), jnp.zeros_like(x), counter())
+        first = Model(flag(), flag(), flag(), diagonal_matrix(steps), jnp.zeros_like(x), counter())
         most = _TURNS * len(_stencil(len(x))[0])
         return lax.while_loop(
             lambda model: ~model.is_minimum & (model.calls < most),
@@ -122,21 +123,12 @@ class Quadratic(Once[Model]):
         conjugate = jax.vmap(factors.forward, 1, 1)(directions)
         resizing = where(excess < _UNEVEN, resizing, 2 / excess)
         is_near_enough = (problem.aux[1] > 0) & jnp.all(held | is_parabola & (bend > 0))
+        is_like_one = (error < _ROUGHLY * bend) & (jnp.minimum(forth, back) > least)
         return Model(
             is_minimum=jnp.all(where(held, is_pressed, is_well)) & is_bottom | is_near_enough,
             is_kinked=model.is_kinked | jnp.any(~held & (bend > least) & ~(wide_bend > 0.6 * bend)),
+            is_bowl=jnp.all(where(held, is_pressed, is_like_one & (is_clear | ~used))),
             directions=conjugate * resizing[:, None],
             newton=dot(directions.T, newton),
             calls=model.calls + len(rises) + 1,
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class IsQuadratic(Once[Passed]):
-    """Without the model, which is large, and which few ends need."""
-
-    objective: Objective
-
-    def compute(self, problem: Problem) -> Passed:
-        model = Quadratic(self.objective).compute(problem)
-        return Passed(model.is_minimum, model.calls)

@@ -5,7 +5,7 @@ A few gradients show that for all variables at once, where values would take a s
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from ...core.linalg import dot
 from ...core.method import Needs
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
-from .ends import Passed, precision, reach_of, uneven
+from .ends import precision, reach_of, uneven
 from .quadratic import AGREEMENT, WIDER
 
 _STEP, _PRODUCT_STEP = 1 / 4, 1 / 3  # powers of the function's precision, as shares of x
@@ -24,14 +24,19 @@ _CLEAR, _TURNS = 1e-5, 32  # the least curvature, as a share of the greatest in 
 _LEFT = 0.1  # of the gradient's change over that step
 
 
+class Passed(NamedTuple):
+    is_minimum: Any
+    calls: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Slopes(Once[Passed]):
-    """`Problem.aux` begins with the start."""
+    """`Problem.aux` holds the start."""
 
     objective: Objective
 
     def compute(self, problem: Problem) -> Passed:
-        x, (start, _), region = problem.x0, problem.aux, problem.region
+        x, (start,), region = problem.x0, problem.aux, problem.region
         reach = reach_of(jnp, x, start, *region.sides(x))
 
         def gradient(point: Array) -> tuple[Array, Array]:

@@ -13,11 +13,12 @@ from ...core.status import Status
 from ...core.stop import UNLIMITED, Limits, resolve_stop
 from ...engine.python.caller import Caller
 from ...methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
+from ...tracing.narrowed import can_narrow
 from .aside import on_bounds, step_aside
 from .ends import Doubted, Solve, each
 from .findings import findings
 from .pushes import push
-from .quadratic import MOST_VARIABLES, IsQuadratic, Model, Quadratic
+from .quadratic import MOST_VARIABLES, Model, Quadratic
 from .slopes import Slopes
 
 # Of going on from a lower point: a plateau, a saddle and a slope may follow in turn. Each variable
@@ -25,6 +26,8 @@ from .slopes import Slopes
 _ROUNDS = 3
 _GROWING = 10  # a slight gain is followed once, and then only if the next is so many times larger
 _LOOSE = 1e4  # times its default: with such a tolerance the user asks for an early end
+_FEW_VARIABLES = 5  # with more, a stencil of values takes longer than the gradients
+_MODEL_ENTRIES = 1 << 19  # held at once
 _EVALUATIONS = 300  # for each variable: about the most that a verdict takes without pushes
 
 
@@ -37,10 +40,11 @@ def decide(ends: Doubted, solve: Solve) -> None:
         ends.fields.doubt[rows] = Doubt.NONE
         if ends.driver.objective.squares:  # whose own verdict has ruled out all else
             _step_aside(ends, rows, solve, turn == last)
-        elif len(rows := _without_plain_minima(ends, rows)):
-            own = ends.take(rows)
-            _examine(own, solve, turn == last)
-            ends.put(rows, own)
+        else:
+            rows = _without_plain_slopes(ends, rows)
+            block = _MODEL_ENTRIES // min(ends.x.shape[1], MOST_VARIABLES) // ends.x.shape[1] + 1
+            for first in range(0, len(rows), block):
+                _examine(ends, rows[first : first + block], solve, turn == last)
 
 
 def _is_in_doubt(ends: Doubted) -> np.ndarray:
@@ -54,33 +58,42 @@ def _has_stencil(ends: Doubted) -> bool:
     return ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES
 
 
-def _without_plain_minima(ends: Doubted, rows: np.ndarray) -> np.ndarray:
-    """The rows that are left. Most ends of a batch pass here, so nothing of theirs is copied."""
-    if ends.problem.sides is not None:
-        return rows
-    # The user's own gradient, in Python, takes far fewer calls than a stencil.
+def _goes_by_slopes(ends: Doubted) -> bool:
+    """Where they take fewer calls than a stencil, and are the function's own or the user's."""
+    if ends.problem.sides is not None or ends.driver.method.needs < Needs.GRADIENT:
+        return False
+    objective: Any = ends.driver.objective
+    is_exact = objective.derivatives == "autodiff" and can_narrow(objective.function)
     callers = (leaf for leaf in jax.tree.leaves(ends.problem) if isinstance(leaf, Caller))
-    by_slopes = not _has_stencil(ends) or any(caller.callee.jac for caller in callers)
-    by_slopes &= ends.driver.method.needs >= Needs.GRADIENT
-    if not by_slopes and not _has_stencil(ends):
+    size = ends.x.shape[1]
+    is_cheaper = size > (_FEW_VARIABLES if is_exact else MOST_VARIABLES)
+    return is_cheaper or any(caller.callee.jac for caller in callers)
+
+
+def _without_plain_slopes(ends: Doubted, rows: np.ndarray) -> np.ndarray:
+    if not _goes_by_slopes(ends):
         return rows
-    is_converged = ends.fields.status == 0
-    is_early = _has_loose_tolerances(ends) & is_converged
-    found = ends.run(Slopes if by_slopes else IsQuadratic, ends.problem.x0, is_early, rows=rows)
-    is_minimum = found.is_minimum & is_converged[rows] if by_slopes else found.is_minimum
-    if not is_converged.all():
-        ends.fields.status[rows[is_minimum]] = Status.CONVERGED
-    return np.asarray(rows[~is_minimum])
+    is_minimum = ends.run(Slopes, ends.problem.x0, rows=rows).is_minimum
+    return np.asarray(rows[~is_minimum | (ends.fields.status[rows] != Status.CONVERGED)])
 
 
-def _examine(ends: Doubted, solve: Solve, is_last: bool) -> None:
+def _examine(ends: Doubted, rows: np.ndarray, solve: Solve, is_last: bool) -> None:
     """An end that moves is in doubt again, unless its method now vouches for it."""
-    model = ends.run(Quadratic, ends.problem.x0, 0 * ends.ignored) if _has_stencil(ends) else None
+    model = None
+    if _has_stencil(ends):  # most ends of a batch pass here, so nothing of theirs is copied
+        is_early = _has_loose_tolerances(ends) & (ends.fields.status == Status.CONVERGED)
+        model = ends.run(Quadratic, ends.problem.x0, is_early, rows=rows)
+        ends.fields.status[rows[model.is_minimum]] = Status.CONVERGED
+        if not len(left := np.flatnonzero(~model.is_minimum)):
+            return
+        rows, model = rows[left], Model(*(field[left] for field in model))
+    own = ends.take(rows)
     with np.errstate(all="ignore"):
-        _look_closely(ends, model, solve, is_last)
+        _look_closely(own, model, solve, is_last)
     if model is not None:
-        stands = (ends.fields.status == Status.CONVERGED) & (ends.fields.doubt == Doubt.NONE)
-        _step_aside(ends, np.flatnonzero(stands & on_bounds(ends).any(axis=1)), solve, is_last)
+        stands = (own.fields.status == Status.CONVERGED) & (own.fields.doubt == Doubt.NONE)
+        _step_aside(own, np.flatnonzero(stands & on_bounds(own).any(axis=1)), solve, is_last)
+    ends.put(rows, own)
 
 
 def _step_aside(ends: Doubted, rows: np.ndarray, solve: Solve, is_last: bool) -> None:
@@ -112,6 +125,8 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
     is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX
     may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
     may_push &= (each(ends.problem.limits.max_evals) == UNLIMITED) & (ends.x.shape[1] > 1)
+    is_shown = ends.was_pushed if model is None else model.is_bowl
+    may_push &= ~(found.is_smooth & is_shown)
     ends.was_pushed[may_push & is_kinked] = True
     # Of the methods without a gradient, the simplex follows a narrow valley best.
     is_blind = ends.driver.method.needs == Needs.VALUE and model is not None
@@ -121,7 +136,9 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
         if len(rows := np.flatnonzero(may_push & chosen)):
             own = ends.take(rows)
             direction = _weakest(own, None if model is None else model.directions[rows])
-            best, is_gaining = push(own, driver, solve, direction, found.least_gain[rows])
+            best, is_gaining = push(
+                own, driver, solve, direction, found.least_gain[rows], found.is_smooth[rows]
+            )
             has_moved = own.values(best) < own.values(own.fields) - found.clear_gain[rows]
             best.status[~has_moved] = Status.CONVERGED
             best.doubt[:] = np.where(has_moved, Doubt.UNPROVEN, own.fields.doubt) * ~is_gaining
