@@ -1,6 +1,5 @@
 """Small linear algebra in plain array operations: LAPACK for each lane costs more than a step."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -76,21 +75,23 @@ def sweep(
     return lax.scan(lambda c, x: body(c, *x), carried, counted, unroll=size <= _UNROLLED, **options)
 
 
-def forward_by_sweep(columns: Array, b: Array) -> Array:
+def _forward(columns: Array, b: Array) -> Array:
+    if b.ndim > 1:
+        return jax.vmap(_forward, (None, 0))(columns, b)
+    if len(b) > _LAPACK:
+        return jax.scipy.linalg.solve_triangular(columns, b, "T", unit_diagonal=True)
     y: Array = sweep(lambda y, k, c: (y - c * entry(y, k), None), b, len(b), columns)[0]
     return y
 
 
-def backward_by_sweep(columns: Array, y: Array) -> Array:
+def _backward(columns: Array, y: Array) -> Array:
     def substitute(x: Array, k: Array, column: Array) -> tuple[Array, None]:
         return where(lax.iota(np.int32, len(x)) == k, x - dot(column, x), x), None
 
+    if len(y) > _LAPACK:
+        return jax.scipy.linalg.solve_triangular(columns, y, "N", unit_diagonal=True)
     x: Array = sweep(substitute, y, len(y), columns, reverse=True)[0]
     return x
-
-
-def _triangular(transpose: str, columns: Array, b: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(columns, b, transpose, unit_diagonal=True)
 
 
 def products(rows: Array, *more: Array) -> tuple[Array, ...]:
@@ -111,16 +112,16 @@ class Factor(NamedTuple):
     pivots: Array  # what D was before E raised it
 
     def forward(self, b: Array) -> Array:
-        """The solution of L y = b."""
-        if len(b) > _LAPACK:
-            return marked("forward", functools.partial(_triangular, "T"), self.columns, b)
-        return forward_by_sweep(self.columns, b)
+        """The solution of L y = b, or one for each row of b."""
+        if len(self.inverse) > LOOPED:
+            return marked("forward", _forward, self.columns, b)
+        return _forward(self.columns, b)
 
     def backward(self, y: Array) -> Array:
         """The solution of L' x = y."""
-        if len(y) > _LAPACK:
-            return marked("backward", functools.partial(_triangular, "N"), self.columns, y)
-        return backward_by_sweep(self.columns, y)
+        if len(y) > LOOPED:
+            return marked("backward", _backward, self.columns, y)
+        return _backward(self.columns, y)
 
     def solve(self, b: Array) -> Array:
         return self.backward(self.forward(b) * self.inverse)
@@ -132,8 +133,7 @@ class Factor(NamedTuple):
 
     def inverted(self) -> Array:
         def rows_of_inverse(columns: Array) -> Array:
-            units = identity(columns).astype(columns.dtype)
-            return jax.vmap(self._replace(columns=columns).forward)(units)
+            return _forward(columns, identity(columns).astype(columns.dtype))
 
         if len(self.inverse) <= LOOPED:
             rows = rows_of_inverse(self.columns)

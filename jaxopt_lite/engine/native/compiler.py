@@ -26,6 +26,7 @@ _MOST_OPERATIONS, _MOST_INSTRUCTIONS, _MOST_UNROLLED = 60_000, 60_000, 300_000
 # With an axis this long, a vector of problems no longer fits in the cache, and one problem
 # has enough entries to fill the vectors by itself.
 _LONG_ENOUGH_ALONE = 4096
+_ROWS_ALONE = 20  # constraints for each variable: lanes would also wait for each other's pivots
 _MOST_IN_LANES = 256  # variables of a fit
 _BRIEF_MEMORY, _MAX_WORKING_MEMORY = 1 << 19, 1 << 32
 
@@ -46,7 +47,10 @@ def _write(
     flat = stages.variables**2 * (
         has_marked(step, "products") and stages.variables <= _MOST_IN_LANES
     )
-    lanes = 1 if longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
+    alone = (
+        _ROWS_ALONE * max(stages.variables, _SHORT_AXIS) if has_marked(step, "pivots") else math.inf
+    )
+    lanes = 1 if longest_axis(step, flat) >= min(alone, _LONG_ENOUGH_ALONE) else width
     # A program without steps runs once for each problem, which does not repay as much code.
     is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1
     unrolled = max((stages.variables + 1) * is_unrolled, _SHORT_AXIS)

@@ -132,6 +132,42 @@ def _blocks_from(first: Register, end: int) -> str:
     return first.code.put(f"udiv {type_of(INDEX)} {left.text}, {_SIDE_BY_SIDE}")
 
 
+def _eliminate(
+    code: Function, y: Buffer, columns: Buffer, size: int, first: Register, backward: bool = False
+) -> None:
+    """In place, from the entry `first` on. Each step is apart from the last but for one entry."""
+    last = _integer(code, size - 1)
+    with each(code, (last + 1 - first).text) as step:
+        known = last - step if backward else first + step
+        value = read(code, y, known, y.width)
+        with each(code, ((known if backward else last - known) + 1).text) as onward:
+            j = known - onward if backward else known + onward
+            factor = read(
+                code, columns, j * size + known if backward else known * size + j, y.width
+            )
+            put(y, j, read(code, y, j, y.width) - factor * value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Substitution:
+    """The solutions of L y = b, or of L' y = b, from the columns of L and a row for each b."""
+
+    rows: int
+    count: int
+    backward: bool
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.count
+
+    def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
+        columns, sides = operands
+        result.fill(code, sides)
+        with each(code, self.count) as k:
+            y = result._replace(pointer=result.address(code, (k * self.rows).text))
+            _eliminate(code, y, columns, self.rows, _integer(code, 0), self.backward)
+
+
 @dataclasses.dataclass(frozen=True)
 class InverseOfTriangle:
     """Row k is the solution of L y = e_k, from the columns of L."""
@@ -143,16 +179,9 @@ class InverseOfTriangle:
         return self.rows**2
 
     def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
-        (columns,), n, width = operands, self.rows, result.width
         with each(code, self.size) as place:
             put(result, place, _constant(code, result, 0))
-        with each(code, n) as k:
-            row = k * n
-            put(result, row + k, _constant(code, result, 1))
-            with each(code, (_integer(code, n) - k).text) as step:
-                known = k + step
-                value = read(code, result, row + known, width)
-                with each(code, (_integer(code, n) - known).text) as onward:
-                    j = known + onward
-                    term = read(code, columns, known * n + j, width) * value
-                    put(result, row + j, read(code, result, row + j, width) - term)
+        with each(code, self.rows) as k:
+            y = result._replace(pointer=result.address(code, (k * self.rows).text))
+            put(y, k, _constant(code, result, 1))
+            _eliminate(code, y, operands[0], self.rows, k)

@@ -7,7 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.control import counter, epsilon, flag, tiny, where
-from ...core.linalg import Factor, diagonal, diagonal_matrix, dot, factor, outer, symmetric
+from ...core.linalg import (
+    Factor,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    factor,
+    outer,
+    products,
+    symmetric,
+)
 from ...core.method import Context, Point
 from ..subproblems import Quadratic
 from .quadratic_program import QpSolution, solve_program
@@ -22,6 +31,8 @@ _SHIFT_GROWTH = 4  # trades factorisations against shifting by more than is need
 _MAX_SHIFTS = 40  # ends the loop where H has overflowed
 _PIVOT_SHARE = 0.3  # of the shift: a barely definite matrix would give a huge step
 _CONVEX_SHIFT = 1e-4  # a shift up to this mends singularity, and is no sign of a saddle
+_FLATTENING_LAG = 1e3  # so that it takes a few good steps, since the first multipliers are poor
+_FLATTEST = 1e-3  # it still has to make the step unique where no constraint does
 
 _LEAST_SIZE_POWER = (
     0.5  # of the least normal number: a smaller size of f would underflow in squares
@@ -89,6 +100,10 @@ def _convexified(hessian: Array, stiffening: Array, damping: Array) -> _Convexif
     return lax.while_loop(lambda last: last.again, attempt, first)
 
 
+def _is_convex(shift: Array, damping: Array) -> Array:
+    return shift <= jnp.maximum(damping, _CONVEX_SHIFT)
+
+
 def plan_step(
     point: Point,
     context: Context,
@@ -110,6 +125,9 @@ def plan_step(
     hessian = symmetric(point.hessian)
     if context.limits.x_scale is not None:
         reach = context.limits.x_scale
+    elif context.region.bounded:  # a small start says nothing against a box that is wider
+        width = context.region.upper - context.region.lower
+        reach = where(width < np.inf, jnp.maximum(reach, jnp.minimum(width, 1)), reach)
     natural = _natural_units(point, hessian, multipliers, size, reach)
     rows = _linearised(point, values, last, scales, reach, context)
 
@@ -139,7 +157,7 @@ def plan_step(
             multipliers=solution.multipliers[:count],
             bound_multipliers=of_bounds,
             damping=shift,
-            convex=shift <= jnp.maximum(damping, _CONVEX_SHIFT),
+            convex=_is_convex(shift, damping),
             restoring=restoring | again,
         )
 
@@ -178,19 +196,31 @@ def _solved(
     model: Quadratic, rows: _Inequalities, damping: Array, restoring: Array
 ) -> tuple[QpSolution, Array]:
     """The solution of the program once it is convex, and the shift that this took."""
-    matrix = rows.matrix
+    matrix, is_broken = rows.matrix, (rows.lower > 0) | (rows.upper < 0)
     squares, target = dot(matrix, matrix), where(rows.guess < 0, rows.lower, rows.upper)
     active = ~restoring & ((rows.guess != 0) | (rows.lower == rows.upper))
     active = active & (squares > 0) & (jnp.abs(target) < np.inf)
-    weights, target = where(active, 1 / squares, 0), where(active, target, 0)
-    stiffening = symmetric(dot((matrix.T * weights)[:, None], matrix.T))
-    convex = _convexified(model.hessian, stiffening, damping)
+    # There may be more broken rows than an active set has room for, so their squares are the model.
+    is_squared = restoring & is_broken & (rows.softness > 0)
+    weights = where(is_squared, 1 / rows.softness, where(active, 1 / squares, 0))
+    target = where(is_squared, jnp.clip(0, rows.lower, rows.upper), where(active, target, 0))
+    stiffening = symmetric(products(matrix.T * jnp.sqrt(weights))[0])
+    pull = dot(matrix.T, weights * target)
+    hessian, stiffening = (
+        where(restoring, stiffening, model.hessian),
+        where(restoring, 0, stiffening),
+    )
+    convex = _convexified(hessian, stiffening, damping)
+    # A shift that mends one direction shortens the step in all. While steps succeed, as the damping
+    # tells, the whole model is flattened, so that they reach the constraints that end them.
+    flatness = jnp.clip(_FLATTENING_LAG * damping / convex.shift, _FLATTEST, 1)
+    flatness = where(restoring | _is_convex(convex.shift, damping), 1, flatness)
     solution = solve_program(
-        convex.factors,
-        gradient=model.gradient - convex.stiffness * dot(matrix.T, weights * target),
+        convex.factors._replace(inverse=convex.factors.inverse / flatness),
+        gradient=model.gradient - where(restoring, 1, convex.stiffness * flatness) * pull,
         rows=matrix,
-        lower=rows.lower,
-        upper=rows.upper,
+        lower=where(is_squared, -np.inf, rows.lower),
+        upper=where(is_squared, np.inf, rows.upper),
         guess=where(restoring, 0, rows.guess),
         softness=where(restoring, rows.softness, 0),
         errors=rows.errors,

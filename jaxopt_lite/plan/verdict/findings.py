@@ -85,7 +85,9 @@ def _lines(
 
 def _slope(ends: Doubted) -> np.ndarray:
     """The most that f changes with one variable's size, to first order; NaN without a gradient."""
-    if ends.fields.grad is None or ends.problem.sides is not None:
+    if ends.problem.sides is not None:
+        return np.asarray(ends.fields.optimality * ends.reach.max(axis=1))
+    if ends.fields.grad is None:
         return np.full(len(ends.x), np.nan)
     return np.asarray(np.max(np.abs(ends.fields.grad) * ends.reach * ~on_bounds(ends), axis=1))
 
@@ -135,6 +137,7 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     )
     is_held = np.any((directions[:, :axes] != 0) & on_bounds(ends)[:, None], axis=2)
     is_steep = np.sum(sides.rises_at[:, :axes] < _STEEP, axis=2) + is_held >= 2
+    is_steep |= ~directions[:, :axes].any(axis=2)
     return Findings(
         status=status,
         runs_off=runs_off,
@@ -143,5 +146,5 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
         least_gain=least,
         clear_gain=eps**_CLEAR_GAIN * size + _NOISES * floor,
         is_slope=is_slope,
-        is_smooth=is_smooth & np.all(is_steep | ~directions[:, :axes].any(axis=2), axis=1),
+        is_smooth=is_smooth & (is_steep.all(axis=1) | (ends.problem.sides is not None)),
     )

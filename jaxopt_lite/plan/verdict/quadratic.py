@@ -7,7 +7,6 @@ the axes, and are made conjugate and resized in turns, so neither units nor corr
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -120,7 +119,7 @@ class Quadratic(Once[Model]):
         is_sized = where(held, is_pressed, is_parabola & (curvature > _CLEAR_PIVOT * least))
         resizing = jnp.sqrt(eps**_AIM * jnp.abs(value) / curvature)
         resizing = where(is_sized, 1, jnp.clip(jnp.nan_to_num(resizing, nan=np.inf), *_RESIZING))
-        conjugate = jax.vmap(factors.forward, 1, 1)(directions)
+        conjugate = factors.forward(directions.T).T
         resizing = where(excess < _UNEVEN, resizing, 2 / excess)
         is_near_enough = (problem.aux[1] > 0) & jnp.all(held | is_parabola & (bend > 0))
         is_like_one = (error < _ROUGHLY * bend) & (jnp.minimum(forth, back) > least)

@@ -1,12 +1,13 @@
 """Work that has a name, and better code than its plain translation."""
 
 import contextlib
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import Jaxpr
 
-from ....core import linalg
 from ....core.marked import MARKED
 from ....host.jax_version import Closed, split_constants
 from .. import dense, loops, routines
@@ -64,6 +65,13 @@ def _factor(site: Site, matrix: Tensor, floors: Tensor) -> list[Tensor] | None:
     found = routines.call(dense.Factors(size), t.to_buffer(matrix), t.to_buffer(floors))
     vectors = (_view((size,), found, size * size + k * size) for k in range(2))
     return [_view(matrix.shape, found, 0, size), *vectors]
+
+
+def _substitute(backward: bool, site: Site, columns: Tensor, b: Tensor) -> list[Tensor] | None:
+    if not t.is_long(size := columns.shape[0]):
+        return None
+    routine = dense.Substitution(size, math.prod(b.shape[:-1]), backward)
+    return [t.from_buffer(b.shape, routines.call(routine, t.to_buffer(columns), t.to_buffer(b)))]
 
 
 def _inverse(site: Site, columns: Tensor) -> list[Tensor] | None:
@@ -137,12 +145,13 @@ def _without_new_values(program: Closed) -> Jaxpr:
 _SPECIAL: dict[str, _Rule] = {
     "products": _products,
     "symmetric": _symmetric,
+    "pivots": lambda site, *operands: None,  # the name only bears on the number of lanes
     "lazy_select": _lazy_select,
     "factor": _factor,
     "inverse of a triangle": _inverse,
     "jacobian": _jacobian,
-    "forward": lambda site, *operands: site.defined_as(linalg.forward_by_sweep, *operands),
-    "backward": lambda site, *operands: site.defined_as(linalg.backward_by_sweep, *operands),
+    "forward": functools.partial(_substitute, False),
+    "backward": functools.partial(_substitute, True),
 }
 
 
