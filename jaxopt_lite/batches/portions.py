@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.bounds import Region
 from ..core.outcome import Computed, T
 from ..engine.backends import Compiled, compiled
 from ..engine.driver import Driver
-from ..engine.program import Backend, Program, Rows, Signature
+from ..engine.program import Backend, Program, Rows, Signature, plain_array
 from ..host.jax_version import split_constants
 from ..tracing.size import xla_seconds
 from .execution import POLL_SECONDS, Crew, Execution, Tally, in_thread
@@ -37,10 +38,12 @@ def _for_one_kernel(program: Program[T], data: Any, count: int) -> Any:
         return data
 
     def as_rows(a: Any) -> Rows:
-        return a if isinstance(a, Rows) else Rows(np.broadcast_to(a, (count, *a.shape)), a.dtype)
+        if isinstance(a, Rows):
+            return a
+        return Rows(a[None] if count == 1 else np.broadcast_to(a, (count, *a.shape)), a.dtype)
 
-    x0, region = jax.tree.map(as_rows, (data.x0, data.region))
-    return data._replace(x0=x0, region=region)
+    region = Region(*map(as_rows, data.region)) if data.region.bounded else data.region
+    return data._replace(x0=as_rows(data.x0), region=region)
 
 
 def run_batch(
@@ -67,6 +70,12 @@ def run_batch(
     return Computed(fields, backend.name, reason)
 
 
+def inputs_of(data: Any, count: int) -> list[np.ndarray]:
+    """For the first so many problems, as a back end takes them."""
+    leaves = jax.tree.leaves(data)
+    return [a.read(slice(count)) if isinstance(a, Rows) else plain_array(a) for a in leaves]
+
+
 def run_a_few(
     program: Program[T], data: Any, count: int, whole: int, execution: Execution
 ) -> T | None:
@@ -76,12 +85,8 @@ def run_a_few(
     few, many = (backend.portion_size(n, execution.thread_count) for n in (count, whole))
     if backend.name != "native":  # XLA's is for one size
         return run_batch(program, data, count, execution).fields if few == many else None
-    inputs = [
-        a.read(slice(count)) if isinstance(a, Rows) else np.require(a, None, ["C", "A"])
-        for a in jax.tree.leaves(data)
-    ]
     outputs = code.results.empty(count)
-    backend.solve(inputs, outputs, count, ctypes.c_int32())
+    backend.solve(inputs_of(data, count), outputs, count, ctypes.c_int32())
     fields: T = code.results.structure.unflatten(outputs)
     return fields
 
@@ -96,9 +101,7 @@ class _Batch:
         execution: Execution,
     ) -> None:
         self._backend, self._outputs, self._status = backend, outputs, status
-        self._leaves = [
-            a if isinstance(a, Rows) else np.require(a, None, ["C", "A"]) for a in leaves
-        ]
+        self._leaves = [a if isinstance(a, Rows) else plain_array(a) for a in leaves]
         self._count, self._x64 = len(outputs[0]), jax.enable_x64.value
         self._portion = backend.portion_size(self._count, execution.thread_count)
         threads = _LAUNCHES_AT_ONCE if backend.is_remote else execution.thread_count

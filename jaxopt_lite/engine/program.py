@@ -65,7 +65,13 @@ class Rows:
         return tuple(self.array.shape[1:])
 
     def read(self, which: slice | np.ndarray) -> np.ndarray:
-        return np.require(self.array[which], self.dtype, ["C", "A"])
+        return plain_array(self.array[which], self.dtype)
+
+
+def plain_array(array: Any, dtype: Any = None) -> np.ndarray:
+    """Row-major and aligned."""
+    plain = np.asarray(array, dtype, order="C")
+    return plain if plain.flags.aligned else plain.copy()
 
 
 def take_rows(data: Any, which: slice | np.ndarray) -> Any:

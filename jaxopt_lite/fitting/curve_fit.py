@@ -30,6 +30,7 @@ from .curves import Curves
 from .fit import Fit, described_fit
 from .identity import checkpoint_of
 from .plan import over_all_parameters, plan_of
+from .repeated import SmallCall
 from .setup import Setup
 
 
@@ -123,6 +124,12 @@ def curve_fit(
         >>> print(fit.success, fit.params["k"].round(3), fit.stderr["k"].round(3))
         [ True  True] [0.707 0.22 ] [0.022 0.007]
     """
+    others: tuple[Any, ...]
+    others = absolute_sigma, bounds, fixed, shared, prior, constraints, inputs, mask, loss, f_scale
+    others += by, axis, starts, seed, method, stop, backend, threads, executor, checkpoint, progress
+    small = SmallCall.of(model, (p0, xdata, ydata, sigma), (*others, scipy))
+    if small and (found := small.solved()):
+        return _as_fit(*found, "")
     execution = Execution(backend, threads, progress, executor, checkpoint)
     options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)
     request = Request(
@@ -145,13 +152,13 @@ def curve_fit(
         precision = Precision.of(deciding, wide=execution.fallback.wide or is_general)
         with precision.scope():
             setup = Setup.read(request, options, precision)
-            return _fitted(setup, execution.at(precision.home))
+            return _fitted(setup, execution.at(precision.home), small)
 
     fit: Fit = options.extras.report(with_fallbacks(execution, attempt))
     return full_output(fit) if options.extras.full_output else fit  # type: ignore[return-value]
 
 
-def _fitted(setup: Setup, execution: Execution) -> Fit:
+def _fitted(setup: Setup, execution: Execution, small: SmallCall | None) -> Fit:
     setup.refuse_what_cannot_run(execution)
     prepared, model = list(setup.parts(execution)), setup.model
     check_gaps(setup.options.extras, setup.data)
@@ -171,6 +178,8 @@ def _fitted(setup: Setup, execution: Execution) -> Fit:
         origins = [p.origin for each in prepared for p in each[1:] if p is not None]
         source = FittedCurves(kept, setup.data.structure, fields, free, origins, setup.loss)
         source = source.with_own_data()
+        if small and not plan.stages and execution.is_plain and not any(setup.unknown):
+            small.remember(setup, prepared[0], source, outcome)
     return _as_fit(setup, outcome, source, execution.watch.note())
 
 

@@ -22,7 +22,7 @@ from .reference import Reference, row_of
 
 # By the size of a float. A gap may be the first share of the value and its data. Beyond that it may
 # be ten times what a change in x by the second share makes, which covers terms that cancel.
-_TOLERANCE, _NUDGE = {4: 1e-4, 8: 1e-9}, {4: 1e-5, 8: 1e-10}
+TOLERANCE, _NUDGE = {4: 1e-4, 8: 1e-9}, {4: 1e-5, 8: 1e-10}
 _PLAIN_TOLERANCE = {4: 1e-2, 8: 1e-6}  # of the largest value, without a look at its terms
 _ROUNDINGS = 1e3  # of the value at the start; a minimum of 0 is the difference of such terms
 # (a problem's row, the function's values) -> its residuals, and the data in the same units
@@ -62,6 +62,7 @@ class Check:
         # The fields of an answer say little of a constraint that holds.
         if self.problem.sides is not None and np.isfinite(fields.x).all():
             self._evaluate(rows, fields.x, count)
+        self.reference.note_agreement()
 
     def _evaluate(self, rows: Sequence[int], x: np.ndarray | None, count: int) -> None:
         """Solve with one evaluation, which is the same program with other data."""
@@ -117,7 +118,7 @@ class Check:
         else:
             found, data = at(x)
         digits = 4 if reference.is_rough else x.dtype.itemsize
-        allowed = max(_TOLERANCE[digits], reference.blur) * (np.abs(found) + data)
+        allowed = max(TOLERANCE[digits], reference.blur) * (np.abs(found) + data)
         if (np.abs(seen - found) < allowed).all():
             return
         if values is not None:

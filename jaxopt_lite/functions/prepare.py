@@ -30,7 +30,7 @@ from ..tracing.size import LONG_COMPILE_SECONDS, native_seconds, python_seconds
 from ..tracing.traced import Traced
 from ..tracing.typed import Convention, Operands, Source
 from .in_python import guide_for
-from .reference import Reference, row_of
+from .reference import AGREED, Reference, row_of
 
 
 class Prepared(NamedTuple):
@@ -121,11 +121,7 @@ def _prepare(
         raise TooFewDigitsError("an input needs more digits than float32 has")
     is_jax, conventions = said.jax or precision.returns_jax, (*source.conventions, Convention.JAX)
     if is_jax and not in_python and (traced := _written_in_jax(source, x)):
-        reference = (
-            Reference(source, [Convention.JAX], starts, starts.problems)
-            if said.may_differ
-            else None
-        )
+        reference = _reference_in_jax(source, traced.function, starts) if said.may_differ else None
         return _prepared(traced, derivatives, reference)._replace(is_jax=True)
     reference = Reference(source, conventions, starts, starts.problems)
     if in_python:
@@ -139,6 +135,15 @@ def _prepare(
         )
     traced = _by_symbols(source, reference.convention, x, tolerances=reference.tolerances)
     return _prepared(traced, derivatives, reference)
+
+
+def _reference_in_jax(source: Source, trace: Traced, starts: Starts) -> Reference | None:
+    """Outside of a trace JAX compiles a loop anew at each call, so that is checked only once."""
+    if trace in AGREED:
+        return None
+    reference = Reference(source, [Convention.JAX], starts, starts.problems)
+    reference.trace = None if trace.primitives.isdisjoint(("scan", "while", "cond")) else trace
+    return reference
 
 
 def _prepared(traced: TracedForm, derivatives: str, reference: Reference | None = None) -> Prepared:

@@ -1,7 +1,8 @@
 """The user's functions as Python computes them, at a few problems of a call."""
 
+import collections
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +15,9 @@ from ..tracing.typed import Convention, Form, Operands, Source
 _PROBES, _SPARE_PROBES = 3, 8
 _GROWTH, _MOST_BLUR = 1000, 0.05
 _COSTLY_ENTRIES = 2000  # of the values: with more, one problem is probed
+
+
+AGREED: collections.deque[Hashable] = collections.deque(maxlen=16)
 
 
 def row_of(leaf: Any, row: int) -> Any:
@@ -37,6 +41,7 @@ class Reference:
         self, source: Source, conventions: Sequence[Convention], starts: Any, count: int
     ) -> None:
         """`starts(row)` lies within the bounds."""
+        self.trace: Hashable = None  # that need be checked only once
         self._source, errors = source, list[Exception]()
         self.tolerances: list[float] = []  # of the solvers that they call, which a trace finds
         for self.convention in conventions:
@@ -55,6 +60,10 @@ class Reference:
             if self.starts:
                 return
         raise errors[0]
+
+    def note_agreement(self) -> None:
+        if self.trace is not None:
+            AGREED.append(self.trace)
 
     @property
     def blur(self) -> float:

@@ -195,11 +195,21 @@ class Call:
         )
 
     def _key(self, pieces: Sequence[Piece]) -> Hashable | None:
-        has_args = len(self._args) or any(piece.args or piece.hess for piece in pieces)
-        if has_args or self.precision.traced or not self.layout.is_array:
+        has_own_args = any(piece.args or piece.hess for piece in pieces)
+        if has_own_args or self.precision.traced or not self.layout.is_array:
             return None
-        seen = snapshot(*((piece.fun, piece.jac) for piece in pieces))
-        return seen and (seen, self.layout, *(piece.output for piece in pieces))
+
+        def described(k: int, leaf: Any) -> Any:
+            """An operand counts by its type alone."""
+            is_operand = k in self._operands and all(
+                self._is_operand(k, convention, Operands.ALL) for convention in Convention
+            )
+            is_plain = is_operand and (type(leaf) in (float, int, np.ndarray, np.float64))
+            return (type(leaf).__name__, self._arrays[k].dtype.str) if is_plain else [leaf]
+
+        args = [described(*each) for each in enumerate(self._leaves)]
+        seen = snapshot(args, *((piece.fun, piece.jac) for piece in pieces))
+        return seen and (seen, self.layout, *self._structures, *(piece.output for piece in pieces))
 
     def _is_operand(self, k: int, convention: Convention, which: Operands) -> bool:
         leaf, operand = self._leaves[k], self._operands[k]

@@ -98,7 +98,8 @@ class LocalSearch:
     def solve(self) -> Outcome:
         """The fields of a single problem have no batch axis."""
         task, check = self.task, self.check(self.task)
-        check.at_starts(task.count)
+        if task.count > 1 or not self.prepared.is_recalled:  # it saves a batch from a vain solve
+            check.at_starts(task.count)
         outcome = run(task, self.plan, checkpoint := self._checkpoint())
         with discarding(checkpoint):
             extremes = functools.partial(extreme_rows, outcome.fields.x, outcome.fields.status)

@@ -26,7 +26,7 @@ _IMPURE = frozenset(
     "loadtxt memmap ndarray os pure_callback random rvs stats".split()
 )
 _WRITES = frozenset({"STORE_GLOBAL", "STORE_ATTR", "IMPORT_NAME", "LOAD_BUILD_CLASS", "LOAD_NAME"})
-_MOST_BYTES, _MOST_ENTRIES, _DEEPEST = 1 << 16, 64, 8
+_MOST_BYTES, _MOST_ENTRIES, _DEEPEST = 1 << 16, 64, 16
 
 
 class _OpaqueError(Exception):

@@ -114,5 +114,6 @@ def compile_image(stages: Stages, prelude: Prelude | None, size_factor: int) -> 
     rows = [a for a, batched in zip(stages.start.in_avals, stages.batched) if batched]
     code = machine.object_file(module.text(), processor)
     # Only a closed formula has a prelude, so its size bounds the time of a step.
-    is_brief = prelude is not None and module.memory < _BRIEF_MEMORY
+    is_brief = prelude is not None
+    is_brief &= module.memory + total_bytes(stages.start.in_avals) < _BRIEF_MEMORY
     return Image(code, lanes, module.memory, total_bytes(rows), is_brief, stages.results)
