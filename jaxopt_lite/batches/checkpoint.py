@@ -75,11 +75,15 @@ class Checkpoint:
     def is_whole(self) -> bool:
         return self.offset is None
 
+    @property
+    def survey_path(self) -> Path:
+        return self.folder / "starts.npz"
+
     def discard(self) -> None:
         """Remove its own files, and no others. The manifest goes last: it vouches for them."""
         for joined in self.folder.glob(f"results-{self.manifest['id']}"):
             shutil.rmtree(joined, ignore_errors=True)
-        for path in (*self.folder.glob("chunk-*-*.npz"), self.folder / _MANIFEST):
+        for path in (*self.folder.glob("chunk-*-*.npz"), self.survey_path, self.folder / _MANIFEST):
             path.unlink(missing_ok=True)
 
     def from_row(self, offset: int) -> "Checkpoint":
@@ -129,10 +133,7 @@ class Checkpoint:
             "refusals": outcome.refusals,
         }
         # One array of records, since each member of an archive costs as much as a hundred fits.
-        fields = outcome.fields.named().items()
-        records = np.empty(rows.stop - rows.start, [(n, a.dtype, a.shape[1:]) for n, a in fields])
-        for name, values in fields:
-            records[name] = values
+        records = _records(outcome.fields, rows.stop - rows.start)
         try:
             write_archive(
                 path, header, {"rows": records}, durable=False, will_do=lambda: self._has(rows)
@@ -192,6 +193,17 @@ class Checkpoint:
                 for name, file in files.items():
                     file.write(getattr(outcome.fields, name).tobytes())
         return patiently(opened)
+
+
+def _records(fields: Fields, count: int) -> np.ndarray:
+    """A row of a field is copied as one run of bytes, which is several times as quick."""
+    named = fields.named().items()
+    records = np.empty(count, [(name, a.dtype, a.shape[1:]) for name, a in named])
+    runs = records.view([(name, f"V{a[:1].nbytes}") for name, a in named])
+    for name, values in named:
+        if values.size:
+            runs[name] = np.ascontiguousarray(values).reshape(-1).view(runs.dtype[name])
+    return records
 
 
 def _can_map(path: Path) -> bool:

@@ -29,7 +29,7 @@ from .checks import check_at_answers, check_at_starts
 from .curves import Curves
 from .fit import Fit, described_fit
 from .identity import checkpoint_of
-from .plan import over_all_parameters, plan_of
+from .plan import over_all_parameters, plan_of, survey_of
 from .repeated import SmallCall
 from .setup import Setup
 
@@ -164,8 +164,10 @@ def _fitted(setup: Setup, execution: Execution, small: SmallCall | None) -> Fit:
     check_gaps(setup.options.extras, setup.data)
     curves = Curves([each.part for each in prepared], setup.precision, execution)
     check_at_starts(prepared, execution)
-    plan = plan_of(setup, curves, interpolates=prepared[0].model.interpolates)
+    plan = plan_of(setup, curves, None, interpolates=prepared[0].model.interpolates)
     checkpoint = checkpoint_of(setup, curves, plan)
+    if survey := survey_of(setup, curves, checkpoint):
+        plan = plan_of(setup, curves, survey, interpolates=prepared[0].model.interpolates)
     finish = functools.partial(over_all_parameters, model.names, model.free)
     outcome, source = run(curves, plan, checkpoint, finish), None
     if not setup.precision.traced:

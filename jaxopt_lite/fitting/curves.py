@@ -19,6 +19,7 @@ from .nlp.solver import ByNlp
 from .objective import CurveObjective
 
 CurvePart: TypeAlias = Part[CurveObjective]
+PIECE = 1 << 22  # points that are held at once
 
 
 class Curves(Task[CurveObjective]):
@@ -49,7 +50,7 @@ class Curves(Task[CurveObjective]):
         points = self.joined(
             [np.full(p.count, p.problem.extra.y.shape[0] + 16) for p in self.parts]
         )
-        marks = np.cumsum(points * copies) // (1 << 22)
+        marks = np.cumsum(points * copies) // PIECE
         yield from np.split(np.arange(self.count), np.flatnonzero(np.diff(marks)) + 1)
 
     @property

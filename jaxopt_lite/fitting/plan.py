@@ -1,10 +1,12 @@
 """The plan of a fit: which stages its arguments call for, from the kernel outwards."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
+from ..batches.checkpoint import Checkpoint
 from ..core.outcome import Fields, Outcome
 from ..intake.sampling import fixed_seed
 from ..plan.float64 import in_float32
@@ -16,16 +18,25 @@ from .rounds.joint import Jointly
 from .rounds.starts import FromSquares, as_plain_squares
 from .setup import Setup
 from .starting.fitting import FoundStarts, exploring
+from .starting.saved import kept_in
 from .starting.survey import Survey, make_survey, primitives_of
 from .starting.tries import STEPS
 from .uncertainty.statistics import has_extreme_units
 
 
-def plan_of(setup: Setup, curves: Curves, *, interpolates: bool) -> Plan[Curves]:
+def survey_of(setup: Setup, curves: Curves, checkpoint: Checkpoint | None) -> Survey | None:
     """Where starts are to be found, the pilots that find them are fitted now, before any chunk."""
+    if not _may_search(setup, curves):
+        return None
+    make = functools.partial(_survey, setup, curves, fixed_seed(setup.options.seed))
+    return make() if checkpoint is None else kept_in(checkpoint, make)
+
+
+def plan_of(
+    setup: Setup, curves: Curves, survey: Survey | None, *, interpolates: bool
+) -> Plan[Curves]:
     objective, starts, seed = curves.objective, setup.options.starts, fixed_seed(setup.options.seed)
     searches, is_general = _may_search(setup, curves), objective.nlp is not None
-    survey = _survey(setup, curves, seed) if searches else None
     is_narrow = curves.precision.dtype == np.float32
     return curves.local_plan.then(
         SeveralStarts(starts, seed) if starts > 1 else None,

@@ -22,6 +22,9 @@ from .stages import K, Plan
 from .task import Part, Task
 from .traced import solve_traced
 
+# Saving a chunk takes a millisecond, and so many bytes of a brief task a few dozen. It still gets
+# a few chunks.
+_BRIEF_BYTES, _BRIEF_CHUNKS = 1 << 24, 8
 # The last touch to the answers of a chunk, before it is saved. It can be pickled, and traced.
 Finish = Callable[[Fields, Any], Fields]
 _Chunk = list[tuple[int, Problem, int, np.ndarray | None]]  # parts, with numbers for their drivers
@@ -62,10 +65,19 @@ def job_of(task: K, plan: Plan[K], finish: Finish = _as_they_are) -> Job:
     )
 
 
+def _is_brief(task: Task[Any]) -> bool:
+    """Whether it is the fit of a closed formula, whose time follows the size of its data."""
+    driver, size = task.driver, task.problem.x0.shape[0]
+    return driver.objective.squares and driver.prelude(size) is not None
+
+
 def checkpoint_for(
     task: K, plan: Plan[K], identity: Identity, result: dict[str, Any]
 ) -> Checkpoint:
-    size = portable_size(task.count, job_of(task, plan).row_bytes)
+    row_bytes = job_of(task, plan).row_bytes
+    size = portable_size(task.count, row_bytes)
+    if task.execution.executor is None and _is_brief(task):
+        size = max(size, min(_BRIEF_BYTES // row_bytes, task.count // _BRIEF_CHUNKS))
     return open_checkpoint(
         task.execution, identity, problems=task.count, chunk_size=size, result=result
     )

@@ -108,6 +108,7 @@ class Dictionary:
             return self.best(curves, search, 1)[:, 0]
         # Few sizes, since each is compiled.
         size = max(1 << (len(self.entries) - 1).bit_length(), 2 * SIDE_BY_SIDE)
+        size -= size // 4 * (4 * SIDE_BY_SIDE < len(self.entries) <= size - size // 4)
         padded, dtype = np.arange(size) % len(self.entries), curves.precision.dtype
         offsets = self.offsets[None, padded] if self.offsets.any() else None
         tables = (self.entries[padded], offsets, self.basis[:, padded])

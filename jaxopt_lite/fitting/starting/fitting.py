@@ -16,7 +16,7 @@ from .dictionary import Dictionary
 from .screen import Screen, suspects
 from .survey import Survey, needs_a_search
 from .symmetries import in_one_way, is_out_of_line, with_positive_amplitudes
-from .tries import Trials, briefly, from_each, judged
+from .tries import STEPS, Trials, briefly, from_each, judged
 
 _GIVEN, _MATCHED, _FOUND = range(3)
 
@@ -125,6 +125,9 @@ def _rescue(curves: Curves, survey: Survey, best: Trials) -> np.ndarray:
             starts = survey.second.best(own, survey.search, survey.tries)
             lowest = from_each(own, starts).take(slice(None, None, starts.shape[1]))
             gained[rows[piece]] = best.improve(rows[piece], lowest)
+    if survey.is_given_last and len(left := rows[standard.is_open(best.take(rows))]):
+        own = curves.take(left)
+        gained[left] |= best.improve(left, judged(own, briefly(own, None, 4 * STEPS)))
     if (rows := rows[needs_a_search(survey, best.take(rows))]).size:
         gained[rows] |= best.improve(rows, survey.search.run(curves.take(rows), best.take(rows)))
     return gained

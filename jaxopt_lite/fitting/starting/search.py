@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..curves import Curves
+from ..curves import PIECE, Curves
 from .draws import Sizes, draw, sizes_of
 from .programs import Linearised
 from .tries import Trials, best_in_groups, from_each, projected
@@ -124,16 +124,19 @@ def linear_parameters(
 
 def _changes_of_slopes(curve: Curves, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """As shares, when one parameter goes from `first` to `second`: (probes, moved, column)."""
-    size = first.shape[1]
+    count, size = first.shape
+    if count > 1 and count * size * size * curve.problem.extra.y.shape[0] > PIECE:
+        halves = zip(*(np.array_split(points, 2) for points in (first, second)))
+        return np.concatenate([_changes_of_slopes(curve, *half) for half in halves])
     moved = np.where(np.eye(size + 1, size, -1, bool), second[:, None], first[:, None])
-    repeated = curve.take(np.zeros(_PROBES * (size + 1), int))
+    repeated = curve.take(np.zeros(count * (size + 1), int))
     with np.errstate(all="ignore"):
         rows = (
             repeated.starting(moved.reshape(-1, size).astype(curve.precision.dtype))
             .compute(Linearised)
             .rows
         )
-        rows = rows.reshape(_PROBES, size + 1, size, -1).astype(float)
+        rows = rows.reshape(count, size + 1, size, -1).astype(float)
         sizes = np.abs(rows).max(axis=3)
         change = np.abs(rows[:, 1:] - rows[:, :1]).max(axis=3)
         return np.asarray(change / np.maximum(sizes[:, 1:], sizes[:, :1]))

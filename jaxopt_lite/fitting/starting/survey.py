@@ -15,7 +15,7 @@ from ..curves import Curves
 from .dictionary import Dictionary, around, has_one_design, weighted_data
 from .screen import Screen
 from .search import FEW_POINTS, SHAPED, SMALL_SHARE, Effort, StartSearch, linear_parameters
-from .symmetries import Symmetry, find_moves, in_one_way
+from .symmetries import Symmetry, find_moves, in_one_way, is_out_of_line
 from .tries import STEPS, Trials, briefly, from_each, judged
 
 _PLAINLY_SHAPED = 5  # standard deviations, as `SHAPED`: noise exceeds it in no batch
@@ -28,6 +28,7 @@ _RARE = 0.06  # of the sample: hardly more than that quantile leaves out by itse
 _BY_CHANCE = 0.01  # of it: so few faint shapes are noise, and call for more tries but no pilots
 _MOST_SEARCHES = 64  # about a second's worth, which is spent even if the pilots' did not pay
 _SMALL_BATCH = 1000  # up to this size several tries for each curve cost no more than the pilots
+_SLOW = 12  # evaluations from ones: a match and the fit from it cost about as much
 _ROUNDS_OF_PILOTS = 3  # the first for the usual curves, and two for kinds that those did not show
 
 
@@ -46,6 +47,7 @@ _IN_PYTHON = Budget(16, 2, Effort(32, 4, 4), (6, 24), 2)
 # With one design an entry costs only a product. The first dictionary then grows until each curve
 # of the sample has a match that misses this share of its variance at most.
 _SHARED_ENTRIES, _MOST_ENTRIES, _CLOSE = 1024, 128, 0.05
+_MOST_TABULATED = 4096  # points: beyond them the curves of the entries take hundreds of megabytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Survey:
     search: StartSearch
     standard: Standard
     given_steps: int | None  # for the start that was given, or ones: None for all, and 0 for none
+    is_given_last: bool  # it is tried after all where a fit is poor
     first: Dictionary | None  # None if that start is good
     second: Dictionary
     tries: int
@@ -145,11 +148,21 @@ def make_survey(
     is_small = curves.count <= _SMALL_BATCH and budget is not _IN_PYTHON
     in_full = insists or is_right.mean() > 0.5 or (ever_right and is_small)
     left = standard.is_poor(lessons.best, _PLAINLY_SHAPED).mean() * (curves.count > sample.count)
+    first = lessons.first_dictionary() if needs_search and not is_right.all() else None
+    given_steps, is_given_last = None if in_full else STEPS * bool(ever_right), False
+    is_large = curves.count > _SMALL_BATCH and budget is not _IN_PYTHON
+    if is_large and not insists and given_steps != 0 and np.mean(outcome.fields.nfev) > _SLOW:
+        matches = first or lessons.first_dictionary()
+        # Answers from ones have the signs and the order that a program may have come to expect.
+        is_same_way = not is_out_of_line(given.x[useful[is_right]], lessons.moves).any()
+        if not in_full or (is_same_way and lessons.is_served_by(matches, useful[is_right])):
+            first, given_steps, is_given_last = matches, 0, True
     return Survey(
         search=search,
         standard=lessons.standard,
-        given_steps=None if in_full else STEPS * bool(ever_right),
-        first=lessons.first_dictionary() if needs_search and not is_right.all() else None,
+        given_steps=given_steps,
+        is_given_last=is_given_last,
+        first=first,
         second=lessons.second_dictionary(),
         tries=budget.tries,
         moves=lessons.moves,
@@ -181,6 +194,7 @@ class _Lessons:
         self.best, self.standard, self.moves = best, standard, list[Symmetry]()
         self.searched, self.searches_pay = np.zeros(0, int), False
         self._good, self._is_shared = useful, has_one_design(sample, search)
+        self._is_shared &= sample.problem.extra.y.shape[0] <= _MOST_TABULATED
 
     def learn(self) -> None:
         """Search the pilots, let the others try their answers, and search those that stay poor."""
@@ -247,6 +261,12 @@ class _Lessons:
             curves, starts := self.second_dictionary().best(curves, self._search, tries)
         )
         self.best.improve(rows, ends.take(slice(None, None, starts.shape[1])))
+
+    def is_served_by(self, dictionary: Dictionary, rows: np.ndarray) -> bool:
+        """Whether the fits from its matches are as low as the best, on all of these curves."""
+        curves = self._sample.take(rows)
+        ends = judged(curves, briefly(curves, dictionary.closest(curves, self._search)))
+        return not self.best.take(rows).beats(ends).any()
 
     def screen(self) -> Screen | None:
         good = np.flatnonzero(self.best.converged & ~self.standard.is_poor(self.best))

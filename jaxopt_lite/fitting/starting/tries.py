@@ -11,7 +11,7 @@ from ...engine.program import Rows
 from ...plan.better import improves, merit
 from ...plan.second_passes import MISSING_POINTS, solve_part
 from ..abscissae import order_of_points
-from ..curves import CurvePart, Curves
+from ..curves import PIECE, CurvePart, Curves
 from .programs import Projected, Projection, Summed
 
 STEPS = 50  # a try that needs more is crawling, and another start is the better use of the time
@@ -128,6 +128,10 @@ def _repeated(curves: Curves, times: int) -> Curves:
 
 def projected(curves: Curves, points: np.ndarray, linear: tuple[int, ...]) -> Projection:
     """`points` are (curves, any number, n)."""
+    if points.shape[1] > (most := max(PIECE // curves.problem.extra.y.shape[0], 1)):
+        runs = (points[:, first : first + most] for first in range(0, points.shape[1], most))
+        parts = zip(*(projected(curves, run, linear) for run in runs))
+        return Projection(*(np.concatenate(part, axis=1) for part in parts))
     program, found = functools.partial(Projected, linear=linear), []
     for rows in curves.in_pieces(points.shape[1]):
         own = curves if len(rows) == curves.count else curves.take(rows)
