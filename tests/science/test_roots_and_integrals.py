@@ -43,6 +43,52 @@ def test_roots(line):
     compare(together(line.split(";"), **NAMES), POINTS, 1e-11, 1e-6)
 
 
+def _peng_robinson(p):
+    """With one real root at the last of `POINTS`, and three at the others."""
+    a, b = 0.2 * p[0], 0.01 * p[1] ** 2
+    return np.roots([1, b - 1, a - 3 * b**2 - 2 * b, b**3 + b**2 - a * b])
+
+
+def _vapour_or_only(p):
+    roots = _peng_robinson(p)
+    real = np.real(roots[roots.imag == 0])
+    return real[0] if len(real) == 1 else np.amax(real[real > 0])
+
+
+SELECTIONS = """
+    max(r[np.isreal(r)].real); r[abs(r.imag) < 1e-9].real.min(); np.min(r[np.isreal(r)]).real
+    np.sort(r.real[r.imag == 0])[-1]; sorted(np.real(r[np.isreal(r)]))[0]; r.real.max()
+    np.where(np.isreal(r), r.real, 9).min(); 1.0 * r[np.isreal(r)].size
+"""
+LOOPS = "min(z.real for z in r if z.imag == 0)", "sorted([z.real for z in r if np.isreal(z)])[-1]"
+
+
+@pytest.mark.parametrize("texts", [SELECTIONS, *LOOPS])
+def test_a_choice_among_the_roots_of_a_polynomial(texts):
+    texts = texts.strip().replace("\n", ";").split(";")
+    choices = [f"(lambda r: {text})(_peng_robinson(p))" for text in texts] + ["_vapour_or_only(p)"]
+    compare(together(choices, **globals()), POINTS, 1e-11, 1e-6, backends=["native"])
+
+
+def test_roots_that_are_decades_apart_or_multiple():
+    random = np.random.default_rng(0)
+    wanted = random.choice([-1, 1], (300, 4)) * 10 ** random.uniform(-14, 14, (300, 4))
+    wanted[:3] = [[0, 0, 1, 2], [1, 1, 1, -3], [-2, -2, 5, 5]]
+    coefficients = np.array([np.convolve(np.poly(own), [1, 0, 4]) for own in wanted])
+    sixth = in_jax(lambda c: [np.sort((r := np.roots(c)).real[r.imag == 0])[k] for k in range(4)])
+    found = np.transpose(run(sixth, coefficients))
+    np.testing.assert_allclose(found[3:], np.sort(wanted[3:]), 1e-10)
+    np.testing.assert_allclose(found[:3], np.sort(wanted[:3]), 1e-4)
+
+
+@pytest.mark.parametrize("choice", ["r[0].real", "[z.real for z in r if z.imag == 0][0]"])
+def test_the_order_of_roots_is_left_to_python(choice):
+    function = typed(f"((lambda r: {choice})(np.roots([1, -3, p[0]])) - 2) ** 2")
+    found = jl.minimize(function, [1.0], bounds=[(0, 2.2)])
+    assert found.backend == "python" and "order of np.roots" in found.backend_reason
+    assert found.x == pytest.approx([2])
+
+
 def test_a_root_that_is_not_found_is_nan():
     texts = "brentq(lambda x: x * x + p[0], -1, 2); newton(lambda x: x * x + p[0], 1)"
     texts += "; fsolve(lambda x: x * x + p[0], 1)"

@@ -242,6 +242,7 @@ COMPOSED: dict[Any, Callable[..., Any]] = {
     np.linalg.cholesky: _lower_triangle(np.linalg.cholesky, jnp.linalg.cholesky),
     np.linalg.eigh: _lower_triangle(np.linalg.eigh, spectra.with_safe_vectors),
     np.linalg.eigvalsh: _lower_triangle(np.linalg.eigvalsh, jnp.linalg.eigvalsh),
+    np.isreal: lambda x: np.imag(x) == 0,
     np.isscalar: lambda element: isinstance(element, Scalar),
     np.iterable: lambda y: not isinstance(y, Symbol) or y.ndim > 0,
     np.shape: _shape_of,
@@ -272,9 +273,9 @@ def _has_symbol(value: Any) -> bool:
 
 def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Any function of NumPy or SciPy. If nothing in its arguments is traced, it is the real one."""
-    if any(type(arg) is MaskedEntries for arg in args):
-        is_reduction = function in (np.sum, np.mean) and len(args) == 1 and not options
-        return getattr(args[0], function.__name__)() if is_reduction else unknown_length()
+    for arg in args:
+        if type(arg) is MaskedEntries:
+            return arg.passed_to(function, args, options)
     if isinstance(out := options.get("out"), Symbol):
         return written(
             out, call_function(function, args, {k: v for k, v in options.items() if k != "out"})

@@ -14,6 +14,7 @@ from jax import lax
 from .counterparts import special
 from .nodes import Op
 from .operations import FLOAT, INT, cast, elementwise, raising_on_overflow
+from .selections import MaskedEntries, in_any_order
 from .symbols import Array, Scalar, Symbol, as_array, as_node, is_traced, real
 from .tape import current, give_up
 from .ways import explore
@@ -132,12 +133,30 @@ def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., A
         )
 
     def call(*args: Any, **options: Any) -> Any:
+        if type(args[0]) is MaskedEntries and len(args) == 1 and not options:
+            return getattr(args[0], original.__name__)()
         values = list(args[0]) if len(args) == 1 else list(args)
         if options or not is_traced(values):
             return original(values, **options)
-        return functools.reduce(better, values)
+        found = functools.reduce(better, values)
+        if not (current().has_unordered and len(args) == 1 and isinstance(found, Scalar)):
+            return found
+        return Scalar(elementwise(Op(in_any_order), (found.node,), found.dtype), found.is_python)
 
     return call
+
+
+def _sorted(values: Any, **options: Any) -> Any:
+    if type(values) is MaskedEntries and not options:
+        return values.sorted()
+    values = list(values)
+    if options or not (current().has_unordered and values and all(map(_is_float, values))):
+        return sorted(values, **options)
+    return list(np.sort(Array(as_node(values))))
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, Scalar) and value.dtype.kind == "f"
 
 
 def _quantifier(original: Any, join: Any) -> Callable[[Any], Any]:
@@ -225,6 +244,7 @@ def _map(function: Any, *lists: Any) -> Any:
 
 BUILTINS: dict[Any, Any] = {
     **TYPES,
+    sorted: _sorted,
     min: _extreme(min, lambda a, b: a < b),
     max: _extreme(max, lambda a, b: a > b),
     any: _quantifier(any, np.any),

@@ -48,6 +48,10 @@ def select(condition: Term, choices: Iterable[Term], dtype: Any) -> Term:
     return elementwise(_WHERE, (cast(condition, BOOL), cast(yes, dtype), cast(no, dtype)), dtype)
 
 
+def is_choice(node: Term) -> bool:
+    return bool(node.op == _WHERE)
+
+
 def raises_if(condition: Term) -> None:
     """Where this scalar holds, Python raises, which makes the function's value NaN."""
     tape = current()

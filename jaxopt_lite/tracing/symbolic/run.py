@@ -14,7 +14,7 @@ from . import attributes, indexing  # noqa: F401  (they tell the symbols what to
 from .nodes import INPUT, Term
 from .replay import replayed
 from .rolling import roll
-from .selections import MaskedEntries, unknown_length
+from .selections import MaskedEntries, check_order, unknown_length
 from .stand_ins import Copier
 from .symbols import Array, Scalar, as_node, is_traced
 from .tape import GivenUp, Tape, give_up, recording
@@ -86,6 +86,8 @@ def _run(
     if any(isinstance(leaf, Unset) for leaf in leaves):
         give_up("it returns another kind of value in each way through a branch")
     roots = [as_node(leaf) for leaf in leaves] + ([tape.invalid] if tape.invalid else [])
+    if tape.has_unordered:
+        check_order(roots[: len(leaves)])
     narrow(roots)
     roll(roots, tape)
     found = replayed(roots, tape)

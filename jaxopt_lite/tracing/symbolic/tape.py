@@ -45,6 +45,7 @@ class Tape:
         self.rewritten = rewritten  # each turn of a loop has its own branches
         self.failure: str | None = None  # it stays, even if a bare `except` swallows `GivenUp`
         self.has_branched = False
+        self.has_unordered = False  # a loop has run through values whose order is not known
         self.numbered = [constant(False)]  # by `Term.number`; so a cell of 0 is a zero
         self.ways: list[Any] = []  # the explorations that are under way, outermost first
         self.invalid: Term | None = None  # where Python would have raised

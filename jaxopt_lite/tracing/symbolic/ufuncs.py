@@ -125,12 +125,11 @@ def _node(ufunc: np.ufunc, args: Sequence[Any], part: int = 0) -> Term:
 
 
 def _applied(ufunc: np.ufunc, args: Sequence[Any]) -> Any:
-    mask = next((arg.mask for arg in args if type(arg) is MaskedEntries), None)
-    if mask is not None:
-        if ufunc.nout > 1 or any(type(a) is not MaskedEntries and as_node(a).shape for a in args):
-            unknown_length()
-        wholes = [a.under(mask) if type(a) is MaskedEntries else a for a in args]
-        return MaskedEntries(Array(_node(ufunc, wholes)), mask)
+    for arg in args:
+        if type(arg) is MaskedEntries:
+            if ufunc.nout > 1:
+                unknown_length()
+            return arg.entrywise(lambda *wholes: Array(_node(ufunc, wholes)), args)
     if not is_traced(args):
         return holding(ufunc(*real(args)))
     if ufunc is np.matmul:

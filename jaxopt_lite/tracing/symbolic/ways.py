@@ -276,6 +276,10 @@ def explore(
             value = compute()
         except RAISED as error:
             ways.raised(error)
+        except IndexError as error:  # as on a list of the real roots, in the way that has none
+            if not current().has_unordered:
+                raise
+            ways.raised(error)
 
 
 HANDLERS.update(decide=decide)

@@ -44,9 +44,7 @@ class Distribution:
 
     def _method(self, name: str, *args: Any, **options: Any) -> Any:
         if args and type(args[0]) is MaskedEntries:
-            return MaskedEntries(
-                self._method(name, args[0].whole, *args[1:], **options), args[0].mask
-            )
+            return args[0].like(self._method(name, args[0].whole, *args[1:], **options))
         if not is_traced((args, options, self._frozen)):
             return holding(getattr(self._real(name), name)(*real(args), **real(options)))
         family, held = self._family, self._frozen or ((), {})

@@ -1,12 +1,14 @@
-"""The root finders of `scipy.optimize`."""
+"""The root finders of `scipy.optimize`, and `np.roots`."""
 
 from typing import Any
 
 import numpy as np
 
-from ....science import roots
+from ....science import polynomials, roots
+from ..operations import raises_if
+from ..selections import MaskedEntries
 from ..subroutines import argument, as_given, traced_callback
-from ..symbols import Scalar
+from ..symbols import Scalar, as_node
 from ..tape import current
 from .calls import (
     Missing,
@@ -139,9 +141,20 @@ def root(
     return Record("root", x=found.reshape(np.shape(x0) or -1), success=True, status=1)
 
 
+def of_polynomial(p: Any) -> MaskedEntries:
+    """A first coefficient that is 0 only for some values makes the roots NaN."""
+    node = array(p)
+    only_if(node.ndim == 1 and node.dtype.kind != "c", "roots", "for these coefficients")
+    only_if(1 < len(node) <= polynomials.MOST_DEGREE + 1, "roots", f"of degree {len(node) - 1}")
+    found = applied(polynomials.roots, [floats(node)], (len(node) - 1,), complex)
+    raises_if(as_node(np.any(np.isnan(found.real))))
+    return MaskedEntries(found, as_node(np.ones(len(node) - 1, bool)), has_order=False)
+
+
 FUNCTIONS = {
+    "numpy": {"roots": of_polynomial},
     "scipy.optimize": {
         **{name: _within(name) for name in _BRACKETING if name != "toms748"},
         **{f.__name__: f for f in (newton, root_scalar, fsolve, root)},
-    }
+    },
 }
