@@ -31,7 +31,12 @@ def _noise(guide: Guide, row: int, x: np.ndarray, values: Any, *, at_end: bool) 
 def guide_for(reference: Reference, x0: Any, region: Region) -> Guide:
     """The noise is that of the probed problems, since measuring each would cost a step's calls."""
     callers = tuple(
-        Caller(piece, math.prod(shape), is_objective=piece.output is scalar_output)
+        Caller(
+            piece,
+            math.prod(shape),
+            is_objective=piece.output is scalar_output,
+            is_constrained=len(reference.shapes) > 1,
+        )
         for piece, shape in zip(reference.form.pieces, reference.shapes)
     )
     lower, upper = region if region.bounded else np.outer([-np.inf, np.inf], np.ones(x0.shape))

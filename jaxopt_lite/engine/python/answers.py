@@ -12,6 +12,9 @@ from .differences import Stencil
 from .noise import typical
 
 _CLOSE = 1e-3  # of each variable
+# Of its start: a variable that merely passes 0 would get a step too short to balance gradients by.
+# One that nears a bound may truly be small.
+_LEAST_SIZE = 0.5
 _REMEMBERED = 1e12  # times the present values: the largest earlier ones that still count
 
 
@@ -27,7 +30,7 @@ class _Memory:
     def found(self, order: int) -> np.ndarray:
         if order not in self._found:
             count, variables, size = self._shape
-            self._found[order] = np.empty((count, *[variables] * order, size))
+            self._found[order] = np.zeros((count, *[variables] * order, size))
         return self._found[order]
 
 
@@ -98,6 +101,9 @@ class Answers:
 
         known = self.answer(rows, operands, int(jac is not None), scheme).reshape(len(rows), -1)
         sizes = np.abs(np.where(np.isfinite(known), known, 0)).max(axis=1, keepdims=True)
+        if caller.is_constrained:  # where a constraint holds, its value hides the size of its terms
+            terms = np.sum(np.abs(memory.found(1)[rows] * memory.places[1, rows, :, None]), axis=1)
+            sizes = np.fmax(sizes, np.fmax.reduce(terms, axis=1, keepdims=True))
         # A poor start must not coarsen the steps for good.
         memory.largest[rows] = np.clip(memory.largest[rows], sizes, sizes * _REMEMBERED)
         site = Stencil(
@@ -110,6 +116,9 @@ class Answers:
             largest=memory.largest[rows],
             earlier=memory.places[1, rows],
             sizes=memory.sizes[rows],
+            least=np.minimum(
+                _LEAST_SIZE * caller.is_constrained * typical(start), np.fmin(x - lower, upper - x)
+            ),
         )
         live = np.flatnonzero(np.isfinite(known).any(axis=1))
         part = site if len(live) == len(rows) else site.take(live)

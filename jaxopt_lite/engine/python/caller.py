@@ -79,9 +79,12 @@ class Caller:
 
     shape, dtype = (), np.dtype(np.int32)
 
-    def __init__(self, callee: Callee, size: int, *, is_objective: bool) -> None:
+    def __init__(
+        self, callee: Callee, size: int, *, is_objective: bool, is_constrained: bool
+    ) -> None:
         self.callee, self.size = callee, size
         self.is_objective = is_objective  # a scalar whose gradient goes to zero
+        self.is_constrained = is_constrained  # its gradient must balance those of others
         self._forms: list[_Form] = [] if callee.jac is True else [_by_rows, _by_columns]
         self._broadcasts = False
         self.turn = threading.RLock()  # an executor of threads may run several chunks at once
@@ -95,7 +98,9 @@ class Caller:
         import cloudpickle
 
         if self._pickled is None:
-            self._pickled = cloudpickle.dumps(_Recipe(self.callee, self.size, self.is_objective))
+            self._pickled = cloudpickle.dumps(
+                _Recipe(self.callee, self.size, self.is_objective, self.is_constrained)
+            )
         return self._pickled
 
     def values(
@@ -209,13 +214,14 @@ class _Recipe(NamedTuple):
     callee: Callee
     size: int
     is_objective: bool
+    is_constrained: bool
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, tuple(self)
 
 
-def _rebuilt(callee: Callee, size: int, is_objective: bool) -> Caller:
-    return Caller(callee, size, is_objective=is_objective)
+def _rebuilt(callee: Callee, size: int, is_objective: bool, is_constrained: bool) -> Caller:
+    return Caller(callee, size, is_objective=is_objective, is_constrained=is_constrained)
 
 
 def _each(

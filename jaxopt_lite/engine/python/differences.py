@@ -38,6 +38,7 @@ class Stencil(NamedTuple):
     largest: np.ndarray  # of the values so far, likewise
     earlier: np.ndarray  # x, when slopes were last wanted
     sizes: np.ndarray  # (problems, 2, n): the range of sizes whose steps have served; it is updated
+    least: np.ndarray  # the size that a smaller variable counts as
 
     def take(self, rows: np.ndarray) -> "Stencil":
         return Stencil(*(array[rows] for array in self))
@@ -45,7 +46,7 @@ class Stencil(NamedTuple):
     @property
     def size(self) -> np.ndarray:
         """Of each variable, as far as its step is concerned."""
-        size = np.clip(np.abs(self.x), self.sizes[:, 0], self.sizes[:, 1])
+        size = np.clip(np.maximum(np.abs(self.x), self.least), self.sizes[:, 0], self.sizes[:, 1])
         # A bound such as 1e-30 stands for 0.
         is_nothing = (self.x <= self.lower) & (np.abs(self.x) < self.noise * self.typical)
         return np.where((size > 0) & ~is_nothing, size, self.typical)

@@ -29,6 +29,7 @@ AGREEMENT, _ROUGHLY = 0.03, 0.5  # of the curvatures over the two steps
 # times the error of the differences.
 _CLEAR_PIVOT, _ERRORS = 100, 10
 _RESIZING = 1e-3, 1e2  # in one turn. Four of them span the digits of x
+_XTOLS = 10  # where f goes to 0 no gain is slight, and it is enough that x is so near
 _TURNS, _UNEVEN = 4, 1e3  # the square root of the ratio of two rises
 
 
@@ -114,6 +115,8 @@ class Quadratic(Once[Model]):
         is_bottom = -dot(newton, slope) / 2 <= eps**NO_GAIN * jnp.abs(
             value
         ) + AGREEMENT**4 * jnp.min(where(used, factors.pivots, np.inf))
+        way, near = dot(directions.T, newton), jnp.minimum(_XTOLS * problem.limits.xtol, eps**0.4)
+        is_bottom |= jnp.all(jnp.abs(way) <= near * jnp.abs(problem.x0))
 
         curvature = jnp.abs(where(used, factors.pivots, bend))
         is_sized = where(held, is_pressed, is_parabola & (curvature > _CLEAR_PIVOT * least))
@@ -128,6 +131,6 @@ class Quadratic(Once[Model]):
             is_kinked=model.is_kinked | jnp.any(~held & (bend > least) & ~(wide_bend > 0.6 * bend)),
             is_bowl=jnp.all(where(held, is_pressed, is_like_one & (is_clear | ~used))),
             directions=conjugate * resizing[:, None],
-            newton=dot(directions.T, newton),
+            newton=way,
             calls=model.calls + len(rises) + 1,
         )
