@@ -18,7 +18,7 @@ from .size import has_marked, longest_axis, operations
 # Axes up to this length are unrolled, and the axis of the variables up to `LOOPED`.
 _SHORT_AXIS = 8
 _LEAST_UNROLL = 4
-_COPIES, _COPIES_AFTER_A_PRELUDE = 2, 1  # the second make one pass, which is not worth LLVM's time
+_COPIES, _COPIES_AFTER_A_PRELUDE = 4, 2  # the second make one pass, which repays less code
 _BUDGET = 600_000
 # LLVM needs about a second for every 10,000 instructions. Matrices in the variables are sparse
 # and symmetric, so much more may be unrolled than will be left.
@@ -77,6 +77,7 @@ def _write(
             registers=processor.registers,
             most_copies=_COPIES if start_after is None else _COPIES_AFTER_A_PRELUDE,
             unrolls_jacobians=sparse,
+            is_rough=name == PRELUDE,
         )
         try:
             with g.building(graph):

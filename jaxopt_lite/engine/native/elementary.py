@@ -17,7 +17,8 @@ from .graph import F32, F64, Node, select
 # log(2) and pi/2 in pieces short enough that their products with a small integer are exact.
 _LOG2 = {4: (0.693359375, -2.1219444005469057e-4), 8: (0.6931471803691238, 1.9082149292705877e-10)}
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
-_LARGEST_ANGLE = 1e6
+_ROUGH_HALF_PI = (1.5703125, 4.837512969970703e-4, 7.54978995489188e-8)
+_LARGEST_ANGLE, _LARGEST_ROUGH_ANGLE = 1e6, 1e4
 _LARGEST_EXPONENT = {4: 105.0, 8: 750.0}
 
 
@@ -25,6 +26,10 @@ def library(name: str, *args: Node, where: Node | None = None) -> Node:
     """The C library's function, called for one lane after another, and only `where` needed."""
     needed = g.const(True, g.BOOL) if where is None else where
     return g.apply("library", needed, *args, info=name)
+
+
+def _is_rough(x: Node) -> bool:
+    return g.current().is_rough and x.dtype == F32
 
 
 def _polynomial(x: Node, fits: Mapping[int, Sequence[float]]) -> Node:
@@ -78,8 +83,9 @@ def _flushed_exp(x: Node, tail: Node | None) -> Node:
     shift = 1.5 * 2.0**limits.nmant + (limits.maxexp - 2)  # with the bias of an exponent, less 1
     shifted = x * (1 / math.log(2)) + shift
     count = shifted - shift
-    rest = count * -high + x
-    rest = count * -low + rest if tail is None else rest + (count * -low + tail)
+    rest = count * -(high + low if _is_rough(x) else high) + x
+    if not _is_rough(x):
+        rest = count * -low + rest if tail is None else rest + (count * -low + tail)
     twice = ((rest * rest) * _polynomial(rest, c.EXP) + rest) * 2 + 2
     return twice * g.bitcast(_bits(shifted) << limits.nmant, x.dtype)
 
@@ -222,6 +228,8 @@ def power(x: Node, y: Node) -> Node:
 
 def _general_power(x: Node, y: Node) -> Node:
     size = abs(x)
+    if _is_rough(x):  # whatever is NaN by it is left to float64
+        return exp(log(x) * y)
     if x.dtype == F32:
         wide = log(g.convert(size, F64)) * g.convert(y, F64)
         high = g.convert(wide, F32)
@@ -241,6 +249,15 @@ def _general_power(x: Node, y: Node) -> Node:
 
 def _reduced(x: Node) -> tuple[tuple[Node, Node], tuple[Node, Node], Node]:
     """The sine and cosine, each as two terms, of x less whole quarter turns; and their number."""
+    if _is_rough(x):
+        count, bits = _nearest(select(abs(x) < _LARGEST_ROUGH_ANGLE, x * (2 / math.pi), math.nan))
+        r = functools.reduce(lambda rest, piece: count * -piece + rest, _ROUGH_HALF_PI, x)
+        z = r * r
+        return (
+            (r, r * z * _polynomial(z, c.SIN)),
+            (r.like(1), z * (z * _polynomial(z, c.COS) - 0.5)),
+            bits,
+        )
     wide = g.convert(x, F64)
     count, bits = _nearest(wide * (2 / math.pi))
     angle, low = _exact_sum(count * -_HALF_PI[0] + wide, count * -_HALF_PI[1])
@@ -255,7 +272,7 @@ def _reduced(x: Node) -> tuple[tuple[Node, Node], tuple[Node, Node], Node]:
 
 def _unless_huge(x: Node, value: Node, name: str) -> Node:
     huge = abs(x) > _LARGEST_ANGLE
-    return select(huge, library(name, x, where=huge), value)
+    return value if _is_rough(x) else select(huge, library(name, x, where=huge), value)
 
 
 def _sine(x: Node, quarter_turns: int, name: str) -> Node:

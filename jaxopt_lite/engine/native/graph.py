@@ -134,6 +134,7 @@ class Graph:
     registers: int = 16
     most_copies: int = 1  # of a loop's body, which are interleaved
     unrolls_jacobians: bool = False
+    is_rough: bool = False  # in float32 a function may err as its argument's rounding makes it
     also_unrolled: int = 0  # one more length, for a while
     spent: int = 0
     known: dict[tuple[Any, ...], Node] = field(default_factory=dict)
