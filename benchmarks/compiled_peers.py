@@ -1,4 +1,4 @@
-"""The peers that have to be built first: TinySolver, dlib, NLopt, and any earlier commit of ours."""
+"""The peers that have to be built first: TinySolver, dlib, NLopt, and our earlier commits."""
 
 import ctypes
 import functools

@@ -4,7 +4,7 @@ import datetime
 import sys
 import threading
 import time
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..host.compile_clock import COMPILING
 from .execution import POLL_SECONDS, Tally
 
 _QUIET_SECONDS = 1.0
+_NOTICE = "compiling..."
 _ENOUGH_TO_TELL = 0.5  # seconds of solving, after which a rate means something
 
 
@@ -23,8 +24,48 @@ def _on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
+class CompileNotice:
+    """Within it a person is told of compiling that lasts over a second, unless a bar says so."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        self._is_wanted = wanted is not False and (_in_notebook() or _on_terminal())
+        self._before, self._lock, self._is_shown = 0.0, threading.Lock(), False
+        self._timer: threading.Timer | None = None
+
+    def __enter__(self) -> None:
+        if self._is_wanted:
+            self._before = COMPILING.seconds
+            COMPILING.listeners.append(self._changed)
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_wanted:
+            COMPILING.listeners.remove(self._changed)
+            self._changed(False)
+
+    def _changed(self, is_running: bool) -> None:
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+            if self._is_shown:
+                print(f"\r{' ' * len(_NOTICE)}\r", end="", file=sys.stderr, flush=True)
+            self._timer, self._is_shown = None, False
+            if is_running:
+                self._timer = threading.Timer(
+                    _QUIET_SECONDS - (COMPILING.seconds - self._before), self._show
+                )
+                self._timer.start()
+
+    def _show(self) -> None:
+        with self._lock:
+            if self._timer is threading.current_thread() and not Progress.drawn:
+                self._is_shown = True
+                print(f"\r{_NOTICE}", end="", file=sys.stderr, flush=True)
+
+
 class Progress:
     """Shown at once if `wanted`; if that is None, only to a person and only after a while."""
+
+    drawn: ClassVar[set["Progress"]] = set()  # those that are on the screen now
 
     def __init__(self, total: int, wanted: bool | None, *, is_cap: bool = False) -> None:
         self._total, self._began, self._compiled = total, time.monotonic(), COMPILING.seconds
@@ -45,6 +86,7 @@ class Progress:
             self._total = self._finished.done
         if self._width or time.monotonic() >= self._due:
             self._draw(self._finished, last=True)
+        Progress.drawn.discard(self)
 
     def begin(self, chunk: int) -> Tally:
         with self._lock:
@@ -89,6 +131,7 @@ class Progress:
 
     def _draw(self, tally: Tally, *, last: bool = False) -> None:
         line = self._line(tally)
+        Progress.drawn.add(self)
         self._width = max(self._width, len(line))
         if _in_notebook():  # where a bar would need widgets
             print(f"\r{line:{self._width}}", end="\n" * last, file=sys.stderr, flush=True)

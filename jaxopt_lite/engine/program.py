@@ -21,8 +21,8 @@ ROWS_OPERATION = "jaxopt_lite_rows"  # a solve within a traced function
 class Program(Protocol[_T]):
     """Hashable: equal programs share their compiled code.
 
-    One may have a `prelude(variables)`: another program over the same data, which native code runs first,
-    and whose result goes to its `start_after(data, result)`.
+    One may have a `prelude(variables)`: another program over the same data, which native code
+    runs first, and whose result goes to its `start_after(data, result)`.
     """
 
     def start(self, data: Any) -> Any: ...

@@ -3,13 +3,14 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 
 class _Clock:
     def __init__(self) -> None:
         self._lock, self._open = threading.Lock(), 0
         self._since = self._total = 0.0
+        self.listeners: list[Callable[[bool], None]] = []  # told whenever it starts or stops
 
     @property
     def is_running(self) -> bool:
@@ -25,6 +26,9 @@ class _Clock:
             now = time.monotonic()
             self._total += (now - self._since) * self.is_running
             self._since, self._open = now, self._open + by
+            has_changed = self._open == max(by, 0)
+        for listener in self.listeners[:] if has_changed else ():
+            listener(by > 0)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -33,7 +33,7 @@ def _bfgs_change(step: Array, change: Array, image: Array) -> Array:
 
 
 def _size(image: Array, move: Move, *, grows: bool = False) -> Array:
-    """The factor that gives a guessed matrix, or one that proves too small, this step's curvature."""
+    """The factor that gives this step's curvature to a guessed matrix, or to one too small."""
     curvature = dot(move.step, move.change)
     ratio = curvature / dot(image, move.change)
     is_resized = move.resize | (ratio > _TOO_SMALL) & (ratio < np.inf) & grows

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from ..batches.execution import Execution, Fallback
 from ..batches.identity import saved_fallback
+from ..batches.progress import CompileNotice
 from ..host.jax_version import is_being_traced
 from ..intake.arguments import Call
 from ..tracing.errors import MismatchError, TooFewDigitsError, UntraceableError, user_stack_level
@@ -21,11 +22,11 @@ def with_fallbacks(execution: Execution, attempt: Callable[[Execution], _R]) -> 
     fallback = fallback if execution.backend == "auto" else fallback._replace(python=None)
     while True:
         try:
-            return attempt(
-                execution
-                if fallback == execution.fallback
-                else dataclasses.replace(execution, fallback=fallback)
-            )
+            with CompileNotice(execution.progress):
+                is_first = fallback == execution.fallback
+                return attempt(
+                    execution if is_first else dataclasses.replace(execution, fallback=fallback)
+                )
         except UntraceableError as error:
             fallback = _lower(fallback, error, execution.backend)
         finally:

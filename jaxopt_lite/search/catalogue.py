@@ -1,4 +1,4 @@
-"""The distinct stationary points found so far. Its size follows theirs, not that of the starts."""
+"""The distinct stationary points found so far. Its size follows theirs, up to a limit."""
 
 from collections import Counter
 
@@ -12,6 +12,10 @@ from .landscape import Landscape
 from .merging import are_placed, hosts_among, merge_cells, merge_neighbours, merge_valleys, thinned
 
 _MAX_PUSHES = 4
+MOST_OPTIMA = 1 << 20  # the best so many are kept
+_WAITING_SHARE = (
+    0.25  # of a long list: new ends wait until there are so many, since entering them sorts it
+)
 
 
 class Catalogue:
@@ -20,6 +24,8 @@ class Catalogue:
         self.failures: Counter[Status] = Counter()
         self._allowance = Allowance(len(landscape.space.lower))
         self._found: dict[Kind, Ends] = {}
+        self._waiting: list[Ends] = []
+        self.unlisted = 0  # starts that ended above all the optima that are kept
         self._valleys: Ends
         self.least_bad: Ends  # the best of all ends, for a search in which none succeeded
 
@@ -37,10 +43,26 @@ class Catalogue:
     def _record(self) -> float:
         return float(self.optima.value.min(initial=np.inf))
 
-    def add(self, ends: Ends) -> None:
-        landscape, allowance = self._landscape, self._allowance
+    def add(self, ends: Ends, *, may_wait: bool) -> None:
         self._note_least_bad(ends)
-        allowance.earn(ends)
+        self._allowance.earn(ends)
+        optima = self._found[Kind.OPTIMUM]
+        if len(optima.x) == MOST_OPTIMA:
+            is_above = (ends.status == Status.CONVERGED) & (ends.value > optima.value[-1])
+            self.unlisted += int(np.count_nonzero(is_above))
+            ends = pick(ends, ~is_above)
+        self._waiting.append(ends)
+        if may_wait and sum(len(each.x) for each in self._waiting) < _WAITING_SHARE * len(optima.x):
+            return
+        ends, self._waiting = join(*self._waiting) if self._waiting[1:] else ends, []
+        del optima  # which is about to be copied
+        self._enter(ends)
+        if len((optima := self._found[Kind.OPTIMUM]).x) > MOST_OPTIMA:
+            self.unlisted += int(optima.hits[MOST_OPTIMA:].sum())
+            self._found[Kind.OPTIMUM] = pick(optima, np.arange(MOST_OPTIMA))
+
+    def _enter(self, ends: Ends) -> None:
+        landscape, allowance = self._landscape, self._allowance
         is_stalled = (ends.status == Status.STALLED) & landscape.settles_kinks
         self._follow(pick(ends, ~is_stalled) if is_stalled.any() else ends)
         if is_stalled.any():

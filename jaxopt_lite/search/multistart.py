@@ -43,6 +43,7 @@ from ..plan.stages import Plan
 from ..solve.drivers import to_result
 from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
+from .catalogue import MOST_OPTIMA
 from .ends import Ends, Kind, pick
 from .landscape import Landscape
 from .minima import Minima, save_finished
@@ -182,6 +183,12 @@ def multistart(
 
     search, call, execution, shapes, stopped, saved = call_with_fallbacks(call, execution, attempt)
     minima = _minima(search, call, execution, shapes, stopped, "maximum" if maximize else "minimum")
+    if unlisted := search.catalogue.unlisted:
+        warnings.warn(
+            f"Only the best {MOST_OPTIMA:,} optima are listed. "
+            f"{unlisted:,} starts ended at others.",
+            stacklevel=2,
+        )
     if saved is not None:
         save_finished(minima, saved.folder)
     return minima

@@ -39,11 +39,12 @@ class Rounds:
             starts = draw(self.made, count) if blind or hops is None else self._hops(count, hops)
             if not len(starts):
                 break
-            self._round(starts)
+            self._round(starts, may_wait=not adaptive and hops is None)
             values = self.catalogue.optima.value
             if blind:
                 self.unseen = _unseen(
-                    len(values), self.made - sum(self.catalogue.failures.values())
+                    len(values) + self.catalogue.unlisted,
+                    self.made - sum(self.catalogue.failures.values()),
                 )
             if len(values):
                 gained = values[0] < record and not self.landscape.are_level(values[0], record)
@@ -55,13 +56,13 @@ class Rounds:
             count = round_of_hops(self.cap) if hops is not None else min(self.made, LARGEST_ROUND)
         return "max_starts" if adaptive else "n_starts"
 
-    def _round(self, starts: np.ndarray) -> None:
+    def _round(self, starts: np.ndarray, *, may_wait: bool) -> None:
         checkpoint = self._checkpoint and self._checkpoint.from_row(self.made)
         ends = self.landscape.solve_round(starts, checkpoint, self._progress)
         if not self.made:
             self.landscape.measure(starts[:_MEASURED], ends)
         self.made += len(starts)
-        self.catalogue.add(ends)
+        self.catalogue.add(ends, may_wait=may_wait and self.made < self.cap)
 
     def _hops(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Jumps of every size from the best points, each in a few variables or in many."""

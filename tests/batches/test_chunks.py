@@ -134,6 +134,15 @@ def test_progress_is_for_people_unless_asked_for(stream, wanted, shown, monkeypa
     assert not capsys.readouterr().out
 
 
+@pytest.mark.parametrize(("stream", "shown"), [(Terminal, True), (io.StringIO, False)])
+def test_a_person_is_told_of_compiling(stream, shown, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", stream())
+    jl.minimize(lambda x: x ** (4 + 2 * shown) - x, 1.0, method="nelder-mead")
+    text = sys.stderr.getvalue()
+    assert "compiling" in text and text.endswith(" \r") if shown else not text
+
+
 def test_data_and_results_are_freed_without_the_collector(small_chunks, request):
     jl.curve_fit(decay, TIMES, CURVES)
     request.addfinalizer(gc.enable)

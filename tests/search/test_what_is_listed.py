@@ -1,10 +1,13 @@
 """A search lists true minima, each once, and hides nothing lower."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
+from jaxopt_lite.search import allowance, catalogue, rounds
 
 SQUARE = [(-5, 5)] * 2
 T = np.linspace(0, 10, 30)
@@ -93,3 +96,26 @@ def test_few_starts_hop_too():
 def test_a_flat_minimum_beside_a_constraint_is_listed_once():
     below = jl.Constraint(np.sum, upper=5)
     assert len(jl.multistart(lambda p: np.sum((p - 1) ** 4) + 1, SQUARE, constraints=below)) == 1
+
+
+def test_of_too_many_optima_the_best_are_listed(monkeypatch):
+    def wells(x):
+        return x[0] / 100 - np.cos(2 * np.pi * x[0])
+
+    monkeypatch.setattr(catalogue, "MOST_OPTIMA", 40)
+    monkeypatch.setattr(rounds, "LARGEST_ROUND", 8)
+    monkeypatch.setattr(sys.modules["jaxopt_lite.search.multistart"], "LARGEST_ROUND", 8)
+    starts = np.random.default_rng(0).permutation(np.arange(200) % 100)[:, None] + 0.01
+    with pytest.warns(UserWarning, match="120 starts ended at others"):
+        found = jl.multistart(wells, [(-0.5, 99.5)], sampler=starts, method="trust-region")
+    assert_allclose(found.x[:, 0], np.arange(40), atol=1e-3)
+    assert np.all(found.hits == 2)
+
+
+def test_ends_on_kinks_beyond_the_allowance_are_counted(monkeypatch):
+    monkeypatch.setattr(allowance, "_AT_LEAST", 0)
+    monkeypatch.setattr(allowance, "_SHARE", 0)
+    monkeypatch.setattr(allowance, "_FIRST", 0)
+    found = jl.multistart(lambda x: np.abs(np.sin(x[0])) + x[0] / 100, [(1, 99)], 512)
+    assert_allclose(found.x[:, 0], np.pi * np.arange(1, len(found) + 1), rtol=1e-7)
+    assert 0 < len(found) < 31 and found.hits.sum() + found.failed == 512

@@ -3,8 +3,10 @@
 import functools
 import types
 
+import jax
 import numpy as np
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
@@ -44,4 +46,27 @@ def test_an_unchanged_function_is_traced_once(monkeypatch):
     for k in (1, 2, 3):
         assert_allclose(jl.curve_fit(lambda x, b: np.sqrt(x) * b, k * X, (k * X) ** 0.5, [2]).x, 1)
         assert_allclose(jl.minimize(lambda x: np.cosh(x - 1.5), float(k)).x, 1.5)
-    assert len(traces) == 2
+        found = jl.minimize(lambda x, y, w: w * np.sum((x - y) ** 2), 0.0, (k * X, k / 2))
+        assert_allclose(found.x, 1.5 * k)
+    assert len(traces) == 3
+
+
+def test_arguments_that_are_no_operands_are_seen():
+    def f(x, kind, flag):
+        return (x - {"a": 1, "b": 2}[kind] - 10 * (flag is True)) ** 2
+
+    for kind, flag, expected in (("a", False, 1), ("b", False, 2), ("b", True, 12), ("b", 1, 2)):
+        assert_allclose(jl.minimize(f, 0.0, (kind, flag)).x, expected)
+
+
+def test_a_loop_in_jax_is_checked_once():
+    calls = []
+
+    def f(p):
+        calls.append(isinstance(p, jax.core.Tracer))
+        return lax.scan(lambda c, v: (c, (v - c) ** 2), p, np.asarray(X))[1].sum()
+
+    for is_first in (True, False):
+        calls.clear()
+        assert_allclose(jl.minimize(f, 0.0).x, 1.5)
+        assert all(calls) != is_first

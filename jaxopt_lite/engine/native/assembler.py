@@ -130,7 +130,7 @@ class Function:
 
     @contextmanager
     def when(self, condition: str, *, against: int = 1) -> Iterator[None]:
-        """The odds are `against` to 1 that it does not hold, which decides where registers spill."""
+        """The odds are `against` to 1 that it fails, which decides where registers spill."""
         then, after = self.name("then"), self.name("after")
         weights = f', !prof !{{!"branch_weights", i32 1, i32 {against}}}' * (against > 1)
         self.do(f"br i1 {condition}, label %{then}, label %{after}{weights}")

@@ -22,8 +22,8 @@ _BLOCK_BYTES, _FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 1 << 18, 128, 1024
 def new_module(processor: Processor) -> Module:
     module, bits = Module(), 8 * processor.vector_bytes
     module.attributes = (
-        f'noinline nounwind alignstack(64) "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}" '
-        f"{probe_attribute(module, processor)}"
+        f'noinline nounwind alignstack(64) "prefer-vector-width"="{bits}" '
+        f'"min-legal-vector-width"="{bits}" {probe_attribute(module, processor)}'
     )
     return module
 
