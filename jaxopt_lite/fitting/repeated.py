@@ -99,10 +99,8 @@ class SmallCall:
         own = self.numbers.put_into(problem)
         before, (after, structure) = inputs_of(problem, 1), jax.tree.flatten(own)
         inputs = inputs_of(own, 1)
-        is_same = structure == jax.tree.structure(problem) and all(
-            map(np.array_equal, before, inputs)
-        )
-        if is_same and backend.is_brief:
+        usual: Any = jax.tree.structure(problem)
+        if usual == structure and all(map(np.array_equal, before, inputs)) and backend.is_brief:
             numbers = own.x0, *own.operands.predictors, own.extra.y, own.extra.sigma
             places = [k for a in numbers for k, leaf in enumerate(after) if leaf is a]
             is_checked = prepared.model.reference is not None
@@ -117,7 +115,8 @@ class SmallCall:
             known.source.curves
         ):
             return None
-        inputs, results = list(known.inputs), known.code.results
+        results = known.code.results
+        inputs: list[Any] = list(known.inputs)
         for place, array in zip(known.places, self.numbers):
             inputs[place] = array
         known.backend.solve(inputs, outputs := results.empty(1), 1, ctypes.c_int32())

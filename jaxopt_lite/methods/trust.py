@@ -128,7 +128,8 @@ class TrustMethod(Resumable):
         return state.radius if state.rate is None else state.rate
 
     def begun_at(self, state: TrustState, x: Array, learnt: Array) -> TrustState:
-        return state._replace(trial=x, **{"radius" if state.rate is None else "rate": learnt})
+        state = state._replace(trial=x)
+        return state._replace(radius=learnt) if state.rate is None else state._replace(rate=learnt)
 
     def step(
         self, state: TrustState, evaluation: Evaluation, context: Context

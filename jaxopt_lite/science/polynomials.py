@@ -44,9 +44,8 @@ def _starts(coefficients: Array) -> Array:
         functools.reduce(jnp.fmin, [steepest(i, k) for i in range(k)]) for k in range(1, degree + 1)
     ]
     turns = np.exp(1j * (_TURN + 2 * np.pi * np.arange(degree) / degree))
-    return jnp.exp(jnp.stack(sizes)) * turns.astype(
-        np.result_type(coefficients.dtype, np.complex64)
-    )
+    dtype = np.result_type(coefficients.dtype, np.complex64)
+    return jnp.exp(jnp.stack(sizes)) * jnp.asarray(turns, dtype)
 
 
 @jax.custom_jvp

@@ -60,7 +60,8 @@ class RoughSearch:
 
     def _context(self, problem: Problem, first: Array) -> Context:
         zero, region = jnp.zeros((), np.float32), problem.region
-        limits = Limits(*[zero] * 5, counter(), counter(), None, x_scale=problem.limits.x_scale)
+        limits = Limits(zero, zero, zero, zero, zero, counter(), counter(), None)
+        limits = limits._replace(x_scale=problem.limits.x_scale)
         return Context(region, limits, region.clip(problem.x0), first, zero, zero + 1)
 
     def start(self, given: Problem) -> _RoughRun:
@@ -98,7 +99,7 @@ class RoughSearch:
         learnt = self.method.learnt(run.method)
         found = x, before - after, run.steps, run.calls + 2
         none = start, *jax.tree.map(jnp.zeros_like, found[1:])
-        return HeadStart(*choose(counts, found, none), learnt)
+        return HeadStart._make((*choose(counts, found, none), learnt))
 
 
 def _is_allowed(run: _RoughRun, limits: Limits) -> Array:

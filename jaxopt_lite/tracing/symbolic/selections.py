@@ -61,7 +61,7 @@ class MaskedEntries:
         if len(args) > 1 or options:
             unknown_length()
         if function in (np.isreal, np.iscomplex):
-            return self.imag == 0 if function is np.isreal else self.imag != 0
+            return (np.equal if function is np.isreal else np.not_equal)(self.imag, 0)
         return (
             self.sorted() if function is np.sort else getattr(self, _REDUCTIONS.get(function, ""))()
         )
@@ -119,12 +119,12 @@ class MaskedEntries:
     def sorted(self) -> "MaskedEntries":
         if self.whole.dtype.kind != "f":
             unknown_length()
-        values = np.sort(self._filled(np.nan).ravel())
+        values: Any = np.sort(self._filled(np.nan).ravel())
         return MaskedEntries(values, as_node(np.arange(len(values)) < self.size))
 
     def __getitem__(self, index: Any) -> Any:
         if type(index) is MaskedEntries and index.whole.dtype == bool:
-            mask = as_node(Array(self.mask) & index.under(self.mask))
+            mask = as_node(np.logical_and(Array(self.mask), index.under(self.mask)))
             return MaskedEntries(self.whole, mask, has_order=self.has_order)
         if type(index) is not int:
             unknown_length()
