@@ -48,6 +48,7 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.peak
 	$(BIN)/python -m benchmarks.searches
 	$(BIN)/python -m benchmarks.sweep models
 	$(BIN)/python -m benchmarks.transformed mapped gradients

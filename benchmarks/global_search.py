@@ -90,16 +90,18 @@ SOLVERS: dict[str, Callable[[Any, Any, int], float]] = {
 }
 
 
-def over_local_searches(fun: Any, bounds: Any) -> float:
-    """The time of a search from 131,072 starts, over that of `minimize_batch` from as many."""
+def over_local_searches(
+    fun: Any, bounds: Any, count: int = 1 << 17, method: str = "bfgs"
+) -> tuple[float, float]:
+    """The time of a search, and that over the time of `minimize_batch` from as many starts."""
     box = jl.Box(*np.transpose(bounds).astype(float))
-    starts = np.random.default_rng(0).uniform(box.lower, box.upper, (1 << 17, len(bounds)))
+    starts = np.random.default_rng(0).uniform(box.lower, box.upper, (count, len(bounds)))
     calls = {
         "search": lambda: jl.multistart(fun, box, len(starts), progress=False),
-        "local": lambda: jl.minimize_batch(fun, starts, bounds=box, method="bfgs", progress=False),
+        "local": lambda: jl.minimize_batch(fun, starts, bounds=box, method=method, progress=False),
     }
-    search, local = in_turns(calls, 5).values()
-    return search.best / local.best
+    search, local = in_turns(calls, 3).values()
+    return search.best, search.best / local.best
 
 
 def main() -> None:
@@ -122,7 +124,7 @@ def main() -> None:
                 seconds.append(time.perf_counter() - began)
                 hits += value is not None and value < least + 1e-4
             cells.append(f"{1e3 * np.median(seconds):,.0f} ({hits})")
-        cells += [f"{first:.1f} s", f"{over_local_searches(fun, bounds):.1f}"]
+        cells += [f"{first:.1f} s", f"{over_local_searches(fun, bounds)[1]:.1f}"]
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 

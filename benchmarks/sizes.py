@@ -12,7 +12,7 @@ import scipy.optimize
 
 import jaxopt_lite as jl
 
-from .timing import in_turns, timed
+from .timing import timed
 from .workloads import consecutive_reaction, gauss, kinetics, spot
 
 
@@ -48,16 +48,6 @@ def precision_and_threads() -> None:
     print(f"gauss: float32 is {both / single:.2f} times as fast, two threads {alone / both:.2f}")
 
 
-def one_curve() -> None:
-    """As a loop that was written for SciPy would fit it."""
-    _, x, (y,), (p0,) = kinetics(1)
-    model = functools.partial(consecutive_reaction, np)
-    fitters = {"ours": jl.curve_fit, "SciPy's": scipy.optimize.curve_fit}
-    calls = {name: functools.partial(fit, model, x, y, p0) for name, fit in fitters.items()}
-    found = (f"{name} {1e3 * timing.best:.2f} ms" for name, timing in in_turns(calls, 500).items())
-    print(f"One small curve, repeated: {', '.join(found)}")
-
-
 def import_time() -> None:
     script = "import jax, time; t = time.time(); import jaxopt_lite; print(time.time() - t)"
     seconds = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5))
@@ -75,7 +65,6 @@ def main() -> None:
         f"100,000 curves: {apart:.3f} s apart, {joint:.3f} s with k2 shared ({joint / apart:.1f} "
         f"times)"
     )
-    one_curve()
     precision_and_threads()
     import_time()
     _, x, (y,), _ = kinetics(1, 1_000_000)

@@ -37,6 +37,15 @@ def _job(model: Callable[..., Any], truth: tuple[float, ...]) -> Callable[[int],
     return make
 
 
+def compressibility(pressures: Any, a: Any, b: Any) -> Any:
+    """Of a gas after van der Waals: the largest real root of a cubic."""
+    largest = []
+    for p in pressures:
+        roots = np.roots([1, -1 - b * p, a * p, -a * b * p**2])
+        largest.append(roots[np.isreal(roots)].real.max())
+    return np.array(largest)
+
+
 JOBS = {
     "a Gaussian, which broadcasts": _job(
         lambda t, a, mu, s, c: a * np.exp(-(((t - mu) / s) ** 2) / 2) + c, (2, 2.5, 0.7, 0.3)
@@ -79,19 +88,19 @@ def _fits(name: str, make: Callable[[int], Any], backend: str) -> None:
     print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
-def _minimisations() -> None:
+def _minimisations(name: str, fun: Callable[[Any], Any], **options: Any) -> None:
     starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))
-    for name, fun in {
-        "Rosenbrock's function": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
-        "the same with `math`": lambda x: 100 * math.pow(x[1] - x[0] ** 2, 2) + (1 - x[0]) ** 2,
-    }.items():
-        (first, _), (again, found) = (
-            _timed(lambda fun=fun: jl.minimize_batch(fun, starts, backend="python"))
-            for _ in range(2)
-        )
-        theirs, values = _timed(lambda fun=fun: [optimize.minimize(fun, x).fun for x in starts])
-        reached = np.mean(found.fun <= np.array(values))
-        print(f"| {name} | 300 | python | {first:.1f} s | {again / theirs:.3f} | {reached:.1%} |")
+    (first, _), (again, found) = (
+        _timed(lambda: jl.minimize_batch(fun, starts, backend="python", **options))
+        for _ in range(2)
+    )
+    theirs, values = _timed(lambda: [optimize.minimize(fun, x, **options).fun for x in starts])
+    reached = np.mean(found.fun <= np.array(values) + 1e-6)
+    print(f"| {name} | 300 | python | {first:.1f} s | {again / theirs:.3f} | {reached:.1%} |")
+
+
+def _with_math(x: Any) -> float:
+    return 100 * math.pow(x[1] - x[0] ** 2, 2) + (1 - x[0]) ** 2
 
 
 def _check() -> None:
@@ -131,7 +140,15 @@ def main() -> None:
     print("|---" * 6 + "|")
     for name, make in JOBS.items():
         _fits(name, make, "python")
-    _minimisations()
+    cubic = _job(compressibility, (0.06, 0.02))
+    for backend in ("python", "auto"):
+        _fits("`np.roots` of a cubic", cubic, backend)
+    _minimisations(
+        "Rosenbrock's function", lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    )
+    _minimisations("the same with `math`", _with_math)
+    disc = {"type": "ineq", "fun": lambda x: 1 - math.hypot(*x)}
+    _minimisations("the same within a disc", _with_math, constraints=disc)
     if spec := path and importlib.util.spec_from_file_location("jobs", path):
         spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
         for name, make in module.JOBS.items():

@@ -28,16 +28,16 @@ class Workbook:
         self.names: list[str] = self._book.sheet_names
         self._sheets: dict[str, list[list[Any]]] = {}
 
-    def _guarded(self, read: Any, *args: Any) -> Any:
+    def _guarded(self, read: Any, *args: Any, **options: Any) -> Any:
         try:
-            return read(*args)
+            return read(*args, **options)
         except (self._calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
             raise ValueError(f"The workbook cannot be read ({error}). Save it again.") from error
 
     def rows(self, name: str) -> Iterator[tuple[int, list[Any]]]:
         if name not in self._sheets:
             _refuse_stray_cells(self._guarded(self._markup, name), name)
-            sheet = self._guarded(self._book.get_sheet_by_name, name)
+            sheet = self._guarded(self._book.get_sheet_by_name, name, load_merged_cells=False)
             self._sheets[name] = sheet.to_python(skip_empty_area=False)
         return enumerate(([_duration(cell) for cell in row] for row in self._sheets[name]), 1)
 

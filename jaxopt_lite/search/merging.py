@@ -144,8 +144,8 @@ def thinned(landscape: Landscape, ends: Ends) -> Ends:
 def merge_valleys(landscape: Landscape, ends: Ends) -> tuple[Ends, Ends]:
     """From points in flat valleys: a sample that traces the valleys, and one point for each.
 
-    A valley may curve, so a straight way proves nothing. Two neighbours lie in the same valley
-    if a search from halfway between them ends about there, at their value.
+    Two neighbours lie in the same valley if f does not rise between them or, since a valley may
+    curve, if a search from halfway between them ends about there, at their value.
     """
     from scipy.sparse.csgraph import minimum_spanning_tree
     from scipy.spatial.distance import cdist
@@ -180,7 +180,10 @@ def _valleys(landscape: Landscape, ends: Ends, a: np.ndarray, b: np.ndarray) -> 
         middle = landscape.solve((x[i] + x[j]) / 2)
         drift = np.linalg.norm(landscape.space.to_unit(middle.x) - (unit[i] + unit[j]) / 2, axis=1)
         near = drift <= _STAYS_BETWEEN * np.linalg.norm(unit[i] - unit[j], axis=1) + 1e-6
-        links[i, j] = holds = near & landscape.are_level(middle.value, ends.value[i])
+        holds = near & landscape.are_level(middle.value, ends.value[i])
+        is_close = np.abs(unit[i] - unit[j]).max(axis=1) < _FARTHEST
+        holds[is_close] |= ~landscape.has_ridge(x[j[is_close]], x[i[is_close]])
+        links[i, j] = holds
         labels, count = connected_components(links, directed=False)[1], 2 * count
         if holds.mean() < _HARDLY_ANY:
             break

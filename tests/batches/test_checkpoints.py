@@ -48,18 +48,22 @@ def test_a_second_run_does_only_what_is_missing(name, tmp_path, solved):
 def test_torn_corrupt_and_misplaced_chunks_are_redone(tmp_path, solved):
     expected = fit(checkpoint=tmp_path)
     paths = sorted(tmp_path.glob("chunk-*"))
-    for path, place in zip(paths[:24], np.random.default_rng(0).random(24)):
-        content = bytearray(path.read_bytes())
-        content[int(place * len(content))] ^= 0x10
-        path.write_bytes(content)
-    paths[24].write_bytes(paths[24].read_bytes()[:-30])
-    paths[25].write_bytes(b"")
-    shutil.copy(paths[27], paths[26])
+    for places in np.random.default_rng(0).random((3, len(paths))):
+        for path, place in zip(paths, places):
+            content = bytearray(path.read_bytes())
+            content[int(place * len(content))] ^= 0x10
+            path.write_bytes(content)
+        assert_identical(fit(checkpoint=tmp_path), expected)
+    expected = fit(checkpoint=(folder := tmp_path / "second"))
+    paths = sorted(folder.glob("chunk-*"))
+    paths[1].write_bytes(paths[1].read_bytes()[:-30])
+    paths[2].write_bytes(b"")
+    shutil.copy(paths[4], paths[3])
     with pytest.raises(ValueError, match="not finished"):
-        jl.load(tmp_path)
+        jl.load(folder)
     solved.clear()
-    assert_identical(fit(checkpoint=tmp_path), expected)
-    assert {24 * 32, 25 * 32, 26 * 32} <= set(solved) and max(solved) == 26 * 32
+    assert_identical(fit(checkpoint=folder), expected)
+    assert sorted(solved) == [int(path.name.split("-")[1]) for path in paths[1:4]]
 
 
 def test_another_call_is_refused_by_name_and_changes_nothing(tmp_path):

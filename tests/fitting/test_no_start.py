@@ -1,5 +1,6 @@
 """Fits with no `p0`. A fit is right if it is as low as SciPy's from the truth."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,6 +12,7 @@ from scipy.integrate import odeint
 
 import jaxopt_lite as jl
 from benchmarks.start_families import FAMILIES, peak
+from jaxopt_lite.fitting import plan
 from jaxopt_lite.fitting.starting.search import StartSearch
 
 PEAK = FAMILIES["peak"]
@@ -86,13 +88,19 @@ def test_a_differential_equation():
     assert_allclose(jl.curve_fit(left, t, 1 / (1 + rates[:, None] * t)).x[:, 0], rates, 1e-5)
 
 
-def test_the_data_and_the_seed_fix_the_result(tmp_path):
+def test_the_data_and_the_seed_fix_the_result(tmp_path, monkeypatch):
     y = PEAK.curves(3000)[0]
     plain = jl.curve_fit(peak, X, y, threads=1)
     with ThreadPoolExecutor(2) as pool:
         assert_array_equal(jl.curve_fit(peak, X, y, executor=pool).x, plain.x)
-    for _ in range(2):
+    assert_array_equal(jl.curve_fit(peak, X, y, checkpoint=tmp_path).x, plain.x)
+    with monkeypatch.context() as patch:
+        patch.delattr(plan, "make_survey")
         assert_array_equal(jl.curve_fit(peak, X, y, checkpoint=tmp_path).x, plain.x)
+    for lost in (sorted(tmp_path.glob("*.npz"))[0], tmp_path / "starts.npz"):
+        lost.write_bytes(lost.read_bytes()[:100])
+        with warnings.catch_warnings(action="ignore"):
+            assert_array_equal(jl.curve_fit(peak, X, y, checkpoint=tmp_path).x, plain.x)
     with pytest.raises(ValueError, match="seed"):
         jl.curve_fit(peak, X, y, checkpoint=tmp_path, seed=1)
 

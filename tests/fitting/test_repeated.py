@@ -44,7 +44,7 @@ def test_a_loop_over_reused_buffers(long_ways, options):
         alone = jl.curve_fit(*arguments, **options)
         assert_array_equal(fit.x, alone.x)
         assert str(fit) == str(alone) and fit.r_squared == alone.r_squared
-        assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(X), decay(X, *fit.x))
+        assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(X), alone.predict(X))
 
 
 def test_anything_unusual_takes_the_long_way(long_ways):

@@ -140,6 +140,37 @@ def test_a_way_on_from_a_poor_linearisation(fun, constraint, start, least):
     assert found.success and found.fun == pytest.approx(least)
 
 
+def test_the_nearest_point_of_a_polygon_with_a_thousand_sides():
+    turns = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    normals = np.column_stack([np.cos(turns), np.sin(turns)])
+    sides = jl.Constraint(lambda x: normals @ x, upper=1)
+    found = jl.minimize(lambda x: jnp.sum((x - 3 * normals[137]) ** 2), [0, 0], constraints=sides)
+    assert found.success and found.backend == "native"
+    assert_allclose(found.x, normals[137], atol=1e-9)
+    assert_allclose(found.multipliers[0], 4 * (np.arange(1000) == 137), atol=1e-6)
+
+
+def test_equalities_that_repeat_each_other():
+    rows = np.array([[1, 1, 0], [0, 1, 1], [1, 2, 1], [2, 2, 0]], float)
+    level = jl.Constraint(lambda x: rows @ (x - 1), lower=0, upper=0)
+    found = jl.minimize(lambda x: x @ x, [3, -1, 2], constraints=level)
+    assert found.success
+    assert_allclose(found.x, np.linalg.pinv(rows) @ rows.sum(1), atol=1e-9)
+
+
+def test_five_points_spread_in_a_square():
+    """The best is the corners and the centre."""
+    first, second = np.triu_indices(5, 1)
+
+    def gaps(x):
+        points = x[:-1].reshape(-1, 2)
+        return np.sum((points[first] - points[second]) ** 2, 1) - x[-1] ** 2
+
+    apart = jl.Constraint(gaps, lower=0)
+    found = jl.multistart(lambda x: x[-1], [(0, 1)] * 11, 64, constraints=apart, maximize=True)
+    assert_allclose(found.best.fun, 0.5**0.5, rtol=1e-7)
+
+
 def test_what_a_barrier_cannot_do_it_says():
     found = jl.minimize(c1, [4, 4], constraints=BELOW_FIVE, method="log-barrier")
     assert found.status == jl.Status.INFEASIBLE_START and "strictly feasible" in found.message

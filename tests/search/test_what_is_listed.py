@@ -112,10 +112,15 @@ def test_of_too_many_optima_the_best_are_listed(monkeypatch):
     assert np.all(found.hits == 2)
 
 
+def test_a_floor_that_rounding_makes_level_is_one_optimum():
+    found = jl.multistart(lambda x: np.sum((x - 0.3) ** 8) + 1, [(-3, 3)] * 3)
+    assert len(found) == 1 and found.hits[0] == found.n_starts
+
+
 def test_ends_on_kinks_beyond_the_allowance_are_counted(monkeypatch):
     monkeypatch.setattr(allowance, "_AT_LEAST", 0)
     monkeypatch.setattr(allowance, "_SHARE", 0)
     monkeypatch.setattr(allowance, "_FIRST", 0)
-    found = jl.multistart(lambda x: np.abs(np.sin(x[0])) + x[0] / 100, [(1, 99)], 512)
+    found = jl.multistart(lambda x: np.abs(np.sin(x[0])) + x[0] / 100, [(2, 98)], 512)
     assert_allclose(found.x[:, 0], np.pi * np.arange(1, len(found) + 1), rtol=1e-7)
     assert 0 < len(found) < 31 and found.hits.sum() + found.failed == 512

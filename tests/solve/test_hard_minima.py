@@ -142,3 +142,12 @@ def test_a_step_is_not_small_merely_because_x_is_a_date(method):
     assert_allclose(found.fun, -1, rtol=1e-7)
     bracketed = jl.minimize_scalar(well, bounds=(1.7e9 - 0.1, 1.7e9 + 0.2))
     assert_allclose(bracketed.fun, -1, rtol=1e-7)
+
+
+def test_an_offset_in_many_variables_does_not_end_the_search_early():
+    random = np.random.default_rng(1)
+    turned = np.logspace(-2.5, 2.5, 120)[:, None] * np.linalg.qr(random.normal(size=(120, 120)))[0]
+    least = 1e6 + random.normal(size=120)
+    starts = least + random.normal(size=(8, 120))
+    found = jl.minimize_batch(lambda x: np.sum((turned @ (x - least)) ** 2), starts)
+    assert found.success.all() and np.abs(found.x - least).max() < 0.1

@@ -13,7 +13,7 @@ from .noise import Noise
 from .quadratic import MOST_VARIABLES, NO_GAIN, Model
 
 _NOISES = 10  # a change of f counts beyond so many of its second differences
-_ZERO = 1e3  # where f goes to 0: roundings of its fall from the start, or of 1 if that is less
+ZERO = 1e3  # where f goes to 0: roundings of its fall from the start, or of 1 if that is less
 # Powers of eps, as shares of f. A success must not be so far above a point close by, nor so noisy.
 _CLEAR_GAIN = 0.4
 # Noise leaves no minimum to be found beyond this share of what f changes further out, or beyond its
@@ -99,7 +99,7 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     # A start on a floor of 0 tells nothing of the range of f.
     far = np.fmin(scatter.far_change, 1)
     fall = np.where(size + fall < eps * far, far, fall)
-    floor = _NOISES * scatter.noise + _ZERO * np.finfo(size.dtype).eps * fall
+    floor = _NOISES * scatter.noise + ZERO * np.finfo(size.dtype).eps * fall
     least = eps**NO_GAIN * size + floor + np.maximum(ends.ignored, np.finfo(size.dtype).tiny)
     is_smooth = _slope(ends) <= eps**AT_REST * (size + fall)
     directions, axes, sides = _lines(ends, model, least, first_lengths(is_smooth, ends.x.dtype))

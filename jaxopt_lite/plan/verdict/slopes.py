@@ -17,7 +17,8 @@ from ...core.method import Needs
 from ...core.problem import Objective, Problem
 from ...engine.program import Once
 from .ends import precision, reach_of, uneven
-from .quadratic import AGREEMENT, WIDER
+from .findings import ZERO
+from .quadratic import AGREEMENT, NO_GAIN, WIDER
 
 _STEP, _PRODUCT_STEP = 1 / 4, 1 / 3  # powers of the function's precision, as shares of x
 _CLEAR, _TURNS = 1e-5, 32  # the least curvature, as a share of the greatest in so many turns
@@ -43,7 +44,8 @@ class Slopes(Once[Passed]):
             found, calls = self.objective.evaluate(region.clip(point), problem, Needs.GRADIENT)
             return found.gradient, calls
 
-        own, calls = gradient(x)
+        end, calls = self.objective.evaluate(x, problem, Needs.GRADIENT)
+        own = end.gradient
         free, weights = region.allows(x, -own), uneven(len(x)).astype(x.dtype)
         # Two directions, since an entry's change may cancel along one.
         ways = jnp.stack(
@@ -63,17 +65,23 @@ class Slopes(Once[Passed]):
             found, calls = gradient(x + length * way * units)
             return (found - own) * units / length, calls
 
-        is_convex, turns = _is_convex(
+        is_convex, most, turns = _is_convex(
             times_hessian,
             where(free, weights * np.sin(np.arange(1.0, len(x) + 1) ** 2), 0).astype(x.dtype),
         )
+        # Where x is large, a gradient that is slight beside its change may still leave much to gain.
+        gain, eps = dot(own * units, own * units) / (2 * most), precision(problem)
+        is_minimum &= ~(gain > eps**NO_GAIN * jnp.abs(end.value) + ZERO * eps)
         return Passed(is_minimum & is_convex, calls + jnp.sum(more, dtype=np.int32) + turns)
 
 
 def _is_convex(
     times_hessian: Callable[[Array], tuple[Array, Array]], first: Array
-) -> tuple[Array, Array]:
-    """Conjugate gradients soon meet a saddle, or a valley between the axes. With their calls."""
+) -> tuple[Array, Array, Array]:
+    """Conjugate gradients soon meet a saddle, or a valley between the axes.
+
+    With the greatest curvature that they met, and their calls.
+    """
 
     def turn(carried: Any, _: None) -> tuple[Any, Any]:
         rest, way = carried
@@ -85,6 +93,5 @@ def _is_convex(
         return choose(is_over | ~(bend > 0), carried, after), (bend / dot(way, way), is_over, calls)
 
     bends, is_over, calls = lax.scan(turn, (first, first), length=min(len(first), _TURNS))[1]
-    return jnp.all(is_over | (bends > _CLEAR * jnp.max(where(is_over, 0, bends)))), jnp.sum(
-        calls, dtype=np.int32
-    )
+    most = jnp.max(where(is_over, 0, bends))
+    return jnp.all(is_over | (bends > _CLEAR * most)), most, jnp.sum(calls, dtype=np.int32)

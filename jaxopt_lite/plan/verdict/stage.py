@@ -120,7 +120,9 @@ def _look_closely(ends: Doubted, model: Model | None, solve: Solve, is_last: boo
     if is_last or ends.driver.history:
         return
     if len(rows := np.flatnonzero(is_lower)):
+        before = ends.values(fields)
         fields.put(rows, _gone_on(ends.take(rows), found.lowest[rows], is_refuted[rows], solve))
+        ends.ignored[before - ends.values(fields) > _GROWING * found.clear_gain] = 0  # it led on
     is_kinked = np.zeros(len(ends.x), bool) if model is None else model.is_kinked
     is_kinked &= ends.x.shape[1] <= MOST_FOR_A_SIMPLEX
     may_push = (fields.status == Status.CONVERGED) & (~is_lower | is_kinked) & ~is_loose
