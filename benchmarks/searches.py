@@ -27,7 +27,7 @@ COUNTS = {
     "hartmann6": 40_000,
     "cluster13": 512,
 }
-SOLVERS = "bfgs", "default", "baseline's bfgs", "baseline's default", "dlib", "NLopt"
+SOLVERS = "bfgs", "default", "baseline's bfgs", "dlib", "NLopt"
 
 
 def ours(work: Starts, method: str | None, library: Any = jl) -> Callable[[], np.ndarray]:
@@ -39,7 +39,7 @@ def compare(name: str) -> dict[str, float]:
     work = SEARCHES[name](COUNTS[name])
     calls = (
         *(ours(work, method) for method in ("bfgs", None)),
-        *(baseline() and ours(work, method, baseline()) for method in ("bfgs", None)),
+        baseline() and ours(work, "bfgs", baseline()),
         *(local_search(peer, name, work) for peer in ("dlib", "nlopt")),
     )
     timings = in_turns({label: call for label, call in zip(SOLVERS, calls) if call}, 3)
@@ -64,7 +64,7 @@ def main() -> None:
     print(f"| workload | {' | '.join(SOLVERS)} |\n" + "|---" * (1 + len(SOLVERS)) + "|")
     times = [compare(name) for name in options.workloads]
     for method in SOLVERS[:2]:
-        for others in (("dlib", "NLopt"), (f"baseline's {method}",)):
+        for others in (("dlib", "NLopt"), ("baseline's bfgs",)):
             if others[0] in times[0]:
                 ratios = [min(row[other] for other in others) / row[method] for row in times]
                 mean = np.exp(np.mean(np.log(ratios)))

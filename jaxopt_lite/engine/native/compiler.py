@@ -13,7 +13,7 @@ from .graph import TooLargeError, UnsupportedError
 from .image import Image
 from .kernel import Lowered, write_solver
 from .machine import Processor
-from .size import has_marked, longest_axis, operations
+from .size import longest_axis, marked_length, operations
 
 # Axes up to this length are unrolled, and the axis of the variables up to `LOOPED`.
 _SHORT_AXIS = 8
@@ -45,12 +45,10 @@ def _write(
     step = split_constants(stages.step)[0]
     # A diagonal is taken from a flat matrix, and no work runs along that.
     flat = stages.variables**2 * (
-        has_marked(step, "products") and stages.variables <= _MOST_IN_LANES
+        marked_length(step, "products") > 0 and stages.variables <= _MOST_IN_LANES
     )
-    alone = (
-        _ROWS_ALONE * max(stages.variables, _SHORT_AXIS) if has_marked(step, "pivots") else math.inf
-    )
-    lanes = 1 if longest_axis(step, flat) >= min(alone, _LONG_ENOUGH_ALONE) else width
+    is_alone = marked_length(step, "pivots") >= _ROWS_ALONE * max(stages.variables, _SHORT_AXIS)
+    lanes = 1 if is_alone or longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
     # A program without steps runs once for each problem, which does not repay as much code.
     is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1
     unrolled = max((stages.variables + 1) * is_unrolled, _SHORT_AXIS)
@@ -61,7 +59,7 @@ def _write(
 
     ways = [
         (unrolled, True),
-        *[(unrolled, False)] * has_marked(step, "jacobian"),
+        *[(unrolled, False)] * (marked_length(step, "jacobian") > 0),
         (_LEAST_UNROLL, False),
     ]
     for unroll, sparse in ways if is_within(_LEAST_UNROLL, size_factor * _MOST_OPERATIONS) else ():

@@ -59,9 +59,11 @@ def longest_axis(jaxpr: Jaxpr, ignored: int) -> int:
     return int(max([own, *inner]))
 
 
-def has_marked(jaxpr: Jaxpr, name: str) -> bool:
-    return any(
-        (eqn.primitive is MARKED and eqn.params["name"] == name)
-        or any(has_marked(inner, name) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr.eqns
-    )
+def marked_length(jaxpr: Jaxpr, name: str) -> int:
+    """The longest axis of what the parts with this mark give, or 0 if there are none."""
+    lengths = [0]
+    for eqn in jaxpr.eqns:
+        if eqn.primitive is MARKED and eqn.params["name"] == name:
+            lengths += [max(_shape(v), default=1) for v in eqn.outvars]
+        lengths += [marked_length(inner, name) for inner in jaxprs_in_params(eqn.params)]
+    return max(lengths)
