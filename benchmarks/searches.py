@@ -1,7 +1,8 @@
 """Microseconds a local search, beside dlib and NLopt in C++: `python -m benchmarks.searches`.
 
 Our time is that of the whole public call, with the verdict on each end. Brackets hold the share of
-ends at which the gradient is below 1e-4, unless it is all.
+ends at which the gradient is below 1e-4, unless it is all. A star marks a solver whose median
+end is higher than nine in ten of our BFGS's, as where a cluster flies apart. It is no peer there.
 """
 
 import argparse
@@ -46,10 +47,15 @@ def compare(name: str) -> dict[str, float]:
     micros = {label: timing.best / len(work.x0) * 1e6 for label, timing in timings.items()}
     cells = dict.fromkeys(SOLVERS, "")
     with jax.enable_x64():
-        slopes = jax.jit(jax.vmap(jax.grad(functools.partial(work.fun, jnp))))
+        at = jax.jit(jax.vmap(jax.value_and_grad(functools.partial(work.fun, jnp))))
+        high = np.quantile(at(timings["bfgs"].answer)[0], 0.9) + 1e-6
         for label, timing in timings.items():
-            share = f"{np.mean(np.abs(slopes(timing.answer)).max(axis=1) < 1e-4):.0%}"
+            values, slopes = at(timing.answer)
+            share = f"{np.mean(np.abs(slopes).max(axis=1) < 1e-4):.0%}"
             cells[label] = figure(micros[label]) + f" ({share})" * (share != "100%")
+            if np.median(values) > high:
+                cells[label] += " *"
+                micros[label] = np.inf if label in SOLVERS[-2:] else micros[label]
     print(f"| {name} | {' | '.join(cells.values())} |", flush=True)
     return micros
 
