@@ -140,7 +140,7 @@ def main() -> None:
     print("|---" * 6 + "|")
     for name, make in JOBS.items():
         _fits(name, make, "python")
-    cubic = _job(compressibility, (0.06, 0.02))
+    cubic = _job(compressibility, (0.3, 0.1))
     for backend in ("python", "auto"):
         _fits("`np.roots` of a cubic", cubic, backend)
     _minimisations(
