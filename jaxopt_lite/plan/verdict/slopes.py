@@ -69,7 +69,7 @@ class Slopes(Once[Passed]):
             times_hessian,
             where(free, weights * np.sin(np.arange(1.0, len(x) + 1) ** 2), 0).astype(x.dtype),
         )
-        # Where x is large, a gradient that is slight beside its change may still leave much to gain.
+        # Where x is large, a gradient that is slight beside its change may leave much to gain.
         gain, eps = dot(own * units, own * units) / (2 * most), precision(problem)
         is_minimum &= ~(gain > eps**NO_GAIN * jnp.abs(end.value) + ZERO * eps)
         return Passed(is_minimum & is_convex, calls + jnp.sum(more, dtype=np.int32) + turns)
