@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.extend.core import jaxprs_in_params
+from jax.extend.core.primitives import closed_call_p
 
 from jaxopt_lite.engine.native import rules
 from jaxopt_lite.engine.native.lowering import RULES
@@ -243,6 +244,13 @@ def stepped(p, v):
 
 
 # Each takes a vector v of n entries, a matrix m of n x 3, and an index i that may be out of range.
+def plain_call(function, v):
+    """Before JAX 0.12 it is bound otherwise, and the gradients of checkpoints hold one."""
+    if jax.__version_info__ < (0, 12):
+        return function(v)
+    return closed_call_p.bind(v, call_jaxpr=jax.make_jaxpr(function)(v))[0]
+
+
 ARRAYS = {
     "slices": lambda v, m, i: [
         v[1:],
@@ -363,6 +371,7 @@ ARRAYS = {
     "calls": lambda v, m, i: [
         with_custom_gradient(v),
         jax.grad(lambda v: jax.checkpoint(jnp.sin)(v) @ v)(v),
+        plain_call(jnp.cos, v),
         jnp.unstack(m, axis=1),
     ],
     "derivatives": lambda v, m, i: [
