@@ -13,9 +13,8 @@ from .merging import are_placed, hosts_among, merge_cells, merge_neighbours, mer
 
 _MAX_PUSHES = 4
 MOST_OPTIMA = 1 << 20  # the best so many are kept
-_WAITING_SHARE = (
-    0.25  # of a long list: new ends wait until there are so many, since entering them sorts it
-)
+# Of a long list: new ends wait until there are so many, since entering them sorts it.
+_WAITING_SHARE = 0.25
 
 
 class Catalogue:

@@ -53,9 +53,7 @@ def kept_in(checkpoint: Checkpoint, make: Callable[[], Survey | None]) -> Survey
             found: Survey | None = _decoded(header["survey"], arrays)
             return found
     survey, arrays = make(), {}
-    with contextlib.suppress(
-        OSError
-    ):  # a finished checkpoint may lie in a folder that is read-only
+    with contextlib.suppress(OSError):  # a finished checkpoint may be read-only
         header = {"checkpoint": owner, "survey": _encoded(survey, arrays)}
         write_archive(path, header, arrays, durable=False)
     return survey
