@@ -26,6 +26,7 @@ from .implicit import Stationary, changes_of
 from .second_passes import all_in_one, solve_part, without_doubts
 from .stages import K, Plan, Stage
 from .task import Part, Task, with_masks
+from .verdict.fused import with_first_test
 
 _LARGE_PRODUCT = 1e6  # multiplications. In one problem, XLA's threads and blocks then win
 
@@ -63,8 +64,9 @@ class _Solve(Work):
     problem: Any  # its structure
     fields: Any  # likewise
 
-    def first_pass(self, leaves: Sequence[Any]) -> tuple[Program[Any], Any]:
-        return self.driver, self.problem.unflatten(leaves)
+    def first_pass(self, leaves: Sequence[Any], is_final: bool) -> tuple[Program[Any], Any]:
+        program = with_first_test(self.driver) if is_final else self.driver
+        return program, self.problem.unflatten(leaves)
 
     @property
     def flags(self) -> tuple[int, ...] | None:

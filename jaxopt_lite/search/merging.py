@@ -14,6 +14,7 @@ from .landscape import Landscape
 _CELL, _CELL_ROUNDS = 1e-4, 3
 # Further off, the few values along a straight way could miss a ridge.
 _NEIGHBOURS, _FARTHEST = 4, 0.05
+_SMALLEST_LEAF = 10  # points, in a tree of neighbours
 _ROOM = 4  # Newton steps. One is a third of the way to the minimum of a quartic
 _VALLEY_POINTS, _LINKS = 1024, 12  # their distances make a dense matrix; from each of them
 # Of the distance between two points: a search that slid to either of them has moved half of it.
@@ -95,7 +96,8 @@ def merge_neighbours(landscape: Landscape, ends: Ends, *, everywhere: bool = Fal
         asking := np.flatnonzero(~ends.is_placed | everywhere)
     ):
         unit = landscape.space.to_unit(ends.x)
-        _, near = KDTree(unit, balanced_tree=False, compact_nodes=False).query(
+        leaves = max(count // len(asking), _SMALLEST_LEAF)  # few questions do not repay a deep tree
+        _, near = KDTree(unit, leaves, balanced_tree=False, compact_nodes=False).query(
             unit[asking], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=_FARTHEST
         )
         own, found = np.nonzero(near < count)

@@ -22,10 +22,9 @@ class Space(NamedTuple):
         return np.asarray(self._warped(self.upper) - self._warped(self.lower))
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            (self._warped(x) - self._warped(self.lower))
-            / np.where(self._extent > 0, self._extent, 1)
-        )
+        unit: np.ndarray = self._warped(x) - self._warped(self.lower)
+        unit /= np.where(self._extent > 0, self._extent, 1)
+        return unit
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         x = self._warped(self.lower) + unit * self._extent

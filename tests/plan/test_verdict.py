@@ -35,6 +35,18 @@ def test_a_pole_under_jit():
     assert jax.jit(lambda x: jl.minimize(pole, x).status)(0.3) == jl.Status.UNBOUNDED
 
 
+def test_the_first_test_within_the_kernel_of_a_scan_judges_as_the_verdict_does():
+    def solve(solver, start):
+        found = solver(lambda x: x**3 * (x - 4), start, method="bfgs")
+        return found.x, found.status, found.nfev
+
+    starts = np.array([-1.0, -1e-3, 2.0, 5.0])  # from the first two it meets the inflection at 0
+    with jax.enable_x64():
+        x, *counts = jax.lax.map(lambda start: solve(jl.minimize, start), starts)
+    assert_allclose(x, 3, rtol=1e-8)
+    assert_allclose(counts, solve(jl.minimize_batch, starts)[1:])
+
+
 def test_rounding_noise_is_no_minimum():
     def negative_binomial(p):
         r, mu = np.exp(p)

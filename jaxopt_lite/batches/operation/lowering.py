@@ -24,6 +24,7 @@ from .work import Mask, Work
 # XLA cannot be entered from within one of its own calls, so there a second pass is compiled
 # natively up to this many times the usual size.
 _SIZE_FACTOR = 20
+_FEW = 32  # problems, which are solved without the interpreter. More are worth the threads
 _targets: dict[Any, tuple[str, Any]] = {}  # never emptied
 _lock = threading.Lock()
 _THROUGH_PYTHON = ""  # in place of the name of a target
@@ -60,7 +61,7 @@ def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: 
     leaves = tuple((a.shape[k:], a.dtype, k) for a, k in zip(context.avals_in, batched))
     name, why = None, _obstacle(context, work, count)
     if why is None:
-        name, why = _target(work, leaves)
+        name, why = _target(work, leaves, count <= _FEW and work.flags is not None)
     if name is None:
         if work.backend == "native" and count != 0:
             raise refusal(why)
@@ -92,12 +93,12 @@ def _marked(arrays: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
     return [Rows(a, a.dtype) if own else a for a, own in zip(arrays, batched)]
 
 
-def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
+def _target(work: Work, leaves: Any, is_direct: bool) -> tuple[str | None, str]:
     """The name by which XLA calls the work, if it has a native form, and the reason."""
-    key = work, leaves, bool(jax.enable_x64.value)
+    key = work, leaves, bool(jax.enable_x64.value), is_direct
     if key not in _targets:
-        program, data = work.first_pass(range(len(leaves)))
-        native = compiled(Signature(program, jax.tree.structure(data), *key[1:])).native()
+        program, data = work.first_pass(range(len(leaves)), is_direct)
+        native = compiled(Signature(program, jax.tree.structure(data), *key[1:3])).native()
         if isinstance(native, str):
             return None, native
         from ...engine.native.graph import UnsupportedError
@@ -112,7 +113,8 @@ def _target(work: Work, leaves: Any) -> tuple[str | None, str]:
         with _lock:
             try:
                 known = dict(_targets.values()).get(name)
-                target = known or Target(name, native.kernel, leaves, outputs, work.flags, solve)
+                flags = work.flags if is_direct else None
+                target = known or Target(name, native.kernel, leaves, outputs, flags, solve)
             except (UnsupportedError, jax.errors.JaxRuntimeError) as error:
                 return None, f"XLA cannot call native code here ({error})"
             _targets.setdefault(key, (name, target))

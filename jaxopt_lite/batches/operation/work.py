@@ -42,8 +42,8 @@ class Work(abc.ABC):
     threads: int | None
 
     @abc.abstractmethod
-    def first_pass(self, leaves: Sequence[Any]) -> tuple[Program[Any], Any]:
-        """The program of the kernel, and its data."""
+    def first_pass(self, leaves: Sequence[Any], is_final: bool) -> tuple[Program[Any], Any]:
+        """The program of the kernel, and its data. One that `is_final` runs without `now`."""
 
     @property
     def flags(self) -> tuple[int, ...] | None:
@@ -77,7 +77,7 @@ class RowFunction(Work, Once[list[Array]]):
         with exact_products():
             return self.of_row(data)
 
-    def first_pass(self, leaves: Sequence[Any]) -> tuple[Program[Any], Any]:
+    def first_pass(self, leaves: Sequence[Any], is_final: bool) -> tuple[Program[Any], Any]:
         return self, tuple(leaves)
 
     def suits_native(self, count: int) -> bool:

@@ -40,7 +40,6 @@ _STRUCTURES = {
     "Api": _HEAD + "api_version internal_api XLA_FFI_Error_Create",
     "Error_Create_Args": _HEAD + "message errc }",
 }
-_FEW = 32  # problems. More are worth the threads
 _HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 
 # The shape of a row, its type, and whether the array has rows
@@ -171,7 +170,6 @@ class Target:
 
         unless(f"icmp ne ptr {follow('%frame', _FRAME_EXTENSION)}, null")
         count = code.put(f"load i64, ptr {follow('%frame', _FRAME_RESULTS, 0, _BUFFER_DIMENSIONS)}")
-        unless(f"icmp ugt i64 {count}, {_FEW}")
         data = [follow("%frame", at, k, _BUFFER_DATA) for at, n in sizes.items() for k in range(n)]
         for number, address in enumerate(data):
             code.do(f"store ptr {address}, ptr {code.element('ptr', table, number)}")

@@ -53,6 +53,11 @@ def _without_data(part: CurvePart) -> CurvePart:
     return part.having(extra=observed)
 
 
+def _is_shared(basis: np.ndarray) -> np.ndarray:
+    """Which columns are the same for every entry, and so do not bear on the choice of one."""
+    return np.asarray(np.all(basis == basis[:, :1], axis=(1, 2)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Dictionary:
     """With one design, an entry's curves are an offset plus any sum of its orthonormal `basis`."""
@@ -72,6 +77,8 @@ class Dictionary:
                 found.residuals.astype(float),
                 found.rows[:, search.linear].swapaxes(0, 1).astype(float),
             )
+            # A column that all entries share, as a baseline's, comes first and so stays shared.
+            basis = basis[np.argsort(~_is_shared(basis), kind="stable")]
             for k, column in enumerate(basis):
                 column /= np.abs(column).max(axis=1, keepdims=True)
                 for earlier in basis[:k]:
@@ -107,11 +114,13 @@ class Dictionary:
         if self.basis is None or self.offsets is None or not is_plain:
             return self.best(curves, search, 1)[:, 0]
         # Few sizes, since each is compiled.
-        size = max(1 << (len(self.entries) - 1).bit_length(), 2 * SIDE_BY_SIDE)
-        size -= size // 4 * (4 * SIDE_BY_SIDE < len(self.entries) <= size - size // 4)
+        size = max(1 << (len(self.entries) - 1).bit_length(), SIDE_BY_SIDE)
+        size -= size // 4 * (2 * SIDE_BY_SIDE < len(self.entries) <= size - size // 4)
         padded, dtype = np.arange(size) % len(self.entries), curves.precision.dtype
         offsets = self.offsets[None, padded] if self.offsets.any() else None
-        tables = (self.entries[padded], offsets, self.basis[:, padded])
+        is_shared = _is_shared(self.basis)
+        telling = self.basis if is_shared.all() else self.basis[~is_shared]
+        tables = (self.entries[padded], offsets, telling[:, padded])
         aux = Tables(*jax.tree.map(lambda table: table.astype(dtype), tables))
         with_tables = curves.changed(lambda part: part.having(aux=aux))
         shares_sigma = isinstance(observed.sigma, np.ndarray)

@@ -18,7 +18,7 @@ from ..objective import CurveObjective
 LAGS = 3  # an oscillation of four points a period has no correlation at the first
 _OUTLIER = 3  # times `f_scale`: beyond it a point must not hide the shape of the others
 _RIDGE = 0.6  # a power of eps, a little above the rounding of normal equations
-SIDE_BY_SIDE = 4  # entries of a dictionary whose sums share a loop, so that none waits for itself
+SIDE_BY_SIDE = 8  # entries of a dictionary whose sums share a loop, so that none waits for itself
 
 
 def _plain(objective: CurveObjective) -> CurveObjective:

@@ -58,15 +58,18 @@ def _has_stencil(ends: Doubted) -> bool:
     return ends.problem.sides is None and ends.x.shape[1] <= MOST_VARIABLES
 
 
+def prefers_slopes(objective: Any, size: int) -> bool:
+    """Whether they take less time than a stencil."""
+    is_exact = objective.derivatives == "autodiff" and can_narrow(objective.function)
+    return size > (_FEW_VARIABLES if is_exact else MOST_VARIABLES)
+
+
 def _goes_by_slopes(ends: Doubted) -> bool:
-    """Where they take fewer calls than a stencil, and are the function's own or the user's."""
+    """Where they are cheaper, or the user's own."""
     if not ends.has_slopes:
         return False
-    objective: Any = ends.driver.objective
-    is_exact = objective.derivatives == "autodiff" and can_narrow(objective.function)
     callers = (leaf for leaf in jax.tree.leaves(ends.problem) if isinstance(leaf, Caller))
-    size = ends.x.shape[1]
-    is_cheaper = size > (_FEW_VARIABLES if is_exact else MOST_VARIABLES)
+    is_cheaper = prefers_slopes(ends.driver.objective, ends.x.shape[1])
     return is_cheaper or any(caller.callee.jac for caller in callers)
 
 
