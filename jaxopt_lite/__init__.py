@@ -30,6 +30,7 @@ from .methods.searches.two_sided import Fletcher, Goldstein
 from .methods.searches.wolfe import Wolfe
 from .methods.trust_region import CauchyPoint, Dogleg, TrustRegion
 from .results.result import Result
+from .search.global_minimize import global_minimize, global_minimize_batch
 from .search.minima import Minima
 from .search.multistart import multistart
 from .solve.classify import Classification, classify
@@ -89,6 +90,8 @@ __all__ = [
     "benchmark",
     "classify",
     "curve_fit",
+    "global_minimize",
+    "global_minimize_batch",
     "least_squares",
     "least_squares_batch",
     "load",

@@ -57,7 +57,7 @@ def _from_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     except FileNotFoundError:
         raise ValueError(f"{folder} is no checkpoint. Give its folder, or a saved file.") from None
     description = checkpoint.manifest["result"]
-    if description["kind"] == "Minima":
+    if description["kind"] in ("Minima", "Search"):
         if not (folder / FINISHED_SEARCH).exists():
             raise ValueError(
                 f"The search in {folder} is not finished. Make the same call again to complete it."

@@ -79,11 +79,16 @@ class Checkpoint:
     def survey_path(self) -> Path:
         return self.folder / "starts.npz"
 
+    @property
+    def search_path(self) -> Path:
+        return self.folder / "search.npz"
+
     def discard(self) -> None:
         """Remove its own files, and no others. The manifest goes last: it vouches for them."""
         for joined in self.folder.glob(f"results-{self.manifest['id']}"):
             shutil.rmtree(joined, ignore_errors=True)
-        for path in (*self.folder.glob("chunk-*-*.npz"), self.survey_path, self.folder / _MANIFEST):
+        own = self.survey_path, self.search_path, self.folder / _MANIFEST
+        for path in (*self.folder.glob("chunk-*-*.npz"), *own):
             path.unlink(missing_ok=True)
 
     def from_row(self, offset: int) -> "Checkpoint":

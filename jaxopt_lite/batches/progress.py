@@ -1,6 +1,7 @@
 """The progress of a long call, on standard error."""
 
 import datetime
+import math
 import sys
 import threading
 import time
@@ -9,10 +10,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..host.compile_clock import COMPILING
+from .deadline import Stopwatch
 from .execution import POLL_SECONDS, Tally
 
 _QUIET_SECONDS = 1.0
 _NOTICE = "compiling..."
+_STEPS_OF_A_BAR = 1000
 _ENOUGH_TO_TELL = 0.5  # seconds of solving, after which a rate means something
 
 
@@ -68,10 +71,10 @@ class Progress:
     drawn: ClassVar[set["Progress"]] = set()  # those that are on the screen now
 
     def __init__(self, total: int, wanted: bool | None, *, is_cap: bool = False) -> None:
-        self._total, self._began, self._compiled = total, time.monotonic(), COMPILING.seconds
+        self._total, self._watch = total, Stopwatch()
         self._is_cap = is_cap  # the work may end sooner
         shown = wanted or (wanted is None and total > 1 and (_in_notebook() or _on_terminal()))
-        self._due = self._began + (0 if wanted else _QUIET_SECONDS) if shown else float("inf")
+        self._due = time.monotonic() + (0 if wanted else _QUIET_SECONDS) if shown else math.inf
         self._finished, self._earlier = Tally(), 0
         self._running: dict[int, Tally] = {}
         self._lock = threading.Lock()
@@ -116,8 +119,7 @@ class Progress:
             return Tally(sum(t.done for t in tallies), sum(t.failed for t in tallies))
 
     def _line(self, tally: Tally) -> str:
-        remaining = self._total - tally.done
-        spent = time.monotonic() - self._began - (COMPILING.seconds - self._compiled)
+        remaining, spent = self._total - tally.done, self._watch.read()[0]
         done, failed = f"{tally.done:,}/{self._total:,}", f"{tally.failed:,} failed"
         if remaining and (COMPILING.is_running or spent < _ENOUGH_TO_TELL):
             return f"{done}, {'compiling' if COMPILING.is_running else 'starting'}, {failed}"
@@ -155,3 +157,23 @@ class Progress:
         self._live.update(row, refresh=True)
         if last:
             self._live.stop()
+
+
+class SearchProgress(Progress):
+    """Of a global search, whose bar is the share of its budget that is spent."""
+
+    def __init__(
+        self, max_evals: int | None, max_time: float | None, sign: int, wanted: bool | None
+    ) -> None:
+        super().__init__(_STEPS_OF_A_BAR, wanted)
+        self._budget, self._sign = (max_evals or math.inf, max_time or math.inf), sign
+        self._text = "starting"
+
+    def update(self, evaluations: int, seconds: float, best: float) -> None:
+        share = min(max(evaluations / self._budget[0], seconds / self._budget[1]), 1)
+        self._finished.done = int(share * _STEPS_OF_A_BAR)
+        self._text = f"{evaluations:,} evaluations in {seconds:.1f} s, best {self._sign * best:.10g}"
+        self.show()
+
+    def _line(self, tally: Tally) -> str:
+        return self._text

@@ -7,14 +7,16 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..core.outcome import Outcome
-from ..engine.python.caller import Caller
+from ..engine.program import take_rows
+from ..engine.python.caller import Caller, Operand, Refusals, quietly
 from ..host.private import is_as_known
 from ..host.resources import usable_cores
 from .execution import Execution
@@ -115,3 +117,51 @@ class Remote:
             for caller in (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Caller)):
                 caller.pickled()
         return self._executor.submit(solve_chunk, _Task(self._solver, data, count, self._execution))
+
+    def shared_out(self, data: Any, count: int) -> Any:
+        """The fields of a short batch, of which each worker solves one part."""
+        parts = _even_parts(count, self.window // 2)
+        found = _results([self.submit(take_rows(data, rows), len(rows)) for rows in parts])
+        return jax.tree.map(lambda *a: np.concatenate(a), *(outcome.fields for outcome in found))
+
+
+def _even_parts(count: int, workers: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(count), min(count, workers))
+
+
+def _results(pending: Sequence["futures.Future[Any]"]) -> list[Any]:
+    try:
+        return [future.result() for future in pending]
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _values_there(
+    caller: bytes, points: np.ndarray, values: Sequence[Operand]
+) -> tuple[np.ndarray, Refusals]:
+    with jax.enable_x64(), _solver_lock:
+        own = _solver(caller)
+    with jax.enable_x64(), quietly():
+        return own.singly(points, np.arange(len(points)), values, log := Refusals()), log
+
+
+def call_on(executor: futures.Executor, data: Any) -> None:
+    """From now on the points of the Python functions in `data` are shared out among the workers."""
+
+    def far(caller: Caller, points: Any, owners: Any, values: Any, log: Refusals) -> np.ndarray:
+        pending = [
+            executor.submit(
+                _values_there, caller.pickled(), points[rows], [v.take(owners[rows]) for v in values]
+            )
+            for rows in _even_parts(len(points), worker_count(executor))
+        ]
+        found, logs = zip(*_results(pending))
+        for own in logs:
+            log.add(own.count, own.first)
+        return np.concatenate(found)
+
+    for caller in (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Caller)):
+        with _explained():
+            caller.pickled()
+        caller.elsewhere = functools.partial(far, caller)

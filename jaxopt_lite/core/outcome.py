@@ -78,6 +78,8 @@ class Fields(NamedTuple):
     reached: Any = None  # with `Targets`: the evaluation that first reached each, or 0
     active_mask: Any = None  # (n,), if there are bounds; it is added after the solve
     kinked: Any = None  # in a global search: values alone settled this end
+    hits: Any = None  # of a global search: the independent runs that reached its best value
+    stopped: Any = None  # and why it ended
     place: Any = None  # under a transformation: where it ran, by `places.code_of`; never saved
 
     def named(self) -> dict[str, Any]:

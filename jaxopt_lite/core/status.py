@@ -37,6 +37,17 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Stopped(enum.IntEnum):
+    """Why a global search ended. Results store these numbers."""
+
+    RUNNING = 0
+    NO_GAIN = 1
+    MAX_EVALS = 2
+    MAX_TIME = 3
+    TARGET = 4
+    CALLBACK = 5
+
+
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.MAX_STEPS: "Reached max_steps before converging. Raise Stop(max_steps=...), or start "

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .native.backend import NativeBackend
 
 _CACHED_PROGRAMS = 64
+_LANES_IN_XLA = 16
 ASKED_FOR_XLA, NATIVE_BY_DEFAULT = "backend='xla' was asked for", "the default on a CPU"
 
 
@@ -127,6 +128,16 @@ class Compiled:
         if backend == "native":
             raise refusal(native)
         return self.xla(devices), native
+
+
+def vector_lanes(dtype: Any, backend: str) -> int:
+    """About how many problems one thread solves side by side."""
+    if backend != "xla" and default_devices()[0].platform == "cpu":
+        with contextlib.suppress(Exception):  # whatever keeps native code from running
+            from .native.machine import host
+
+            return int(host().vector_bytes // dtype.itemsize)
+    return _LANES_IN_XLA
 
 
 def why_native(backend: str) -> str:

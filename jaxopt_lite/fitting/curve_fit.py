@@ -54,7 +54,7 @@ def curve_fit(
     f_scale: float = 1.0,
     by: ArrayLike | None = None,
     axis: int | str | Sequence[int] | Sequence[str] = -1,
-    starts: int | Literal["auto"] = 1,
+    starts: int | Literal["auto", "global"] = 1,
     seed: int = 0,
     method: MethodLike | None = None,
     stop: Stop | None = None,
@@ -94,7 +94,8 @@ def curve_fit(
         axis: the axis of `ydata` along which the points lie, by number or name. With several,
             the model returns an array of their shape.
         starts: how many starts to try on each curve, `p0` among them; the best is kept. With
-            "auto", starts are found from the data for the curves that `p0` fails.
+            "auto", starts are found from the data for the curves that `p0` fails. With "global",
+            each curve gets a global search within the bounds, which must be finite.
         seed: fixes those starts, and the search for them.
         method: "lm", "dogleg", "gauss-newton", or the object of one of them. The default is a
             faster form of "lm", which takes its first steps in float32 where it can.

@@ -8,7 +8,10 @@ import numpy as np
 
 from ..batches.checkpoint import Checkpoint
 from ..core.outcome import Fields, Outcome
+from ..host.jax_version import is_tracer
 from ..intake.sampling import fixed_seed
+from ..plan.exploration.schedule import Brief
+from ..plan.exploration.stage import Globally
 from ..plan.float64 import in_float32
 from ..plan.several_starts import SeveralStarts
 from ..plan.stages import Plan, Stage
@@ -40,6 +43,7 @@ def plan_of(
     is_narrow = curves.precision.dtype == np.float32
     return curves.local_plan.then(
         SeveralStarts(starts, seed) if starts > 1 else None,
+        _globally(setup, curves, seed) if setup.options.is_global else None,
         FoundStarts(survey) if survey else None,
         FromSquares(setup.loss) if is_general or (objective.priors and survey) else None,
         BeyondKnots() if interpolates and not objective.shared else None,
@@ -49,9 +53,23 @@ def plan_of(
     )
 
 
+def _globally(setup: Setup, curves: Curves, seed: int) -> Globally:
+    for part in curves.parts:
+        region = part.problem.region
+        sides = [getattr(side, "array", side) for side in region] if region.bounded else [0, np.inf]
+        if not any(map(is_tracer, sides)):
+            is_open = ~np.isfinite(np.subtract(*sides)) | np.zeros((1, len(setup.model.free)), bool)
+            if is_open.any():
+                raise ValueError(
+                    "starts='global' searches within the bounds, so each free parameter needs "
+                    f"finite ones. {setup.model.free[is_open.any(axis=0).argmax()]} has none."
+                )
+    return Globally(Brief(seed=seed, has_start=True), reports=False)
+
+
 def _may_search(setup: Setup, curves: Curves) -> bool:
     """A user who allows only a few steps wants to see those from the start."""
-    if curves.precision.traced or not any(setup.unknown) or not curves.count:
+    if curves.precision.traced or setup.options.is_global or not any(setup.unknown) or not curves.count:
         return False
     limits = curves.problem.limits
     return bool(min(limits.max_steps, limits.max_evals) >= STEPS)

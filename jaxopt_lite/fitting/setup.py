@@ -156,6 +156,7 @@ class Setup:
         if self.parameters.shared:
             features = {
                 "x_scale": options.extras.has_scale,
+                "starts='global'": options.is_global,
                 "constraints=": nlp and nlp.constraints,
                 "A function as loss": self.loss,
                 "A prior without absolute_sigma=True": self.weights and self.weights.scales_priors,

@@ -72,7 +72,10 @@ class Check:
             rows, problem, x = rows[:1], take_rows(self.problem, np.array(rows[:1])), x[0]
         if x is not None:
             problem = problem._replace(x0=Rows(x, x0.dtype) if isinstance(x0, Rows) else x)
-        problem = problem._replace(limits=problem.limits._replace(max_evals=np.ones((), np.int32)))
+        one: Any = np.ones((), np.int32)
+        if isinstance(problem.limits.max_evals, Rows):
+            one = Rows(np.ones(len(rows), one.dtype), one.dtype)
+        problem = problem._replace(limits=problem.limits._replace(max_evals=one))
         if self.execution.executor is None:
             fields = run_a_few(self.driver, problem, len(rows), count, self.execution.quiet())
             if fields is not None:

@@ -48,6 +48,16 @@ def guide_for(reference: Reference, x0: Any, region: Region) -> Guide:
     return guide._replace(noise=np.array(statistics.median_low(found)))
 
 
+def within(problem: Problem, region: Region) -> dict[str, Any]:
+    """The fields that give it these bounds, which finite differences then keep to as well."""
+    operands = jax.tree.map(
+        lambda node: node._replace(**region._asdict()) if _is_guide(node) else node,
+        problem.operands,
+        is_leaf=_is_guide,
+    )
+    return {"region": region, "operands": operands}
+
+
 def with_own_noise(problem: Problem) -> Problem:
     """With the noise that each problem has about its start, which is where it has stalled."""
     guide, *values = jax.tree.leaves(problem.operands, _is_guide)

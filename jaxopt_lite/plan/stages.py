@@ -60,6 +60,9 @@ class Plan(Generic[K]):
     def with_passes(self, *passes: SecondPass) -> Plan[K]:
         return Plan((*self.passes, *passes), self.stages, self.verdict)
 
+    def without_pass(self, remedy: SecondPass) -> Plan[K]:
+        return Plan(tuple(p for p in self.passes if p is not remedy), self.stages, self.verdict)
+
     def without(self, *kinds: type) -> Plan[K]:
         return self._having(tuple(s for s in self.stages if not isinstance(s, kinds)))
 

@@ -3,21 +3,28 @@
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..core.history import History
-from ..core.status import describe
+from ..core.status import Stopped, describe
 from .solution import Solution, where_it_ran
 from .tables import variable_columns
 
 _KEYS = """
     message success status fun x nit nfev njev jac grad cost sse optimality active_mask hess_inv
-    violation multipliers bound_multipliers history
+    violation multipliers bound_multipliers history stopped hits records
 """.split()
 _MOST_NAMES = 10  # in a message
+
+
+class Records(NamedTuple):
+    """The best feasible value of a global search whenever it had improved, and when that was."""
+
+    nfev: Any
+    fun: Any
 
 
 class Result(Solution):
@@ -196,6 +203,25 @@ class Result(Solution):
             return self._fields["runs_off"]
         return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self.x)
 
+    @property
+    def stopped(self) -> Any:
+        """Why a global search ended: "no_gain", "max_evals", "max_time", "target" or "callback"."""
+        codes = self._special("stopped", "of a global search")
+        if not self._is_concrete():
+            raise TypeError("stopped is text. Read it from the result outside of jax.jit.")
+        names = np.array([reason.name.lower() for reason in Stopped])[np.asarray(codes)]
+        return names if names.ndim else str(names)
+
+    @property
+    def hits(self) -> Any:
+        """From a global search: how many independent runs reached its best value."""
+        return self._special("hits", "of a global search")
+
+    @property
+    def records(self) -> Records:
+        """From `global_minimize`: its best value so far, `records.fun`, after `records.nfev`."""
+        return Records(*self._special("records", "of global_minimize"))
+
     def _remarks(self) -> list[str]:
         if not any(map(np.any, jax.tree.leaves(self._fields.get("runs_off")))):
             return super()._remarks()
@@ -238,7 +264,7 @@ class Result(Solution):
 
     def _estimates(self) -> list[tuple[str, Any]]:
         names = ["cost", "sse"] if "cost" in self._fields else ["fun"]
-        names += [name for name in ("violation", "nit", "nfev") if name in self._fields]
+        names += [name for name in ("violation", "nit", "nfev", "hits") if name in self._fields]
         variables = variable_columns(self.x, np.ndim(self.status))
         return [*variables, *((name, self._fields[name]) for name in names)]
 
@@ -258,6 +284,8 @@ class Result(Solution):
             rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
             if "violation" in self._fields:
                 rows["violation"] = f"{self.violation:.3g}"
+            if "hits" in self._fields:
+                rows["hits"] = f"{self.hits}; the search stopped by {self.stopped}"
             lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
         heading = f"{describe(self.status)} ({self.backend})"
         return "\n".join([heading, *lines, *self._remarks(), *self._in_python()])

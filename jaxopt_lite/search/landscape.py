@@ -16,6 +16,7 @@ from ..batches.portions import run_batch
 from ..batches.progress import Progress
 from ..core.constraints import is_feasible
 from ..core.control import flag, where
+from ..core.cube import Cube
 from ..core.method import Context, Needs, Point
 from ..core.outcome import Fields, Outcome, T
 from ..core.problem import Problem, ScalarObjective
@@ -30,7 +31,6 @@ from ..plan.verdict.pushes import FIRST_PUSH
 from ..solve.classify import Curvature
 from .ends import Ends, Kind, best_first, is_stationary, pick
 from .sharp import KINK_SLOPE, DistanceToMinimum
-from .space import Space
 
 # A minimum's own basin shows close to it, and a ridge between two equal ones about halfway.
 _FRACTIONS = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.382, 0.707])
@@ -97,7 +97,7 @@ class _IfFeasible(Once[Array]):
 class Landscape:
     """Values are those of the function that is minimised, whatever the user's sign."""
 
-    def __init__(self, task: Task[Any], plan: Plan[Task[Any]], space: Space) -> None:
+    def __init__(self, task: Task[Any], plan: Plan[Task[Any]], space: Cube) -> None:
         driver, problem = task.driver, task.problem
         assert isinstance(driver.objective, ScalarObjective)
         self._task, self._plan, self._execution = task, plan, task.execution
@@ -126,8 +126,7 @@ class Landscape:
 
     def job(self, starts: np.ndarray) -> Job:
         """Of a round, whose stalls are left for later."""
-        passes = tuple(remedy for remedy in self._plan.passes if remedy is not KINKS)
-        return self._job(starts, dataclasses.replace(self._plan, passes=passes))
+        return self._job(starts, self._plan.without_pass(KINKS))
 
     def _job(self, starts: np.ndarray, plan: Plan[Task[Any]]) -> Job:
         return job_of(self.task_from(starts), plan, functools.partial(_marked, self.settles_kinks))

@@ -118,11 +118,11 @@ class Minima(Tabular):
         return "\n".join([*lines, *self.best._remarks(), *self.best._in_python()])
 
 
-def save_finished(minima: Minima, folder: Path) -> None:
+def save_finished(found: Minima | Result, folder: Path) -> None:
     """Another run of the search may have finished first, and its file may be open."""
     path = folder / FINISHED_SEARCH
     try:
-        minima.save(path)
+        found.save(path)
     except LockedError:
         if not _is_intact(path):
             raise

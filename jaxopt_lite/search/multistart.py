@@ -27,6 +27,7 @@ from ..core.aliases import (
     PyTree,
 )
 from ..core.bounds import Box
+from ..core.cube import Cube
 from ..core.status import Status
 from ..core.stop import Stop
 from ..functions.check import discarding
@@ -48,7 +49,6 @@ from .ends import Ends, Kind, pick
 from .landscape import Landscape
 from .minima import Minima, save_finished
 from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds, round_of_hops
-from .space import Space
 
 _DEFAULT_CAP = 1 << 17
 
@@ -155,7 +155,7 @@ def multistart(
             stop=stop,
             derivatives=derivatives,
             many_starts=True,
-            problems=first,
+            solves=first,
             probes=lambda region: _probes(_space(*region, given, sampler), given),
         )
         space = _space(*local.task.problem.region, given, sampler)
@@ -194,7 +194,7 @@ def multistart(
     return minima
 
 
-def _probes(space: Space, given: np.ndarray | None) -> np.ndarray:
+def _probes(space: Cube, given: np.ndarray | None) -> np.ndarray:
     """Points that stand for the starts."""
     if given is not None:
         return np.asarray(given[probe_rows(len(given))], float)
@@ -238,7 +238,7 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
     return call, starts.x0.array
 
 
-def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampler: Any) -> Space:
+def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampler: Any) -> Cube:
     lower, upper = lower.astype(float), upper.astype(float)
     if given is not None:  # where the box is open, the starts say what the scale is
         sizes = (np.abs(np.where(np.isfinite(b), b, 0.0)).max(axis=0) for b in in_blocks(given))
@@ -253,11 +253,11 @@ def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampl
     logarithmic = (lower > 0) & (given is None and sampler == "log-uniform")
     if given is None and sampler == "log-uniform" and not logarithmic.any():
         raise ValueError("sampler='log-uniform' needs lower bounds above 0, such as 1e-6.")
-    return Space(lower, upper, logarithmic)
+    return Cube(lower, upper, logarithmic if logarithmic.any() else None)
 
 
 def _drawing(
-    given: np.ndarray | None, sampler: Any, space: Space, random: np.random.Generator
+    given: np.ndarray | None, sampler: Any, space: Cube, random: np.random.Generator
 ) -> Callable[[int, int], np.ndarray]:
     """A function from (starts made, starts wanted) to the next starts."""
     if given is not None:

@@ -65,13 +65,14 @@ def prepare(
     history: bool = False,
     many_starts: bool = False,
     probes: Callable[[Region], np.ndarray] | None = None,
-    problems: int = 1,
+    solves: int = 1,
     extras: ScipyExtras = NO_EXTRAS,
     **scipy: Any,
 ) -> LocalSearch:
     """Check a call and build its problem, inside the scope of its precision.
 
-    `probes` gives points that stand for the starts of so many `problems`, if the call has none yet.
+    Each problem takes so many solves. `probes` gives points that stand for their starts, if the call
+    has none yet.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {fun!r}.")
@@ -79,7 +80,9 @@ def prepare(
     derivatives, jac = read_derivatives(derivatives, scipy.get("jac"))
     asked = method, derivatives
     listener = listener_for(extras, execution, call.layout, "fun", sign)
-    region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
+    region = bounds
+    if not isinstance(region, Region):
+        region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
     source = call.source(
         Piece(fun, scalar_output, jac, hess=extras.hessian), *(c.piece for c in listed)
     )
@@ -99,7 +102,7 @@ def prepare(
     check_differentiable(function, method, derivatives)
     extras.warn_unless_used(method.needs == Needs.HESSIAN)
     prepared.weigh(
-        method.needs, call.layout.size, starts.problems if probes is None else problems, execution
+        method.needs, call.layout.size, solves * (call.count or 1), execution
     )
     kind = "constraints" if listed else "gradient"
     stop = read_options(stop, scipy, kind if method.needs else "values")

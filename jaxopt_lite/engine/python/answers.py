@@ -52,6 +52,16 @@ class Answers:
                 memory.places[1, rows[kept]] = new[kept]
         return x
 
+    def at_each(self, rows: np.ndarray, operands: Sequence[Operand]) -> np.ndarray:
+        caller, points = operands[0].array, spread(operands[1], len(rows))
+        count, each, size = points.shape
+        owners = np.repeat(np.arange(count), each)
+        points, values = points.reshape(-1, size), operands[2:]
+        if not any(value.own for value in values):  # its points then differ as problems do
+            caller.try_blocks(points, np.arange(len(points)), values)
+        found = caller.values(points, owners, values, self._log)
+        return np.asarray(found).reshape(count, each, -1)
+
     def answer(self, rows: np.ndarray, operands: Sequence[Operand], order: int, scheme: str) -> Any:
         """The result of `CALL` for the problems `rows`."""
         caller, x = operands[0].array, spread(operands[1], len(rows))

@@ -89,6 +89,7 @@ class Caller:
         self._broadcasts = False
         self.turn = threading.RLock()  # an executor of threads may run several chunks at once
         self._pickled: bytes | None = None
+        self.elsewhere: Callable[..., np.ndarray] | None = None  # stands in for `values`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The pickler of an executor may not take a lambda."""
@@ -107,17 +108,18 @@ class Caller:
         self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         """A row for each point, NaN if it is refused. `owners` are their rows of `values`."""
-        if self._forms and not self._broadcasts and len(np.unique(owners)) >= _LEAST_PROBLEMS:
-            self._choose_form(points, owners, values)
+        if self.elsewhere is not None and len(points) > 1:
+            return self.elsewhere(points, owners, values, log)
+        self.try_blocks(points, owners, values)
         if not self._broadcasts or len(points) < _LEAST_PROBLEMS:
-            return self._singly(points, owners, values, log)
+            return self.singly(points, owners, values, log)
         found = np.empty((len(points), self.size))
         most = max(_BLOCK_ENTRIES // self.size, _LEAST_BLOCK)
         for rows in np.array_split(np.arange(len(points)), -(-len(points) // most)):
             span = slice(rows[0], rows[-1] + 1)
             block = self._checked_block(points[span], owners[span], values)
             found[span] = (
-                self._singly(points[span], owners[span], values, log) if block is None else block
+                self.singly(points[span], owners[span], values, log) if block is None else block
             )
         return found
 
@@ -153,7 +155,7 @@ class Caller:
             found[1][place] = callee.flat_slopes(slopes, self.size, variables)
         return found
 
-    def _singly(
+    def singly(
         self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand], log: Refusals
     ) -> np.ndarray:
         if self.callee.jac is True:
@@ -163,17 +165,17 @@ class Caller:
             found[place] = flat(returned, self.size)
         return found
 
-    def _choose_form(
-        self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]
-    ) -> None:
-        """Try a few unlike points, as many as no axis of the function's own is long."""
+    def try_blocks(self, points: np.ndarray, owners: np.ndarray, values: Sequence[Operand]) -> None:
+        """Once, on a few unlike points, as many as no axis of the function's own is long."""
+        if not self._forms or self._broadcasts or len(np.unique(owners)) < _LEAST_PROBLEMS:
+            return
         lengths = {self.size, points.shape[1], *(n for v in values for n in v.array.shape[v.own :])}
         count = next((n for n in _TRIAL_SIZES if n not in lengths), _TRIAL_SIZES[0])
         rows = np.linspace(0, len(points) - 1, count).astype(int)
         points, owners = points[rows], owners[rows]
         if len(np.unique(points, axis=0)) < count:  # equal starts would hide a mix-up
             return
-        alone = self._singly(points, owners, values, Refusals(kinds=(Exception,)))
+        alone = self.singly(points, owners, values, Refusals(kinds=(Exception,)))
         if not np.isfinite(alone).all():
             return
         while self._forms and not _agree(self._block(points, owners, values), alone):
@@ -202,7 +204,7 @@ class Caller:
         # Whichever side of a guard is the odd one, an extreme of some variable is on the other.
         column = points[:, len(points) % points.shape[1]]
         rows = np.array([np.argmin(column), np.argmax(column), len(points) // 2])
-        alone = self._singly(points[rows], owners[rows], values, Refusals(kinds=(Exception,)))
+        alone = self.singly(points[rows], owners[rows], values, Refusals(kinds=(Exception,)))
         if not _agree(found[rows], alone):
             self._forms, self._broadcasts = [], False
             return None

@@ -15,13 +15,15 @@ from jax.interpreters import ad
 # Its operands are a caller, x, the rest of a `Guide`, and the function's further arguments. It
 # gives the derivative of some order, with an axis for each differentiation and then the outputs.
 CALL = Primitive("python_call")
+# Of a caller, some points and those further arguments: a row of values for each point.
+AT_EACH = Primitive("python_at_each")
 # The calls that a problem has made since this was last asked.
 CALLS_MADE = Primitive("python_calls_made")
 # Gives x back. Where its flag is set, the latest slopes may serve for x too, if x is close by.
 KEEP_SLOPES = Primitive("python_keep_slopes")
 # Gives a `Listener` x, f and the number of a step, and says whether to stop.
 TELL = Primitive("python_tell")
-PRIMITIVES = (CALL, CALLS_MADE, KEEP_SLOPES, TELL)
+PRIMITIVES = (CALL, AT_EACH, CALLS_MADE, KEEP_SLOPES, TELL)
 
 
 class Guide(NamedTuple):
@@ -63,6 +65,12 @@ class PythonFunction:
         ]
         return jnp.concatenate(parts).reshape(self.outputs[0].shape)
 
+    def at_each(self, points: Array, operands: Sequence[Any]) -> Array:
+        """A row of values for each point, from one call if the function broadcasts."""
+        (callers, *_), *values = operands
+        sizes = map(math.prod, self.shapes)
+        return jnp.hstack([AT_EACH.bind(c, points, *values, size=s) for c, s in zip(callers, sizes)])
+
 
 def calls_made(x: Array) -> Array:
     count: Array = CALLS_MADE.bind(x)
@@ -91,6 +99,7 @@ def _with_change(primals: Any, tangents: Any, *, order: int, **params: Any) -> t
 
 
 CALL.def_abstract_eval(_shape)
+AT_EACH.def_abstract_eval(lambda _, x, *values, size: jax.core.ShapedArray((x.shape[0], size), x.dtype))
 CALLS_MADE.def_abstract_eval(lambda x: jax.core.ShapedArray((), np.int32))
 TELL.def_abstract_eval(lambda *_: jax.core.ShapedArray((), bool))
 KEEP_SLOPES.def_abstract_eval(lambda x, flag: x)

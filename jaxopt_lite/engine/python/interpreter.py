@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from ...host.jax_version import Closed, scan_counts, split_constants
 from .answers import Answers, spread
 from .caller import Operand
-from .function import CALL, CALLS_MADE, KEEP_SLOPES, PRIMITIVES, TELL
+from .function import AT_EACH, CALL, CALLS_MADE, KEEP_SLOPES, PRIMITIVES, TELL
 from .segments import Compiler, Segment
 
 
@@ -107,6 +107,8 @@ def _step_of(eqn: JaxprEqn, compiler: Compiler) -> Step:
                 among.answers.answer(among.rows, inputs, params["order"], params["scheme"]), True
             )
         ]
+    if eqn.primitive is AT_EACH:
+        return lambda inputs, among: [Operand(among.answers.at_each(among.rows, inputs), True)]
     if eqn.primitive is CALLS_MADE:
         return lambda _, among: [Operand(among.answers.calls_made(among.rows), True)]
     if eqn.primitive is KEEP_SLOPES:

@@ -25,6 +25,7 @@ class FitOptions:
     absolute_sigma: bool
     starts: int
     rescues: bool  # starts="auto"
+    is_global: bool  # starts="global"
     seed: Any
     extras: ScipyExtras
 
@@ -39,10 +40,10 @@ class FitOptions:
         seed: Any,
         scipy: dict[str, Any],
     ) -> "FitOptions":
-        rescues = isinstance(starts, str) and starts == "auto"
-        if not (rescues or (isinstance(starts, numbers.Integral) and int(starts) >= 1)):
+        name = starts if isinstance(starts, str) and starts in ("auto", "global") else None
+        if not (name or (isinstance(starts, numbers.Integral) and int(starts) >= 1)):
             raise ValueError(
-                f"starts must be 'auto' or a whole number, at least 1; got {starts!r}."
+                f"starts must be 'auto', 'global' or a whole number, at least 1; got {starts!r}."
             )
         extras = ScipyExtras.take(scipy, _EXTRAS)
         stop = read_options(stop, scipy, "squares")
@@ -55,8 +56,9 @@ class FitOptions:
             loss=loss,
             f_scale=f_scale,
             absolute_sigma=bool(absolute_sigma),
-            starts=1 if rescues else int(starts),
-            rescues=rescues,
+            starts=1 if name else int(starts),
+            rescues=name == "auto",
+            is_global=name == "global",
             seed=seed,
             extras=extras,
         )
@@ -67,6 +69,7 @@ class FitOptions:
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint records of them."""
+        name = "auto" if self.rescues else "global" if self.is_global else None
         return {
             **common_settings(self.method, self.stop, self.derivatives, self.jac),
             **self.extras.settings(),
@@ -74,6 +77,6 @@ class FitOptions:
             "f_scale": self.f_scale,
             "absolute_sigma": self.absolute_sigma,
             "job": "curve_fit",
-            "starts": "auto" if self.rescues else self.starts,
-            "seed": self.seed if self.starts > 1 or self.rescues else None,
+            "starts": name or self.starts,
+            "seed": self.seed if self.starts > 1 or name else None,
         }

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.outcome import Outcome
 from ...core.status import Status
 from ...plan.better import improves, keep_better
+from ...plan.exploration.stage import Globally
 from ...plan.several_starts import SeveralStarts
 from ...plan.stages import Plan, Stage
 from ..curves import Curves
@@ -67,7 +68,7 @@ class FromSquares(Stage[Curves]):
         if not curves.count:
             return inner.solve(curves)
         plain, found, search = as_plain_squares(curves, self.loss), None, inner.find(FoundStarts)
-        if search or inner.find(SeveralStarts):
+        if search or inner.find(SeveralStarts) or inner.find(Globally):
             found = inner.without(ByNlp).solve(plain := plain.in_memory())
         linear, moves = (search.survey.search.linear, search.survey.moves) if search else ((), ())
         return _PlainFits(plain, found, linear, moves).fit(curves)

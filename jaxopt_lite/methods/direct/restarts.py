@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ...core import convergence
 from ...core.control import choose, counter, epsilon, first_status, flag, where
+from ...core.draws import mixed
 from ...core.method import Context, Evaluation, Needs, Point, Report, Restartable
 from ...core.status import RUNNING, Status
 
@@ -201,12 +202,8 @@ def first_sizes(size: float | None, sizes: Array, context: Context) -> Array:
 
 
 def uniform(seed: int, draw: Array, like: Array) -> Array:
-    """Numbers in (-1, 1) that depend on `seed` and `draw` alone, by an integer hash.
-
-    The hash is MurmurHash3's finaliser. Its top 23 bits are exact in single precision too.
-    """
+    """Numbers in (-1, 1) that depend on `seed` and `draw` alone, by an integer hash."""
     bits = draw.astype(np.uint32) * np.uint32(len(like)) + lax.iota(np.uint32, len(like))
     bits += np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
-    return (((bits ^ (bits >> 16)) >> 9).astype(np.int32).astype(like.dtype) + 0.5) * 2.0**-22 - 1
+    numbers: Array = (mixed(bits) >> 9).astype(np.int32).astype(like.dtype)
+    return (numbers + 0.5) * 2.0**-22 - 1

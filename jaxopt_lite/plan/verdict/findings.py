@@ -122,7 +122,9 @@ def findings(ends: Doubted, model: Model | None) -> Findings:
     is_floor = is_enclosed & rises.any(axis=(1, 2)) & ~sides.is_tail.any(axis=(1, 2))
     depth = np.fmin(scatter.far_change, _UNRESOLVED * (size + fall))
     is_unresolved = (scatter.noise > _UNRESOLVED * depth) | ~is_enclosed
-    is_unresolved &= scatter.noise > eps**_CLEAR_GAIN * (size + fall)
+    # Nor does one that is all but there, as on a kink that another search has found.
+    extent = np.where(size + fall < eps**0.5 * far, far, size + fall)
+    is_unresolved &= scatter.noise > eps**_CLEAR_GAIN * extent
     status = np.select(
         [is_unresolved & scatter.is_steady, runs_off.any(axis=1), is_unresolved, is_floor],
         [Status.UNBOUNDED, Status.RUNS_OFF, Status.STALLED, Status.CONVERGED],
