@@ -172,7 +172,9 @@ class SearchProgress(Progress):
     def update(self, evaluations: int, seconds: float, best: float) -> None:
         share = min(max(evaluations / self._budget[0], seconds / self._budget[1]), 1)
         self._finished.done = int(share * _STEPS_OF_A_BAR)
-        self._text = f"{evaluations:,} evaluations in {seconds:.1f} s, best {self._sign * best:.10g}"
+        self._text = (
+            f"{evaluations:,} evaluations in {seconds:.1f} s, best {self._sign * best:.10g}"
+        )
         self.show()
 
     def _line(self, tally: Tally) -> str:

@@ -152,7 +152,10 @@ def call_on(executor: futures.Executor, data: Any) -> None:
     def far(caller: Caller, points: Any, owners: Any, values: Any, log: Refusals) -> np.ndarray:
         pending = [
             executor.submit(
-                _values_there, caller.pickled(), points[rows], [v.take(owners[rows]) for v in values]
+                _values_there,
+                caller.pickled(),
+                points[rows],
+                [v.take(owners[rows]) for v in values],
             )
             for rows in _even_parts(len(points), worker_count(executor))
         ]

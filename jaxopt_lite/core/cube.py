@@ -1,7 +1,8 @@
 """A box as the unit cube, so that nothing in a search depends on the units of x."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+_A = TypeVar("_A", bound=Any)
 _DECADES = 100  # the ratio of two positive bounds, from which their logarithm is worth a try
 
 
@@ -35,14 +36,15 @@ class Cube(NamedTuple):
         unit /= extent + (extent == 0)
         return unit
 
-    def from_unit(self, unit: Any) -> Any:
+    def from_unit(self, unit: _A) -> _A:
         xp, (lower, extent) = unit.__array_namespace__(), self._sides
         x = lower + unit * extent
         if self.logarithmic is not None:
             x = xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, x, 0)), x)
         if self.whole is not None:
             x = xp.where(self.whole, xp.round(x), x)
-        return xp.minimum(xp.maximum(x, self.lower), self.upper)
+        inside: _A = xp.minimum(xp.maximum(x, self.lower), self.upper)
+        return inside
 
     def widths(self, x: Any) -> Any:
         """How far x moves for a unit step in the cube."""

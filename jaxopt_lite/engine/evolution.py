@@ -1,4 +1,4 @@
-"""The driver of population methods. A lane makes one run after another, and can pause between steps."""
+"""The driver of population methods. A lane makes run after run, and can pause between steps."""
 
 import dataclasses
 from typing import Any, NamedTuple

@@ -56,9 +56,9 @@ def plan_of(
 def _globally(setup: Setup, curves: Curves, seed: int) -> Globally:
     for part in curves.parts:
         region = part.problem.region
-        sides = [getattr(side, "array", side) for side in region] if region.bounded else [0, np.inf]
-        if not any(map(is_tracer, sides)):
-            is_open = ~np.isfinite(np.subtract(*sides)) | np.zeros((1, len(setup.model.free)), bool)
+        low, high = (getattr(a, "array", a) for a in region) if region.bounded else (0, np.inf)
+        if not (is_tracer(low) or is_tracer(high)):
+            is_open = ~np.isfinite(high - low) | np.zeros((1, len(setup.model.free)), bool)
             if is_open.any():
                 raise ValueError(
                     "starts='global' searches within the bounds, so each free parameter needs "
@@ -69,7 +69,12 @@ def _globally(setup: Setup, curves: Curves, seed: int) -> Globally:
 
 def _may_search(setup: Setup, curves: Curves) -> bool:
     """A user who allows only a few steps wants to see those from the start."""
-    if curves.precision.traced or setup.options.is_global or not any(setup.unknown) or not curves.count:
+    if (
+        curves.precision.traced
+        or setup.options.is_global
+        or not any(setup.unknown)
+        or not curves.count
+    ):
         return False
     limits = curves.problem.limits
     return bool(min(limits.max_steps, limits.max_evals) >= STEPS)

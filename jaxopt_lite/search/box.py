@@ -75,7 +75,14 @@ class Boxed(NamedTuple):
         call.x0 = _leaf(start, dtype)
         bounds = Region(*(_leaf(side, dtype) for side in held))
         local = prepare(
-            self.fun, call, sign, execution, bounds=bounds, many_starts=True, solves=_MANY, **options
+            self.fun,
+            call,
+            sign,
+            execution,
+            bounds=bounds,
+            many_starts=True,
+            solves=_MANY,
+            **options,
         )
         local = local if options["method"] is not None else local.with_passes(KINKS)
         region = Region(_leaf(lower, dtype), _leaf(upper, dtype))
@@ -94,7 +101,10 @@ class Boxed(NamedTuple):
         if self.whole is None:
             return lower, upper
         whole = np.array(self.whole)
-        lower, upper = xp.where(whole, xp.ceil(lower), lower), xp.where(whole, xp.floor(upper), upper)
+        lower, upper = (
+            xp.where(whole, xp.ceil(lower), lower),
+            xp.where(whole, xp.floor(upper), upper),
+        )
         if is_known and len(empty := np.argwhere(lower > upper)):
             raise ValueError(
                 f"integrality asks for variable {empty[0, -1]} to be whole, but its bounds hold no "

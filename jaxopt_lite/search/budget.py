@@ -22,7 +22,9 @@ def checked_count(name: str, value: Any) -> int | None:
 def checked_seconds(max_time: Any) -> float | None:
     is_number = isinstance(max_time, numbers.Real) and not isinstance(max_time, bool)
     if max_time is not None and not (is_number and 0 < float(max_time) < math.inf):
-        raise ValueError(f"max_time must be a positive number of seconds, or None; got {max_time!r}.")
+        raise ValueError(
+            f"max_time must be a positive number of seconds, or None; got {max_time!r}."
+        )
     return None if max_time is None else float(max_time)
 
 

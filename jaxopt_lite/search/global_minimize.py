@@ -112,7 +112,10 @@ def global_minimize(
         >>> print(best.x.round(3), best.fun.round(3), best.stopped)
         [1. 1. 1.] -30.0 no_gain
     """
-    execution, sign = Execution(backend, threads, progress, executor, checkpoint), 1 - 2 * bool(maximize)
+    execution, sign = (
+        Execution(backend, threads, progress, executor, checkpoint),
+        1 - 2 * bool(maximize),
+    )
     boxed = Boxed.read(fun, bounds, args, x0, integrality)
     brief = _brief(boxed, method, max_evals, checked_target(target, sign), seed)
     options = {"method": local_method, "constraints": constraints, "derivatives": derivatives}
@@ -121,7 +124,9 @@ def global_minimize(
             raise ValueError("max_time and callback cannot be used under jax.jit or jax.vmap.")
         return _as_a_stage(boxed, brief, sign, execution, options)
     brief = dataclasses.replace(brief, max_time=checked_seconds(max_time), is_batch=False)
-    return searched(boxed, brief, sign, execution, options, hearing(callback, boxed.call.layout, sign))[0]
+    return searched(
+        boxed, brief, sign, execution, options, hearing(callback, boxed.call.layout, sign)
+    )[0]
 
 
 def global_minimize_batch(
@@ -170,7 +175,10 @@ def global_minimize_batch(
         >>> print(jl.global_minimize_batch(f, [(-5, 5)], [1.5, -2.0]).x.round(3).tolist())
         [[1.5], [-2.0]]
     """
-    execution, sign = Execution(backend, threads, progress, executor, checkpoint), 1 - 2 * bool(maximize)
+    execution, sign = (
+        Execution(backend, threads, progress, executor, checkpoint),
+        1 - 2 * bool(maximize),
+    )
     boxed = Boxed.read(fun, bounds, args, x0, integrality, in_axes)
     brief = _brief(boxed, method, max_evals, checked_target(target, sign), seed)
     options = {"method": local_method, "constraints": constraints, "derivatives": derivatives}
@@ -191,8 +199,10 @@ def _local(
     least = _FEWEST_POINTS * evaluation_cost(local.task.driver, call.layout.size)
     least += UNCOUNTED * (execution.python_reason is not None)
     if brief.max_evals is not None and brief.max_evals < least:
-        raise ValueError(f"max_evals must be at least {least} for this search; got {brief.max_evals}.")
-    settings = {"job": f"global {local.settings['job']}", "global method": brief.method}
+        raise ValueError(
+            f"max_evals must be at least {least} for this search; got {brief.max_evals}."
+        )
+    settings: dict[str, Any] = {"job": f"global {local.settings['job']}", "global method": brief.method}
     settings |= {"seed": brief.seed, "integrality": brief.whole, "has x0": brief.has_start}
     return dataclasses.replace(local, settings=local.settings | settings)
 

@@ -16,7 +16,7 @@ from ..plan.exploration.search import Search
 from ..results.archive import DamagedError, check_format, read_archive, write_archive
 
 _FORMAT, _VERSION = "jaxopt-lite search", 1
-# Raised whenever a team's state changes its meaning. Its runs then begin anew, from the same record.
+# Raised whenever a team's state changes its meaning. Its runs then begin anew; the record stays.
 _TEAMS_VERSION = 1
 _SAVING_SECONDS = 1.0
 _SAME_VALUE = 0.5  # a power of eps
@@ -72,7 +72,9 @@ class Watcher:
     def _save(self) -> None:
         if self._saved is not None and self._unsaved is not None:
             header, arrays = self._unsaved
-            write_archive(self._saved.search_path, header | {"id": self._saved.manifest["id"]}, arrays)
+            write_archive(
+                self._saved.search_path, header | {"id": self._saved.manifest["id"]}, arrays
+            )
             self._unsaved, self._due = None, time.monotonic() + _SAVING_SECONDS
 
     def resume(self, identity: Identity, sign: int) -> None:

@@ -71,8 +71,8 @@ def prepare(
 ) -> LocalSearch:
     """Check a call and build its problem, inside the scope of its precision.
 
-    Each problem takes so many solves. `probes` gives points that stand for their starts, if the call
-    has none yet.
+    Each problem takes so many solves. `probes` gives points that stand for their starts, if the
+    call has none yet.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {fun!r}.")
@@ -101,9 +101,7 @@ def prepare(
         method = choose(method.without_constraints, constrained=False, cheap=cheap)
     check_differentiable(function, method, derivatives)
     extras.warn_unless_used(method.needs == Needs.HESSIAN)
-    prepared.weigh(
-        method.needs, call.layout.size, solves * (call.count or 1), execution
-    )
+    prepared.weigh(method.needs, call.layout.size, solves * (call.count or 1), execution)
     kind = "constraints" if listed else "gradient"
     stop = read_options(stop, scipy, kind if method.needs else "values")
     settings = common_settings(asked[0], stop, asked[1], jac, history) | extras.settings()

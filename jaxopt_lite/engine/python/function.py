@@ -69,7 +69,9 @@ class PythonFunction:
         """A row of values for each point, from one call if the function broadcasts."""
         (callers, *_), *values = operands
         sizes = map(math.prod, self.shapes)
-        return jnp.hstack([AT_EACH.bind(c, points, *values, size=s) for c, s in zip(callers, sizes)])
+        return jnp.hstack(
+            [AT_EACH.bind(c, points, *values, size=s) for c, s in zip(callers, sizes)]
+        )
 
 
 def calls_made(x: Array) -> Array:
@@ -99,7 +101,9 @@ def _with_change(primals: Any, tangents: Any, *, order: int, **params: Any) -> t
 
 
 CALL.def_abstract_eval(_shape)
-AT_EACH.def_abstract_eval(lambda _, x, *values, size: jax.core.ShapedArray((x.shape[0], size), x.dtype))
+AT_EACH.def_abstract_eval(
+    lambda _, x, *values, size: jax.core.ShapedArray((x.shape[0], size), x.dtype)
+)
 CALLS_MADE.def_abstract_eval(lambda x: jax.core.ShapedArray((), np.int32))
 TELL.def_abstract_eval(lambda *_: jax.core.ShapedArray((), bool))
 KEEP_SLOPES.def_abstract_eval(lambda x, flag: x)

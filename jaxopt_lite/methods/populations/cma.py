@@ -195,7 +195,9 @@ def _next_generation(state: _State, brood: int, slight: Array) -> _State:
     sigma_path = followed(state.sigma_path, rates.sigma, state.shift)
     length = norm(sigma_path) / (math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2)))
     # While sigma is far too small, the path would stretch the covariance in its stead.
-    is_steady = length < (1.4 + 2 / (size + 1)) * jnp.sqrt(1 - (1 - rates.sigma) ** (2 * generations))
+    is_steady = length < (1.4 + 2 / (size + 1)) * jnp.sqrt(
+        1 - (1 - rates.sigma) ** (2 * generations)
+    )
     path = followed(path, rates.path, where(is_steady, state.shift, 0))
     change += rates.rank_one * (outer(path, path) - identity(path).astype(path.dtype))
     growth = jnp.exp(jnp.minimum(rates.sigma / rates.damping * (length - 1), 1))

@@ -1,7 +1,7 @@
 """Differential evolution: each member is challenged by a mix of itself and of others' differences.
 
 In the self-adapting form a member keeps the weight and the share of crossover that made it, as in
-Brest and others (2006), and is drawn toward one of the best, as in Zhang and Sanderson (2009).
+Brest and others (2006). Half of the runs are greedy: a mutant's base is the better of two members.
 """
 
 import dataclasses
@@ -19,7 +19,8 @@ from ...core.population import Merit, Occasion, Population
 _MEMBERS = 16, 2, 96  # so many, so many more for each variable, and at most
 _REDRAWN = 0.1  # how often a member tries new settings
 _LEAST_WEIGHT = 0.1
-_PATIENCE = 60  # generations in which no member improves, or ten times as many for the best one
+_PATIENCE = 60  # generations in which no member improves
+_FEWEST_GENERATIONS = 10  # before values that agree end a run, since it may begin on a plateau
 _SAME_POINT = 0.85  # a power of eps, as a share of the box
 
 
@@ -69,7 +70,7 @@ class _Habits(NamedTuple):
 class _State(NamedTuple):
     members: Members
     habits: _Habits
-    greed: Array  # the share of the way toward a better member, in weights
+    is_greedy: Array
     generations: Array
     idle: Array
 
@@ -83,13 +84,13 @@ class SelfAdapting(Population):
         zero, each = jnp.zeros((), x.dtype), jnp.zeros(self.brood(len(x)), x.dtype)
         merits = jax.tree.map(lambda _: each, merit)
         members = Members(jnp.zeros((len(each), len(x)), x.dtype), merits)
-        return _State(members, _Habits(each, each), zero, zero, zero)
+        return _State(members, _Habits(each, each), zero > 0, zero, zero)
 
     def begin(self, last: _State, occasion: Occasion) -> _State:
-        greed = draws.uniform(draws.folded(occasion.key, 3), (), last.greed.dtype)
+        is_greedy = draws.uniform(draws.folded(occasion.key, 3), (), last.idle.dtype) > 0.5
         merits = jax.tree.map(lambda a: jnp.full_like(a, np.inf), last.members.merits)
-        members, zero = last.members._replace(merits=merits), jnp.zeros_like(greed)
-        return last._replace(members=members, greed=greed, generations=zero, idle=zero)
+        members, zero = last.members._replace(merits=merits), jnp.zeros_like(last.idle)
+        return last._replace(members=members, is_greedy=is_greedy, generations=zero, idle=zero)
 
     def ask(self, state: _State, occasion: Occasion) -> tuple[Array, tuple[Array, _Habits]]:
         (x, merits), key, is_first = state.members, occasion.key, state.generations == 0
@@ -97,13 +98,16 @@ class SelfAdapting(Population):
         numbers = draws.uniform(draws.folded(key, 1), (5, count), x.dtype)
         new = _Habits(_LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * numbers[0], numbers[1])
         habits = _Habits(
-            *(where(is_first | (u < _REDRAWN), a, b) for u, a, b in zip(numbers[2:4], new, state.habits))
+            *(
+                where(is_first | (u < _REDRAWN), a, b)
+                for u, a, b in zip(numbers[2:4], new, state.habits)
+            )
         )
         a, b, c, d = others(draws.folded(key, 2), count, 4)
         is_better = jax.tree.map(lambda m: picked(m, d), merits).beats(
             jax.tree.map(lambda m: picked(m, c), merits)
         )
-        base = picked(x, where(is_better & (state.greed > 0.5), d, c))
+        base = picked(x, where(is_better & state.is_greedy, d, c))
         mutant = base + habits.weight[:, None] * (picked(x, a) - picked(x, b))
         mutant = where(mutant < 0, x / 2, where(mutant > 1, (x + 1) / 2, mutant))
         anywhere = draws.uniform(key, x.shape, x.dtype)
@@ -120,9 +124,10 @@ class SelfAdapting(Population):
         has_gained = jnp.any(merits.beats(state.members.merits))
         idle = where(has_gained, 0, state.idle + 1)
         after = _State(
-            members, choose(wins, asked[1], state.habits), state.greed, state.generations + 1, idle
+            members, choose(wins, asked[1], state.habits), state.is_greedy, state.generations + 1, idle
         )
         values = members.merits.value
-        is_over = (jnp.max(values) - jnp.min(values) <= occasion.slight) & (after.generations > 10)
+        is_over = jnp.max(values) - jnp.min(values) <= occasion.slight
+        is_over &= after.generations > _FEWEST_GENERATIONS
         is_over |= jnp.max(jnp.abs(members.x - members.x[0])) <= epsilon(values) ** _SAME_POINT
         return after, is_over | (idle > _PATIENCE)

@@ -39,7 +39,9 @@ class Search:
     def __init__(self, terrain: Terrain, brief: Brief) -> None:
         self.terrain, self.brief, self.record = terrain, brief, Record.blank(terrain)
         self.teams, self._pace, count = brief.teams(terrain), brief.pace(terrain), terrain.count
-        self.ledger = Ledger(np.zeros((count, len(self.teams))), np.zeros(count), np.full(count, -1))
+        self.ledger = Ledger(
+            np.zeros((count, len(self.teams))), np.zeros(count), np.full(count, -1)
+        )
         self.stopped = np.zeros(count, np.int32)
         self.descended = np.zeros(count, np.int64)  # evaluations of local searches
         self._watch, self.earlier_seconds = Stopwatch(), 0.0
@@ -145,7 +147,13 @@ class Search:
             self.record.is_refined[problems] = True
 
     def _charge(
-        self, number: int, team: Team, finds: Finds, gaining: np.ndarray, *, is_credited: bool = True
+        self,
+        number: int,
+        team: Team,
+        finds: Finds,
+        gaining: np.ndarray,
+        *,
+        is_credited: bool = True,
     ) -> None:
         (effort, at_gain, gainer), (of_turn, of_lane) = self.ledger, self._pace.overhead
         has_slopes = isinstance(team, Descending) and self.terrain.evaluation_cost == 1

@@ -78,7 +78,7 @@ class Populations(Team):
             floor=record.floor[problems],
             is_from_start=(numbers == 0) & self._has_start,
         )
-        after = self._terrain.evolve(self._program, problems, orders)
+        after: Any = self._terrain.evolve(self._program, problems, orders)
         put(self.state, rows, after)
         return Finds(problems, after.x, after.best, after.hits, after.calls)
 

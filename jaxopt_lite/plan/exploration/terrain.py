@@ -95,8 +95,8 @@ class Terrain:
         most = np.minimum(most - cost + 1, cost * (_DESCENT[0] + _DESCENT[1] * self.size))
         problem = self.started(self.task, problems, x, most).problem
         if roughly and problem.sides is None:
-            ftol = np.maximum(problem.limits.ftol, _ROUGHLY).astype(self.dtype)
-            problem = problem._replace(limits=problem.limits._replace(ftol=np.asarray(ftol)))
+            ftol: Any = np.asarray(np.maximum(problem.limits.ftol, _ROUGHLY), self.dtype)
+            problem = problem._replace(limits=problem.limits._replace(ftol=ftol))
         fields = self._solved(self._driver, problem, len(x))
         return Descents(fields.x, self.merits(fields), fields.nfev)
 
@@ -121,7 +121,8 @@ class Terrain:
         if execution.executor is None or self.is_python:  # whose points are sent one by one
             return run_batch(program, data, count, execution).fields
         if program not in self._remotes:
-            self._remotes[program] = Remote(functools.partial(run_batch, program), execution)
+            solve: Any = functools.partial(run_batch, program)
+            self._remotes[program] = Remote(solve, execution)
         return self._remotes[program].shared_out(data, count)  # type: ignore[no-any-return]
 
 
