@@ -17,10 +17,6 @@ import scipy.optimize
 
 from .workloads import Curves, Starts
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # JAXopt announces its retirement
-    import jaxopt
-
 MAX_STEPS = 500
 Solver = Callable[[], np.ndarray]
 
@@ -71,6 +67,10 @@ def optimistix_map(work: Curves | Starts) -> Solver:
 
 
 def jaxopt_map(work: Curves | Starts) -> Solver:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # JAXopt announces its retirement
+        import jaxopt
+
     def fit(p0: Any, y: Any) -> Any:
         solver = jaxopt.LevenbergMarquardt(
             lambda p, y: work.model(jnp, work.x, *p) - y,

@@ -11,7 +11,7 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 from ..core.metering import Meter
-from ..host.devices import Home
+from ..host.devices import Home, cuda_devices
 from ..host.resources import usable_cores
 from .watch import Watch
 
@@ -68,12 +68,16 @@ class Execution:
     home: Home = dataclasses.field(default_factory=Home)
     size_factor: int = 1  # with large native code
     meter: Meter | None = None
+    is_on_host: bool = False
 
     def __post_init__(self) -> None:
-        if self.backend not in ("auto", "native", "xla", "python"):
+        if self.backend not in ("auto", "native", "xla", "cuda", "python"):
             raise ValueError(
-                f"backend must be 'auto', 'native', 'xla' or 'python'; got {self.backend!r}."
+                "backend must be 'auto', 'native', 'xla', 'cuda' or 'python'; "
+                f"got {self.backend!r}."
             )
+        if self.backend == "cuda" and self.executor is None:
+            cuda_devices()
         threads = self.threads
         if threads is not None and not (isinstance(threads, numbers.Integral) and threads >= 1):
             raise ValueError(f"threads must be at least 1, or None for all cores; got {threads!r}.")
@@ -105,6 +109,10 @@ class Execution:
 
     def at(self, home: Home) -> "Execution":
         return self if home == self.home else dataclasses.replace(self, home=home)
+
+    def on_host(self) -> "Execution":
+        """For the few problems that need more work, which would not repay a GPU's compiling."""
+        return dataclasses.replace(self, is_on_host=True)
 
     def local(self) -> "Execution":
         """For follow-up work, which is neither sent away nor saved."""

@@ -29,7 +29,8 @@ def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compil
     """The program's code for these data, its back end, and the reason for that."""
     leaves, structure = jax.tree.flatten(data)
     code = compiled(Signature.of(program, structure, leaves))
-    return code, *code.choose(execution.backend, execution.home.devices, execution.size_factor)
+    devices, size_factor = execution.home.devices, execution.size_factor
+    return code, *code.choose(execution.backend, devices, size_factor, execution.is_on_host)
 
 
 def _for_one_kernel(program: Program[T], data: Any, count: int) -> Any:

@@ -34,7 +34,7 @@ ArrayLike: TypeAlias = npt.ArrayLike | _Shaped | Sequence[Any]
 ResultArray: TypeAlias = npt.NDArray[Any] | Any
 PyTree: TypeAlias = Any  # an array, or any container of arrays that JAX knows
 
-Backend: TypeAlias = Literal["auto", "native", "xla", "python"]
+Backend: TypeAlias = Literal["auto", "native", "xla", "cuda", "python"]
 Derivatives: TypeAlias = Literal["autodiff", "forward", "central"]
 Loss: TypeAlias = Literal["linear", "huber", "soft_l1", "cauchy", "arctan"]
 

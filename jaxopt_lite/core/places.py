@@ -2,16 +2,16 @@
 
 import zlib
 
-_reasons: dict[int, str] = {}
+_places: dict[int, tuple[str, str]] = {}
 
 
 def code_of(backend: str, reason: str) -> int:
-    """Its last bit tells the back end in any process."""
+    """Its last bit tells native code from XLA's in any process."""
     code = zlib.crc32(reason.encode()) >> 2 << 1 | (backend == "native")
-    _reasons[code] = reason
+    _places[code] = backend, reason
     return code
 
 
 def place_of(code: int) -> tuple[str, str]:
-    reason = _reasons.get(code, "the program was lowered by another process")
-    return "native" if code & 1 else "xla", reason
+    elsewhere = "native" if code & 1 else "xla", "the program was lowered by another process"
+    return _places.get(code, elsewhere)

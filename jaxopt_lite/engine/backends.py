@@ -11,17 +11,19 @@ import jax
 
 from ..host.collector import collector_paused
 from ..host.compile_clock import COMPILING
-from ..host.devices import default_devices
+from ..host.devices import cuda_devices, default_devices
 from .program import Backend, Prelude, Results, Signature, Stages
 from .python.backend import PythonBackend
 from .xla.backend import XlaBackend
 
 if TYPE_CHECKING:
+    from .cuda.backend import CudaProgram
     from .native.backend import NativeBackend
 
 _CACHED_PROGRAMS = 64
 _LANES_IN_XLA = 16
 ASKED_FOR_XLA, NATIVE_BY_DEFAULT = "backend='xla' was asked for", "the default on a CPU"
+ASKED_FOR_CUDA = "backend='cuda' was asked for"
 
 
 @functools.lru_cache(8)
@@ -39,6 +41,8 @@ class Compiled:
         self._stages = program if isinstance(program, Stages) else None
         self._native: dict[int, NativeBackend | str] = {}
         self._xla: dict[tuple[Any, ...], XlaBackend] = {}
+        self._cuda: dict[tuple[Any, ...], XlaBackend] = {}
+        self._cuda_program: CudaProgram | None = None
 
     @property
     def stages(self) -> Stages:
@@ -62,6 +66,29 @@ class Compiled:
             if devices not in self._xla:
                 self._xla[devices] = XlaBackend(self.stages, devices)
             return self._xla[devices]
+
+    def cuda(self, devices: Sequence[Any] = ()) -> XlaBackend:
+        from .cuda.backend import CudaBackend
+
+        devices = cuda_devices(devices)
+        with self._lock:
+            if devices not in self._cuda:
+                self._cuda[devices] = CudaBackend(self.stages, self.cuda_program(), devices)
+            return self._cuda[devices]
+
+    def cuda_program(self) -> "CudaProgram":
+        from .cuda.backend import CudaProgram
+        from .cuda.kernels import compile_kernels
+        from .native.graph import UnsupportedError
+
+        with self._lock, collector_paused(), COMPILING.running():
+            if self._cuda_program is None:
+                try:
+                    kernels = compile_kernels(self.stages, self._prelude())
+                except UnsupportedError as error:
+                    raise refusal(str(error), "cuda") from None
+                self._cuda_program = CudaProgram(kernels, self.stages.batched)
+            return self._cuda_program
 
     @functools.cached_property
     def python(self) -> PythonBackend:
@@ -115,9 +142,15 @@ class Compiled:
             return self.stages.prelude(self._program)
 
     def choose(
-        self, backend: str, devices: Sequence[Any] = (), size_factor: int = 1
+        self, backend: str, devices: Sequence[Any] = (), size_factor: int = 1, on_host: bool = False
     ) -> tuple[Backend, str]:
-        """The back end to use, and why."""
+        """The back end to use, and why. `on_host` prefers native code to an accelerator."""
+        if on_host and backend in ("auto", "cuda"):
+            if not isinstance(native := self.native(size_factor), str):
+                return native, NATIVE_BY_DEFAULT
+            backend = "auto"
+        if backend == "cuda":
+            return self.cuda(devices), ASKED_FOR_CUDA
         if backend == "xla":
             return self.xla(devices), ASKED_FOR_XLA
         if backend == "auto" and (kind := (devices or default_devices())[0].platform) != "cpu":
@@ -144,8 +177,8 @@ def why_native(backend: str) -> str:
     return NATIVE_BY_DEFAULT if backend == "auto" else "backend='native' was asked for"
 
 
-def refusal(reason: str) -> ValueError:
-    return ValueError(f"backend='native' cannot run this: {reason}. Use backend='auto'.")
+def refusal(reason: str, backend: str = "native") -> ValueError:
+    return ValueError(f"backend={backend!r} cannot run this: {reason}. Use backend='auto'.")
 
 
 def _for_this_processor(stages: Stages) -> Backend:

@@ -77,7 +77,8 @@ class Check:
             one = Rows(np.ones(len(rows), one.dtype), one.dtype)
         problem = problem._replace(limits=problem.limits._replace(max_evals=one))
         if self.execution.executor is None:
-            fields = run_a_few(self.driver, problem, len(rows), count, self.execution.quiet())
+            execution = self.execution.quiet().on_host()
+            fields = run_a_few(self.driver, problem, len(rows), count, execution)
             if fields is not None:
                 self.compare(rows, fields)
 

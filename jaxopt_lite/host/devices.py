@@ -1,7 +1,8 @@
 """On which devices the arrays of a call lie, and where its results go."""
 
 import dataclasses
-from collections.abc import Iterable
+import importlib.util
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +19,23 @@ def _chosen_device() -> Any:
 def default_devices() -> tuple[Any, ...]:
     """That of `jax.default_device`, or else all that are here."""
     return tuple(jax.local_devices()) if (chosen := _chosen_device()) is None else (chosen,)
+
+
+def cuda_devices(chosen: Sequence[Any] = ()) -> tuple[Any, ...]:
+    """The chosen ones if they are NVIDIA's cards, or else all of those."""
+    try:
+        cards = jax.local_devices(backend="cuda")
+    except RuntimeError:
+        has_plugin = any(importlib.util.find_spec(f"jax_cuda{k}_plugin") for k in (12, 13))
+        cause = (
+            "JAX finds none. See that `nvidia-smi` lists one, and that neither JAX_PLATFORMS nor "
+            "CUDA_VISIBLE_DEVICES hides it"
+            if has_plugin
+            else "JAX's plugin for CUDA is not installed. In jaxopt-lite's source folder, run: "
+            'pip install ".[cuda]"'
+        )
+        raise ValueError(f"backend='cuda' needs a GPU of NVIDIA's, and {cause}.") from None
+    return tuple(d for d in chosen or default_devices() if d in cards) or tuple(cards)
 
 
 def few_bytes() -> Any:

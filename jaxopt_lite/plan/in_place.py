@@ -3,6 +3,7 @@
 Only the statuses come to the host, and the few problems that need a second pass.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +14,11 @@ from ..batches.portions import chosen
 from ..core.outcome import Fields, Outcome
 from ..engine.program import Rows
 from ..engine.xla.backend import XlaBackend
-from ..host.devices import few_bytes
+from ..host.devices import default_devices, few_bytes
 from ..intake.stacks import DeviceRows, rows_of
 from .second_passes import is_open, without_doubts
 from .stages import K, Plan
+from .verdict.fused import with_first_test
 
 
 def _input(leaf: Any) -> Any:
@@ -38,14 +40,18 @@ def solve_in_place(task: K, plan: Plan[K]) -> Outcome | None:
         return None
     if not all(isinstance(a, DeviceRows | np.ndarray) for a in arrays):
         return None
-    code, backend, reason = chosen(driver, problem, execution)
+    platform = (execution.home.devices or default_devices())[0].platform
+    if execution.backend == "native" or (execution.backend, platform) == ("auto", "cpu"):
+        return None
+    code, backend, reason = chosen(with_first_test(driver), problem, execution)
     if not isinstance(backend, XlaBackend) or not backend.serves_in_place(count):
         return None
     fields = code.results.structure.unflatten(backend.in_place(list(map(_input, leaves)), count))
     flags = jax.device_get(Fields(status=fields.status, doubt=fields.doubt))
     fields = without_doubts(Outcome(fields, backend.name, reason)).fields
     if len(rows := np.flatnonzero(is_open(flags))):
-        again = plan.solve(task.quiet().take(rows))
+        left = dataclasses.replace(task, execution=execution.quiet().on_host())
+        again = plan.solve(left.take(rows))
         with few_bytes():
             fields = fields.map(lambda old, new: old.at[rows].set(new), again.fields)
     return Outcome(fields, backend.name, reason)

@@ -32,6 +32,7 @@ from .finite_start import FiniteStart
 from .float64 import data_in_float64, in_float32, in_float64
 from .task import Part, with_masks, with_objective
 from .verdict.ends import Doubted, continued, with_rest_of_budget
+from .verdict.fused import with_first_test
 from .verdict.stage import decide
 
 _SIMPLEX_STEPS = 500  # times the square of their number
@@ -84,10 +85,13 @@ def _solve(
     count: int,
     execution: Execution,
     into: Sequence[np.ndarray] | None = None,
+    *,
+    is_tested: bool = False,
 ) -> Outcome:
-    outcome = run_batch(driver, problem, count, execution, into)
+    program = with_first_test(driver) if is_tested else driver
+    outcome = run_batch(program, problem, count, execution, into)
     if is_open(outcome.fields).any():
-        go_through(passes, passes, driver, problem, outcome.fields, execution)
+        go_through(passes, passes, driver, problem, outcome.fields, execution.on_host())
     return outcome
 
 
@@ -129,9 +133,10 @@ def solve_part(
     is_widened = execution.python_reason is not None and _is_float32(driver, problem)
     if is_widened:
         problem, into = data_in_float64(problem), None
-    outcome = _solve(driver, passes, problem, count, execution, into)
+    is_tested = verdict and execution.backend == "cuda" and not execution.is_on_host
+    outcome = _solve(driver, passes, problem, count, execution, into, is_tested=is_tested)
     if verdict and outcome.fields.doubt.any():
-        give_verdict(Doubted.of(driver, problem, outcome.fields, execution), passes)
+        give_verdict(Doubted.of(driver, problem, outcome.fields, execution.on_host()), passes)
     return outcome._replace(fields=in_float32(outcome.fields)) if is_widened else outcome
 
 

@@ -14,7 +14,7 @@ from ..batches.operation.primitive import apply
 from ..batches.operation.work import Mask, RowFunction, Work, floats, kept, merged
 from ..batches.traced import as_arrays
 from ..core.outcome import Fields, Outcome
-from ..engine.backends import ASKED_FOR_XLA, compiled, why_native
+from ..engine.backends import ASKED_FOR_CUDA, ASKED_FOR_XLA, compiled, why_native
 from ..engine.driver import Driver
 from ..engine.program import Program, Rows, Signature
 from ..engine.xla.backend import inline
@@ -99,7 +99,8 @@ class _Solve(Work):
             return inline(stages, arrays, count, **device)
         _refuse_in_lanes(self.plan, "this program is exported, or is for an accelerator")
         own = (stage for stage in self.plan.stages if stage.in_lanes == "inline")
-        task = self._task(leaves, count, Execution("xla"), traced=True)
+        backend = "cuda" if self.backend == "cuda" else "xla"
+        task = self._task(leaves, count, Execution(backend), traced=True)
         found = Plan(self.plan.passes, (_AsOperation(), *own)).solve(task).fields
         return jax.tree.leaves(found)
 
@@ -140,6 +141,8 @@ def _refuse_in_lanes(plan: Plan[Any], why: str) -> None:
 
 def _expected_place(driver: Driver, plan: Plan[Any], backend: str) -> tuple[str, str]:
     """As far as it can be told before the program is lowered."""
+    if backend == "cuda":
+        return backend, ASKED_FOR_CUDA
     if backend != "auto":
         return backend, ASKED_FOR_XLA if backend == "xla" else why_native(backend)
     if (kind := default_devices()[0].platform) != "cpu":
@@ -165,9 +168,9 @@ def _as_one_operation(
 ) -> Outcome:
     driver, (leaves, structure) = part.driver, jax.tree.flatten(part.problem)
     backend, reason = _expected_place(driver, plan, execution.backend)
-    if backend == "xla":
+    if backend != "native":
         _refuse_in_lanes(plan, reason)
-    likely = driver if backend == "native" else all_in_one(driver)
+    likely = all_in_one(driver) if backend == "xla" else driver
     shapes, fields = compiled(Signature.of(likely, structure, leaves)).results
     if plan.stages:
         like = fields.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)

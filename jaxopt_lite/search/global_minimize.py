@@ -202,7 +202,10 @@ def _local(
         raise ValueError(
             f"max_evals must be at least {least} for this search; got {brief.max_evals}."
         )
-    settings: dict[str, Any] = {"job": f"global {local.settings['job']}", "global method": brief.method}
+    settings: dict[str, Any] = {
+        "job": f"global {local.settings['job']}",
+        "global method": brief.method,
+    }
     settings |= {"seed": brief.seed, "integrality": brief.whole, "has x0": brief.has_start}
     return dataclasses.replace(local, settings=local.settings | settings)
 

@@ -12,18 +12,15 @@ import numpy as np
 from jax.interpreters import mlir
 
 from ...core.places import code_of
-from ...engine.backends import ASKED_FOR_XLA, compiled, refusal, why_native
+from ...engine.backends import ASKED_FOR_CUDA, ASKED_FOR_XLA, compiled, refusal, why_native
 from ...engine.digest import digest
-from ...engine.program import Rows, Signature
+from ...engine.program import Signature
 from ...host.callbacks import exact_callback
 from ...host.jax_version import lowering_target, plain_aval
-from ...host.resources import usable_cores
-from ..execution import Crew, Execution
+from .on_cuda import solve_on_cuda
+from .on_host import filled, solve_on_host
 from .work import Mask, Work
 
-# XLA cannot be entered from within one of its own calls, so there a second pass is compiled
-# natively up to this many times the usual size.
-_SIZE_FACTOR = 20
 _FEW = 32  # problems, which are solved without the interpreter. More are worth the threads
 _targets: dict[Any, tuple[str, Any]] = {}  # never emptied
 _lock = threading.Lock()
@@ -50,7 +47,28 @@ def _to_lanes(context: Any, arrays: Any, work: Work, batched: Mask, count: Any, 
     return _lowered(context, lanes, *arrays)
 
 
+def _to_cuda(context: Any, arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    target = lowering_target(context)
+    if target.is_exported:
+        raise refusal("the program is exported, and second passes belong to one process", "cuda")
+    if target.platforms != ("cuda",):
+        raise refusal("the arguments of the compiled function do not lie on the GPU", "cuda")
+
+    def solve(*arrays: Any) -> list[Any]:
+        if not count:
+            found = [jnp.zeros((0, *shape), dtype) for shape, dtype in work.outputs]
+        elif work.flags is None:
+            found = work.inline(arrays, batched, count)
+        else:
+            found = solve_on_cuda(work, arrays, batched, count)
+        return [*found, jnp.full(count, code_of("cuda", ASKED_FOR_CUDA), np.int32)]
+
+    return _lowered(context, solve, *arrays)
+
+
 def lower_to_lanes(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    if work.backend == "cuda":
+        return _to_cuda(context, arrays, work, batched, count)
     why = "the program is lowered for an accelerator"
     if work.backend == "native":
         raise refusal(why)
@@ -58,6 +76,8 @@ def lower_to_lanes(context: Any, *arrays: Any, work: Work, batched: Mask, count:
 
 
 def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    if work.backend == "cuda":
+        return _to_cuda(context, arrays, work, batched, count)
     leaves = tuple((a.shape[k:], a.dtype, k) for a, k in zip(context.avals_in, batched))
     name, why = None, _obstacle(context, work, count)
     if why is None:
@@ -70,7 +90,7 @@ def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: 
     def native(*arrays: Any) -> list[Any]:
         shapes = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in work.outputs]
         if name == _THROUGH_PYTHON:
-            solve = functools.partial(_filled, work, batched, bool(jax.enable_x64.value), shapes)
+            solve = functools.partial(filled, work, batched, bool(jax.enable_x64.value), shapes)
             found: Sequence[Any] = exact_callback(solve, shapes, arrays)
         else:
             found = jax.ffi.ffi_call(name, shapes)(*arrays)
@@ -89,10 +109,6 @@ def _obstacle(context: Any, work: Work, count: Any) -> str | None:
     return None
 
 
-def _marked(arrays: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
-    return [Rows(a, a.dtype) if own else a for a, own in zip(arrays, batched)]
-
-
 def _target(work: Work, leaves: Any, is_direct: bool) -> tuple[str | None, str]:
     """The name by which XLA calls the work, if it has a native form, and the reason."""
     key = work, leaves, bool(jax.enable_x64.value), is_direct
@@ -107,7 +123,7 @@ def _target(work: Work, leaves: Any, is_direct: bool) -> tuple[str | None, str]:
         if not knows_the_frame():
             return _THROUGH_PYTHON, why_native(work.backend)
         outputs = [(*shape, True) for shape in work.outputs]
-        solve = functools.partial(_solve, work, [own for *_, own in leaves], key[2])
+        solve = functools.partial(solve_on_host, work, [own for *_, own in leaves], key[2])
         # The same in every process, which lets JAX's persistent cache find the executable.
         name = f"jaxopt_lite_{digest(key) or uuid.uuid4().hex}"
         with _lock:
@@ -119,18 +135,3 @@ def _target(work: Work, leaves: Any, is_direct: bool) -> tuple[str | None, str]:
                 return None, f"XLA cannot call native code here ({error})"
             _targets.setdefault(key, (name, target))
     return _targets[key][0], why_native(work.backend)
-
-
-def _solve(work: Work, batched: Sequence[bool], x64: bool, inputs: Any, outputs: Any) -> None:
-    from ...engine.native.interrupts import raise_if_interrupted
-
-    crew = Crew(work.threads or usable_cores(), raise_if_interrupted, borrows=True)
-    with jax.enable_x64(x64):
-        execution = Execution("native", work.threads, False, crew=crew, size_factor=_SIZE_FACTOR)
-        work.now(_marked(inputs, batched), outputs, execution)
-
-
-def _filled(work: Work, batched: Mask, x64: bool, shapes: Any, *inputs: Any) -> list[np.ndarray]:
-    outputs = [np.empty(like.shape, like.dtype) for like in shapes]
-    _solve(work, batched, x64, inputs, outputs)
-    return outputs

@@ -106,6 +106,10 @@ class Function:
     def element(self, kind: str, pointer: str, position: str | int) -> str:
         return self.put(f"getelementptr {kind}, ptr {pointer}, i64 {position}")
 
+    def working(self, place: str) -> str:
+        """The address of what `Module.allocate` gave."""
+        return self.element("i8", "%work", place)
+
     def splat(self, value: str, element: str, width: int) -> str:
         if width == 1:
             return value

@@ -1,6 +1,9 @@
 """From the stages of a program to the image of its kernel."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from ...core.linalg import LOOPED
 from ...host.jax_version import Closed, split_constants
@@ -29,19 +32,35 @@ _LONG_ENOUGH_ALONE = 4096
 _ROWS_ALONE = 20  # constraints for each variable: lanes would also wait for each other's pivots
 _MOST_IN_LANES = 256  # variables of a fit
 _BRIEF_MEMORY, _MAX_WORKING_MEMORY = 1 << 19, 1 << 32
+_T = TypeVar("_T")
 
 
-def _write(
-    module: Module,
-    name: str,
+class Target(NamedTuple):
+    """What a graph may count on."""
+
+    vector_bytes: int  # 0 without vectors
+    has_fma: bool
+    has_scale: bool
+    flushes: bool
+    registers: int
+
+    @staticmethod
+    def of(cpu: Processor) -> "Target":
+        return Target(cpu.vector_bytes, cpu.has_fma, cpu.has("avx512f"), cpu.is_x86, cpu.registers)
+
+
+def write_program(
     stages: Stages,
-    processor: Processor,
+    target: Target,
+    write: Callable[[Lowered, int], _T],
     size_factor: int,
     start_after: Closed = None,
-) -> int:
-    """One solver. Its number of lanes, which is returned, depends on shapes alone."""
+    *,
+    is_rough: bool = False,
+) -> _T:
+    """Have `write` emit the graph, given the width of a vector. Its lanes depend on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
-    width = processor.vector_bytes // max(floats, default=8)
+    width = max(target.vector_bytes // max(floats, default=8), 1)
     step = split_constants(stages.step)[0]
     # A diagonal is taken from a flat matrix, and no work runs along that.
     flat = stages.variables**2 * (
@@ -68,21 +87,21 @@ def _write(
         graph = g.Graph(
             unroll,
             size_factor * _BUDGET,
-            has_fma=processor.has_fma,
-            has_scale=processor.has("avx512f"),
-            flushes=processor.is_x86,
+            has_fma=target.has_fma,
+            has_scale=target.has_scale,
+            flushes=target.flushes,
             lanes=lanes,
-            registers=processor.registers,
+            is_alone=lanes < width,
+            registers=target.registers,
             most_copies=_COPIES if start_after is None else _COPIES_AFTER_A_PRELUDE,
             unrolls_jacobians=sparse,
-            is_rough=name == PRELUDE,
+            is_rough=is_rough,
         )
         try:
             with g.building(graph):
                 program = Lowered(stages, size_factor * _MOST_INSTRUCTIONS, start_after)
                 graph.budget *= 2  # writing the kernel makes a few constants of its own
-                write_solver(module, name, program, width)
-                return lanes
+                return write(program, width)
         except TooLargeError:
             continue
         except RecursionError:
@@ -94,12 +113,15 @@ def generate(
     stages: Stages, processor: Processor, prelude: Prelude | None = None, size_factor: int = 1
 ) -> tuple[Module, int]:
     """The kernel's LLVM module and its most lanes. `size_factor` multiplies its size limits."""
-    module, lanes = new_module(processor), 1
+    module, target, lanes = new_module(processor), Target.of(processor), 1
     try:
-        lanes = _write(module, PRELUDE, prelude.stages, processor, 1) if prelude else 1
+        if prelude:
+            write = functools.partial(write_solver, module, PRELUDE)
+            lanes = write_program(prelude.stages, target, write, 1, is_rough=True)
     except UnsupportedError:
         module, prelude = new_module(processor), None
-    own = _write(module, SOLVER, stages, processor, size_factor, prelude and prelude.start_after)
+    write = functools.partial(write_solver, module, SOLVER)
+    own = write_program(stages, target, write, size_factor, prelude and prelude.start_after)
     write_entry(module, processor, stages, prelude.stages if prelude else None)
     return module, max(lanes, own)
 

@@ -363,7 +363,9 @@ class Emitter:
                 ):
                     self.emit(needs)
                     for carry in loop.carries:
-                        self.assign(self.homes[carry.slot], carry, going)
+                        self.assign(
+                            self.homes[carry.slot], carry, going if self.lanes > 1 else None
+                        )
                     code.jump(top)
         for slot in loop.starts:
             home = self.homes[slot]

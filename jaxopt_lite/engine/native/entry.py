@@ -29,14 +29,15 @@ def new_module(processor: Processor) -> Module:
 
 
 @contextmanager
-def _subnormals_flushed(code: Function, processor: Processor) -> Iterator[None]:
-    """As in XLA. On x86 each costs a hundred cycles, and a peak's tail is full of them."""
+def subnormals(code: Function, processor: Processor, *, are_flushed: bool) -> Iterator[None]:
+    """XLA flushes them. On x86 each costs a hundred cycles, and a peak's tail is full of them."""
     if not processor.is_x86:
         yield
         return
     saved, changed = code.put("alloca i32"), code.put("alloca i32")
     code.call("llvm.x86.sse.stmxcsr", "void", ("ptr", saved))
-    flags = code.put(f"or i32 {code.put(f'load i32, ptr {saved}')}, {_FLUSH_SUBNORMALS}")
+    op, mask = ("or", _FLUSH_SUBNORMALS) if are_flushed else ("and", ~_FLUSH_SUBNORMALS)
+    flags = code.put(f"{op} i32 {code.put(f'load i32, ptr {saved}')}, {mask}")
     code.do(f"store i32 {flags}, ptr {changed}")
     code.call("llvm.x86.sse.ldmxcsr", "void", ("ptr", changed))
     yield
@@ -72,7 +73,7 @@ def write_entry(
 ) -> None:
     """`run`, which is called as a solver is."""
     code = Function(module, "run", f"void @run({PARAMETERS.replace('noalias ', '')})")
-    with _subnormals_flushed(code, processor):
+    with subnormals(code, processor, are_flushed=True):
         if prelude is None:
             call(code, SOLVER, "%arrays", "%count")
         else:

@@ -131,6 +131,7 @@ class Graph:
     has_scale: bool  # one instruction multiplies by a power of two
     flushes: bool = False  # subnormals count as zero
     lanes: int = 1
+    is_alone: bool = False  # vectors run along a long axis of one problem
     registers: int = 16
     most_copies: int = 1  # of a loop's body, which are interleaved
     unrolls_jacobians: bool = False

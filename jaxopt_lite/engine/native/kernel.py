@@ -22,7 +22,7 @@ from .lowering import dtype_of, lower, tensor_shape
 from .memory import Buffer, copy_strided
 from .tensor import Tensor
 
-__all__ = ["Lowered", "rules", "write_solver"]
+__all__ = ["Cell", "Lowered", "rules", "write_solver"]
 
 PARAMETERS = "ptr noalias %work, ptr noalias %arrays, i64 %count, ptr %cancel"
 
@@ -68,7 +68,7 @@ class Lowered:
             raise TooLargeError("the program is too large to gain from native code")
 
 
-class _Cell:
+class Cell:
     """An integer variable of the kernel's own."""
 
     def __init__(self, code: Function, kind: str, value: int) -> None:
@@ -148,13 +148,13 @@ class _Writer:
             self.name, [c.slot for c in program.starts] + [n for _, n in rows]
         )
         owners = Buffer.allocate(code, INDEX, lanes, 1)
-        taken, parked = _Cell(code, "i64", 0), _Cell(code, "i64", 0)
-        todo, live, fresh = _Cell(code, bits, -1), _Cell(code, bits, 0), _Cell(code, bits, 0)
+        taken, parked = Cell(code, "i64", 0), Cell(code, "i64", 0)
+        todo, live, fresh = Cell(code, bits, -1), Cell(code, bits, 0), Cell(code, bits, 0)
         firsts = [carry.value for carry in program.starts]
         needs = [program.done, *(n for carry in program.carries for n in carry.needs)]
         emitter.emit([n for n in postorder(firsts + needs) if not n.varying and _is_costly(n)])
 
-        def nonzero(cell: _Cell, kind: str = bits) -> str:
+        def nonzero(cell: Cell, kind: str = bits) -> str:
             return code.put(f"icmp ne {kind} {cell.get()}, 0")
 
         def flush() -> None:
@@ -224,9 +224,10 @@ def call(code: Function, name: str, arrays: str, count: str) -> None:
     code.do(f"call void @{name}(ptr %work, ptr {arrays}, i64 {count}, ptr %cancel)")
 
 
-def write_solver(module: Module, name: str, program: Lowered, stride: int) -> None:
+def write_solver(module: Module, name: str, program: Lowered, stride: int) -> int:
     """The function `name(work, arrays, count, cancel)`, which solves `count` problems.
 
     `arrays` points to the addresses of the inputs and then the outputs, all in row-major order.
+    The number of its lanes is returned.
     """
-    _Writer(module, name, program, stride)
+    return _Writer(module, name, program, stride).lanes

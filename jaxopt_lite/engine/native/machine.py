@@ -45,9 +45,11 @@ class Processor:
     def registers(self) -> int:
         return 16 if self.is_x86 and not self.has("avx512f") else 32
 
-    def target_machine(self) -> Any:
+    def target_machine(self, opt: int = 2) -> Any:
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(cpu=self.name, features=self.features, opt=2, jit=True)
+        return target.create_target_machine(
+            cpu=self.name, features=self.features, opt=opt, jit=True
+        )
 
 
 @functools.cache
@@ -69,13 +71,13 @@ def host() -> Processor:
     return processor
 
 
-def object_file(text: str, processor: Processor) -> bytes:
+def object_file(text: str, processor: Processor, *, is_optimised: bool = True) -> bytes:
     """Compile LLVM assembly."""
     # A context of its own, since a context never frees the constants made in it.
     with (
         llvm.create_context() as context,
         llvm.parse_assembly(text, context) as module,
-        processor.target_machine() as target,
+        processor.target_machine(2 * is_optimised) as target,
     ):
         module.triple = target.triple  # on Windows llvmlite adds "-elf" to the processor's
         module.verify()

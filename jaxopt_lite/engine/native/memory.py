@@ -12,18 +12,17 @@ class Buffer(NamedTuple):
     dtype: DType
     size: int
     width: int  # the number of lanes, or 1 if they share it
+    pitch: int = 1  # with more, other problems' entries lie between its own
 
     @staticmethod
     def allocate(code: Function, dtype: DType, size: int, width: int) -> "Buffer":
         return Buffer(str(code.module.allocate(size * width * dtype.itemsize)), dtype, size, width)
 
     def base(self, code: Function) -> str:
-        if self.pointer.isdigit():
-            return code.element("i8", "%work", self.pointer)
-        return self.pointer
+        return code.working(self.pointer) if self.pointer.isdigit() else self.pointer
 
     def address(self, code: Function, position: str | int) -> str:
-        row = f"[{self.width} x {memory_type(self.dtype)}]"
+        row = f"[{self.width * self.pitch} x {memory_type(self.dtype)}]"
         return self.base(code) if position == 0 else code.element(row, self.base(code), position)
 
     def _alignment(self, width: int) -> int:
@@ -97,7 +96,7 @@ class Buffer(NamedTuple):
     def lane(self, code: Function, lane: str) -> tuple[str, int]:
         """Where one lane's entries start, and their stride."""
         if self.width == 1:
-            return self.base(code), 1
+            return self.base(code), self.pitch
         return code.element(memory_type(self.dtype), self.base(code), lane), self.width
 
 

@@ -33,7 +33,7 @@ def write_call(code: Function, routine: Routine, result: Buffer, *operands: Buff
         name = module.routines[key] = f"routine{len(module.routines)}"
         pointers = [f"%p{k}" for k in range(len(buffers))]
         header = f"internal void @{name}(ptr %work, {', '.join(f'ptr {p}' for p in pointers)})"
-        own = Function(module, name, header)
+        own = type(code)(module, name, header)
         routine.write(own, *(b._replace(pointer=p) for b, p in zip(buffers, pointers)))
         own.do("ret void")
         own.finish(module.attributes)

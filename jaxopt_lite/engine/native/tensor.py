@@ -247,7 +247,7 @@ def fold(
 def _side_by_side(sums: Tensor) -> Tensor | None:
     """Stored a few at a time, if each has so little to do that it would wait for its last term."""
     long, shape = long_axes(sums.shape), sums.shape
-    if not long or g.current().lanes == 1 or len(part_sizes(shape)) > 1:
+    if not long or g.current().is_alone or len(part_sizes(shape)) > 1:
         return None
     variables, (index,) = _sweep(shape)
     terms = postorder([sums.at(index)], lambda n: [a for a in n.args if a.free - {*variables}])
@@ -299,7 +299,7 @@ def to_buffer(x: Tensor) -> Node:
     """All of a non-empty `x` in one row-major buffer."""
     if isinstance(x, Dense):
         return g.pack(list(x.cells.flat))
-    if g.current().lanes > 1 and 1 < len(part_sizes(x.shape)) <= g.current().unroll:
+    if not g.current().is_alone and 1 < len(part_sizes(x.shape)) <= g.current().unroll:
         loops, sweep = _sweep(x.shape)
         entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in sweep]
         return g.filled(entries, loops, math.prod(x.shape))

@@ -45,7 +45,10 @@ def _is_a_large_factorisation(eqn: Any) -> bool:
 class XlaBackend:
     name, is_brief = "xla", False
 
-    def __init__(self, stages: Stages, devices: Sequence[Any]) -> None:
+    def __init__(
+        self, stages: Stages, devices: Sequence[Any], run: Callable[..., list[Any]] | None = None
+    ) -> None:
+        """`run` takes the place of the lanes."""
         self._stages, self._devices = stages, devices
         self.is_remote = bool(devices[0].platform != "cpu")
         # jaxlib splits a batch of these over its threads and waits, so two at once can deadlock.
@@ -54,9 +57,9 @@ class XlaBackend:
         self._style = Style.of(stages, self.is_remote)
         options = None if self.is_remote else _CPU_OPTIONS
         self._loop = jax.jit(functools.partial(run_loop, stages))
-        lanes = functools.partial(run_lanes, stages, self._style)
+        lanes = run or functools.partial(run_lanes, stages, self._style)
         if len(devices) > 1:
-            lanes = functools.partial(run_on_devices, stages, self._style, row_mesh(devices))
+            lanes = functools.partial(run_on_devices, stages, lanes, row_mesh(devices))
         self._lanes = jax.jit(lanes, compiler_options=options)
         self._portions: set[int] = set()  # that have been compiled
 
@@ -84,7 +87,13 @@ class XlaBackend:
 
     def _launch(self, inputs: Sequence[Any], counts: np.ndarray) -> list[Any]:
         *sent, sent_counts = self._sent([*inputs, counts], [*self._stages.batched, True])
-        return list(self._lanes(sent, sent_counts))
+        return self._run(sent, sent_counts)
+
+    def _run(self, sent: Sequence[Any], counts: Any) -> list[Any]:
+        return list(self._lanes(sent, counts))
+
+    def _solve_one(self, row: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return list(jax.device_get(self._loop(self._sent(row, [False] * len(row)))))
 
     def serves_in_place(self, count: int) -> bool:
         return not self._runs_singly and count > 1 and count % len(self._devices) == 0
@@ -114,8 +123,7 @@ class XlaBackend:
             return [change(a) if own else a for a, own in zip(inputs, batched)]
 
         if portion == 1 or not any(batched):
-            row = self._sent(each_own(lambda a: a[0, ...]), [False] * len(inputs))
-            results = [a[None] for a in jax.device_get(self._loop(row))]
+            results = [a[None] for a in self._solve_one(each_own(lambda a: a[0, ...]))]
         else:
             # Rows are dealt to the devices in turn, so that each gets its share of hard ones.
             dealt = np.arange(portion).reshape(-1, len(self._devices)).T

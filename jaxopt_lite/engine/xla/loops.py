@@ -82,12 +82,12 @@ def row_mesh(devices: Sequence[Any]) -> Mesh:
 
 
 def run_on_devices(
-    stages: Stages, style: Style, mesh: Mesh, data: Sequence[Any], counts: Any
+    stages: Stages, run: Callable[..., list[Array]], mesh: Mesh, data: Sequence[Any], counts: Any
 ) -> list[Array]:
-    """`run_lanes` on an equal share of the rows for each device, of which it solves its count."""
+    """`run` on an equal share of the rows for each device, of which it solves its count."""
     rows, shared = PartitionSpec("rows"), PartitionSpec()
     return jax.shard_map(
-        lambda data, counts: run_lanes(stages, style, data, counts),
+        run,
         mesh=mesh,
         in_specs=([rows if batched else shared for batched in stages.batched], rows),
         out_specs=rows,

@@ -124,7 +124,11 @@ class SelfAdapting(Population):
         has_gained = jnp.any(merits.beats(state.members.merits))
         idle = where(has_gained, 0, state.idle + 1)
         after = _State(
-            members, choose(wins, asked[1], state.habits), state.is_greedy, state.generations + 1, idle
+            members,
+            choose(wins, asked[1], state.habits),
+            state.is_greedy,
+            state.generations + 1,
+            idle,
         )
         values = members.merits.value
         is_over = jnp.max(values) - jnp.min(values) <= occasion.slight

@@ -24,7 +24,8 @@ def with_first_test(driver: Driver) -> Program[Fields]:
     """For the methods whose own steps are no evidence, so that every end would need it."""
     objective = driver.objective
     is_plain = not objective.squares and not isinstance(objective, ConstrainedObjective)
-    return _Tested(driver) if is_plain and driver.method.needs < Needs.HESSIAN else driver
+    needs_it = is_plain and driver.method.needs < Needs.HESSIAN and not driver.is_metered
+    return _Tested(driver) if needs_it else driver
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,7 +48,8 @@ def _view(shape: t.Shape, buffer: Node, first: int, stride: int = 0) -> Tensor:
 
 def _products(site: Site, rows: Tensor, *more: Tensor) -> list[Tensor] | None:
     (size, length), graph = rows.shape, g.current()
-    if not t.is_long(length) or graph.lanes == 1:
+    fits_in_registers = not t.is_long(size) and math.comb(size + 2, 2) <= graph.registers // 4
+    if not t.is_long(length) or graph.is_alone or fits_in_registers:
         return None
     count = size + len(more)
     table = _stacked([row for x in (rows, *more) for row in _rows_of(x)], length)
@@ -110,7 +111,7 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
 
 def _symmetric(site: Site, matrix: Tensor) -> list[Tensor] | None:
     """Each entry is computed once, not on both sides of the diagonal."""
-    if not t.is_long(matrix.shape[0]) or g.current().lanes == 1:
+    if not t.is_long(matrix.shape[0]) or g.current().is_alone:
         return None
 
     def entry(index: Index) -> Node:
