@@ -45,12 +45,12 @@ def _mapped(one: Callable[..., Any], work: Curves | Starts) -> Solver:
     return lambda: np.asarray(solve(rows))
 
 
-def optimistix_solver(work: Curves | Starts) -> Callable[..., Any]:
+def optimistix_solver(work: Curves | Starts, **settings: Any) -> Callable[..., Any]:
     """Of one problem."""
     options = {"max_steps": MAX_STEPS, "throw": False}
 
     def fit(p0: Any, y: Any) -> Any:
-        solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-8)
+        solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-8, **settings)
         return optimistix.least_squares(
             lambda p, y: work.model(jnp, work.x, *p) - y, solver, p0, y, **options
         ).value

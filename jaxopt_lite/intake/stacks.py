@@ -227,14 +227,18 @@ def copied(data: Any, most_bytes: int) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
+def repeated_to_few_sizes(rows: np.ndarray) -> np.ndarray:
+    """XLA compiles for each size."""
+    return np.resize(rows, _FEW ** math.ceil(math.log(len(rows) + 1, _FEW)))
+
+
 def rows_of(array: jax.Array, rows: np.ndarray) -> np.ndarray:
     """Each shard gives its own, so that nothing goes between devices."""
     found = np.empty((len(rows), *array.shape[1:]), array.dtype)
     for shard in array.addressable_shards:
         first, stop, _ = shard.index[0].indices(len(array))
         if len(own := np.flatnonzero((rows >= first) & (rows < stop))):
-            # Few sizes, since each is compiled.
-            picks = np.resize(rows[own] - first, _FEW ** math.ceil(math.log(len(own) + 1, _FEW)))
+            picks = repeated_to_few_sizes(rows[own] - first)
             with few_bytes(), jax.enable_x64(array.dtype.itemsize == 8):
                 found[(own, *shard.index[1:])] = jax.device_get(shard.data[picks])[: len(own)]
     return found

@@ -4,6 +4,7 @@ Only the statuses come to the host, and the few problems that need a second pass
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +16,8 @@ from ..core.outcome import Fields, Outcome
 from ..engine.program import Rows
 from ..engine.xla.backend import XlaBackend
 from ..host.devices import default_devices, few_bytes
-from ..intake.stacks import DeviceRows, rows_of
-from .second_passes import is_open, without_doubts
+from ..intake.stacks import DeviceRows, repeated_to_few_sizes, rows_of
+from .second_passes import without_doubts
 from .stages import K, Plan
 from .verdict.fused import with_first_test
 
@@ -27,6 +28,16 @@ def _input(leaf: Any) -> Any:
     if isinstance(leaf.array, DeviceRows):
         return leaf.array.on_device().astype(leaf.dtype)
     return leaf.read(slice(None))
+
+
+@jax.jit
+def _is_open(status: jax.Array, doubt: jax.Array) -> jax.Array:
+    return status | doubt != 0
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _with_rows(fields: Fields, rows: jax.Array, new: Fields) -> Fields:
+    return fields.map(lambda old, new: old.at[rows].set(new), new)
 
 
 def solve_in_place(task: K, plan: Plan[K]) -> Outcome | None:
@@ -47,13 +58,14 @@ def solve_in_place(task: K, plan: Plan[K]) -> Outcome | None:
     if not isinstance(backend, XlaBackend) or not backend.serves_in_place(count):
         return None
     fields = code.results.structure.unflatten(backend.in_place(list(map(_input, leaves)), count))
-    flags = jax.device_get(Fields(status=fields.status, doubt=fields.doubt))
+    rows = np.flatnonzero(jax.device_get(_is_open(fields.status, fields.doubt)))
     fields = without_doubts(Outcome(fields, backend.name, reason)).fields
-    if len(rows := np.flatnonzero(is_open(flags))):
+    if len(rows):
         left = dataclasses.replace(task, execution=execution.quiet().on_host())
         again = plan.solve(left.take(rows))
+        picks = repeated_to_few_sizes(np.arange(len(rows)))
         with few_bytes():
-            fields = fields.map(lambda old, new: old.at[rows].set(new), again.fields)
+            fields = _with_rows(fields, rows[picks], again.fields.take(picks))
     return Outcome(fields, backend.name, reason)
 
 

@@ -1,7 +1,5 @@
 """The kernels of a program, and the way of the arrays through them."""
 
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,12 +10,12 @@ from ..native.compiler import Target, write_program
 from ..native.graph import UnsupportedError
 from ..program import Prelude, Stages
 from .ptx import to_ptx
-from .thread import TILE, Source, write_thread
+from .thread import Source, write_thread
 
 _THREAD = Target(vector_bytes=0, has_fma=True, has_scale=False, flushes=True, registers=255)
 Shape = tuple[tuple[int, ...], np.dtype[Any]]
-# Of a kernel, the number of rows, its inputs with the queue first, and the shapes of its outputs.
-Call = Callable[["Kernel", int, Sequence[Any], Sequence[Shape]], Sequence[Any]]
+# Of a kernel, its inputs with the queue first, and the shapes of its outputs.
+Call = Callable[["Kernel", Sequence[Any], Sequence[Shape]], Sequence[Any]]
 
 
 class Kernel(NamedTuple):
@@ -43,21 +41,6 @@ def compile_kernels(stages: Stages, prelude: Prelude | None) -> tuple[Kernel, ..
     return (*ahead, _kernel(stages, prelude and prelude.start_after))
 
 
-def _parts(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
-
-
-def _tiled(xp: Any, rows: Any) -> Any:
-    flat = rows.reshape(len(rows), -1).view(_parts(rows.dtype))
-    flat = xp.pad(flat, ((0, -len(rows) % TILE), (0, 0)))
-    return flat.reshape(len(flat) // TILE, TILE, -1).swapaxes(1, 2)
-
-
-def _in_rows(tiles: Any, rows: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
-    flat = tiles.swapaxes(1, 2).reshape(len(tiles) * TILE, -1)[:rows]
-    return (flat.copy().view(dtype) if dtype.kind == "c" else flat).reshape(rows, *shape)
-
-
 def run_kernels(
     kernels: Sequence[Kernel],
     call: Call,
@@ -69,20 +52,12 @@ def run_kernels(
     """Solve the first `count` rows, with the arrays of NumPy or of JAX."""
     rows = next((len(a) for a, own in zip(data, batched) if own), 1)
     queue = xp.array([0, count], np.int32)
-    found: dict[int, Any] = {}
-
-    @functools.cache
-    def given(k: int) -> Any:
-        return _tiled(xp, data[k]) if batched[k] else data[k]
-
+    found: list[Any] = []
     for kernel in kernels:
-        inputs = [given(k) if k < len(data) else found[k - len(data)] for k in kernel.source.inputs]
-        shapes = [
-            ((-(-rows // TILE), math.prod(shape) * (1 + (dtype.kind == "c")), TILE), _parts(dtype))
-            for shape, dtype in (kernel.results[k] for k in kernel.source.outputs)
-        ]
-        found = dict(zip(kernel.source.outputs, call(kernel, rows, [queue, *inputs], shapes)))
-    return [
-        _in_rows(found[k], rows, *like) if k in found else xp.zeros((rows, *like[0]), like[1])
-        for k, like in enumerate(kernels[-1].results)
-    ]
+        inputs, outputs = kernel.source.inputs, kernel.source.outputs
+        given, shapes = [*data, *found], [((rows, *s), dtype) for s, dtype in kernel.results]
+        written = iter(
+            call(kernel, [queue, *(given[k] for k in inputs)], [shapes[k] for k in outputs])
+        )
+        found = [next(written) if k in outputs else xp.zeros(*s) for k, s in enumerate(shapes)]
+    return found

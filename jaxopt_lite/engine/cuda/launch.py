@@ -14,8 +14,9 @@ _TARGET = "__gpu$xla.gpu.ptx"
 _MOST_BLOCKS = 4096  # which fill any card. Their threads take the other problems as they end
 
 
-def launch(kernel: Kernel, rows: int, inputs: Sequence[Any], shapes: Sequence[Shape]) -> list[Any]:
+def launch(kernel: Kernel, inputs: Sequence[Any], shapes: Sequence[Shape]) -> list[Any]:
     ptx = re.sub(r'[\\"\n\t]', lambda found: f"\\{ord(found[0]):02X}", kernel.ptx)
+    rows = shapes[0][0][0]
     config = (
         f'{{name = "run", kernel_type = "ptx", kernel_data = "{ptx}", '
         f"grid_x = {min(-(-rows // BLOCK), _MOST_BLOCKS)}, grid_y = 1, grid_z = 1, "

@@ -34,21 +34,23 @@ def library_calls(source: Source) -> list[str]:
 
 
 @functools.cache
-def _libdevice() -> bytes:
+def _libdevice() -> str:
     """NVIDIA's own mathematics, from the places where XLA looks for it too."""
     wheels = importlib.util.find_spec("nvidia")
     roots = [p for folder in wheels and wheels.submodule_search_locations or () for p in Path(folder).iterdir()]  # fmt: skip
     roots += [Path(os.environ.get(name, "/usr/local/cuda")) for name in ("CUDA_ROOT", "CUDA_HOME")]
     for root in roots:
         if (path := root / "nvvm" / "libdevice" / "libdevice.10.bc").is_file():
-            return path.read_bytes()
+            with llvm.create_context() as context:
+                with llvm.parse_bitcode(path.read_bytes(), context) as library:
+                    return str(library).replace("noinline", "alwaysinline")
     raise UnsupportedError(
         "it needs libdevice.10.bc; set CUDA_HOME to the folder of CUDA's toolkit"
     )
 
 
 def _link_library(module: Any, context: Any) -> None:
-    library = llvm.parse_bitcode(_libdevice(), context)
+    library = llvm.parse_assembly(_libdevice(), context)
     library.triple, library.data_layout = module.triple, module.data_layout
     module.link_in(library)
     for function in module.functions:
@@ -61,9 +63,8 @@ def _with_entry(source: Source) -> str:
     names = [f"%a{k}" for k in range(source.arrays)]
     own = "".join(f"ptr noalias {name}, " for name in names[1:])
     given = ", ".join(f"ptr {name}" for name in names)
-    regs = f'"nvvm.maxnreg"="{os.environ["JL_REGS"]}"' if "JL_REGS" in os.environ else ""
     return (
-        f"{source.text}{_VOTE}define ptx_kernel void @run(ptr %a0, {own}ptr %again) {regs} {{\n"
+        f"{source.text}{_VOTE}define ptx_kernel void @run(ptr %a0, {own}ptr %again) {{\n"
         f"call void @solve({given})\nret void\n}}"
     )
 

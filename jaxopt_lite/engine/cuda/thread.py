@@ -3,7 +3,6 @@
 The text names no target. That supplies `count_in_warp`, and calls `solve`.
 """
 
-import os
 from typing import NamedTuple
 
 from ...core.walk import postorder
@@ -15,10 +14,8 @@ from ..native.kernel import Cell, Lowered
 from ..native.memory import Buffer, copy_strided
 from .contraction import DECLARATIONS, contracted
 
-# Rows lie in tiles, entry by entry, so that a warp reads one entry of all its problems at once.
-TILE = int(os.environ.get("JL_TILE", 32))
 # A warp runs one branch at a time, so threads that are done wait until so many can swap together.
-_WAITING = int(os.environ.get("JL_WAIT", 16))
+_WAITING = 16
 _SHARED_BYTES = 1 << 14  # of a block. With more, too few blocks would run at once
 
 
@@ -85,10 +82,10 @@ class _Emitter(Emitter):
 
 
 def _row(code: Function, array: str, like: Node, problem: str) -> Buffer:
-    kind, size = memory_type(like.dtype), like.size or 1
-    tile, place = (code.put(f"{op} i64 {problem}, {TILE}") for op in ("udiv", "urem"))
-    first = code.element(kind, code.element(f"[{size * TILE} x {kind}]", array, tile), place)
-    return Buffer(first, like.dtype, size, 1, TILE)
+    """It is read where it lies: to interleave the rows of a warp costs more than it gains."""
+    size = like.size or 1
+    first = code.element(f"[{size} x {memory_type(like.dtype)}]", array, problem)
+    return Buffer(first, like.dtype, size, 1)
 
 
 def write_thread(program: Lowered) -> Source:

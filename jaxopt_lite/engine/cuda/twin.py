@@ -22,7 +22,7 @@ _LIBRARY_ERROR = 1e-3  # that the last digit of a library's function may grow to
 
 
 def _on_this_processor(
-    kernel: Kernel, rows: int, inputs: Sequence[Any], shapes: Sequence[Shape]
+    kernel: Kernel, inputs: Sequence[Any], shapes: Sequence[Shape]
 ) -> list[np.ndarray]:
     processor, source = machine.host(), kernel.source
     code = Function(module := Module(), "run", f"void @run({PARAMETERS})")
@@ -35,7 +35,7 @@ def _on_this_processor(
     arrays = [*(np.array(a, order="C") for a in inputs), *(np.zeros(*like) for like in shapes)]
     addresses = np.array([a.ctypes.data for a in arrays], np.uintp)
     twin = machine.MachineCode(image, processor)
-    twin.run(None, addresses.ctypes.data, rows, None)
+    twin.run(None, addresses.ctypes.data, 0, None)
     return arrays[len(inputs) :]
 
 

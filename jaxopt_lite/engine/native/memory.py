@@ -12,7 +12,6 @@ class Buffer(NamedTuple):
     dtype: DType
     size: int
     width: int  # the number of lanes, or 1 if they share it
-    pitch: int = 1  # with more, other problems' entries lie between its own
 
     @staticmethod
     def allocate(code: Function, dtype: DType, size: int, width: int) -> "Buffer":
@@ -22,7 +21,7 @@ class Buffer(NamedTuple):
         return code.working(self.pointer) if self.pointer.isdigit() else self.pointer
 
     def address(self, code: Function, position: str | int) -> str:
-        row = f"[{self.width * self.pitch} x {memory_type(self.dtype)}]"
+        row = f"[{self.width} x {memory_type(self.dtype)}]"
         return self.base(code) if position == 0 else code.element(row, self.base(code), position)
 
     def _alignment(self, width: int) -> int:
@@ -96,7 +95,7 @@ class Buffer(NamedTuple):
     def lane(self, code: Function, lane: str) -> tuple[str, int]:
         """Where one lane's entries start, and their stride."""
         if self.width == 1:
-            return self.base(code), self.pitch
+            return self.base(code), 1
         return code.element(memory_type(self.dtype), self.base(code), lane), self.width
 
 

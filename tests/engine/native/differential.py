@@ -9,6 +9,8 @@ import numpy as np
 from jaxopt_lite.engine.backends import Compiled
 from jaxopt_lite.engine.program import Once, Rows, Signature
 
+NATIVE = "native"  # the back end that runs the native rules
+
 
 @dataclasses.dataclass(frozen=True)
 class Plain(Once):
@@ -31,7 +33,8 @@ def run(function, *arrays, shared=(), backend="native"):
         count = next(len(a) for k, a in enumerate(arrays) if k not in shared)
         outputs = [np.empty((count, *a.shape), a.dtype) for a in code.stages.finish.out_avals]
         inputs = [np.require(a, None, "C") for a in (np.zeros(()), *arrays)]
-        code.choose(backend)[0].solve(inputs, outputs, count, ctypes.c_int32(0))
+        chosen = code.choose(NATIVE if backend == "native" else backend)[0]
+        chosen.solve(inputs, outputs, count, ctypes.c_int32(0))
     return outputs
 
 

@@ -240,7 +240,7 @@ def check(first):
         try:
             found = run(program, *program.arrays, shared=own)
         except ValueError as error:
-            if "no native form" not in str(error) and "too large" not in str(error):
+            if not any(why in str(error) for why in ("no native form", "too large", "of stack")):
                 raise
             print(f"seed {program.seed} falls back: {error}")
             continue

@@ -46,8 +46,10 @@ def _sign(a: Node) -> Node:
 def _shift(op: str, a: Node, amount: Node) -> Node:
     bits = 8 * a.dtype.itemsize
     inside = (amount >= 0) & (amount < bits)
-    shifted = g.apply(op, a, select(inside, amount, bits - 1))
-    return shifted if op == "ashr" else select(inside, shifted, 0)
+    if op == "ashr":
+        return g.apply(op, a, select(inside, amount, bits - 1))
+    # Without the mask, LLVM 22 leaves the test to a GPU's own shift, which sees only 32 bits.
+    return select(inside, g.apply(op, a, amount & (bits - 1)), 0)
 
 
 def _select_n(which: Node, *cases: Node) -> Node:
