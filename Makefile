@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-random test-wheel test-newest test-aarch64 lint bench
+.PHONY: demo test test-random test-wheel test-newest test-aarch64 test-cuda lint bench bench-gpu
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -40,6 +40,12 @@ test-aarch64: .venv/.dev
 		$(addprefix tests/engine/native/, aarch64/solves.py test_elementary.py \
 		test_primitives.py test_edge_cases.py test_random_programs.py)
 
+# Needs gcc, and no GPU. JAX's plugin gets an environment of its own, since it changes how JAX starts.
+test-cuda: .venv-cuda/.ready
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python $(PYTEST) -p tests.engine.cuda.plugin \
+		$(addprefix tests/engine/, cuda/solves.py native/test_elementary.py \
+		native/test_primitives.py native/test_edge_cases.py native/test_random_programs.py)
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -52,6 +58,16 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.searches
 	$(BIN)/python -m benchmarks.sweep models
 	$(BIN)/python -m benchmarks.transformed mapped gradients
+
+bench-gpu: .venv-gpu/.ready
+	.venv-gpu/bin/python -m benchmarks.gpu
+
+.venv-cuda/.ready: PACKAGES = -e . jax-cuda13-plugin nvidia-cuda-nvcc mpmath optimistix pytest-xdist
+.venv-gpu/.ready: PACKAGES = -e ".[cuda]" optimistix
+.venv-%/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q $(PACKAGES)
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,7 +5,6 @@ Times are microseconds a problem in float64, compilation excluded.
 
 import argparse
 import functools
-import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -103,45 +102,8 @@ def scanned() -> None:
         print(f"| {name}, {method or 'default'} | {' | '.join(cells)} |", flush=True)
 
 
-def _of_one_turn(text: str) -> tuple[int, float]:
-    """The fusions of the largest loop of some HLO, and its tests of a loop for each step."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
-
-    def count(name: str) -> tuple[int, int, int]:
-        fusions, tests, steps = bodies[name].count(" fusion("), 0, 1
-        for line in bodies[name].splitlines():
-            if called := re.search(r"(?: while\(.*body| call\(.*to_apply)=%([\w.\-]+)", line):
-                inner, turns = count(called[1]), re.search(r'trip_count":\{"n":"(\d+)', line)
-                fusions, tests = fusions + inner[0], tests + inner[1]
-                tests += " while(" in line and not turns
-                steps = int(turns[1]) if turns and inner[0] > fusions / 2 else steps
-        return fusions, tests, steps
-
-    fusions, tests, steps = max(map(count, re.findall(r" while\(.*body=%([\w.\-]+)", text)))
-    return fusions, tests + 1 / steps
-
-
-def launches() -> None:
-    """The first pass as it is laid out for a GPU, but optimised by XLA for this machine's CPU."""
-    from jaxopt_lite.engine import backends
-    from jaxopt_lite.engine.xla.backend import inline
-
-    print("| workload | fusions in a step | tests of a loop for each step |\n|---|---|---|")
-    for name in ("gauss", "rosen10"):
-        backends._cache.clear()
-        _solver(work := WORKLOADS[name](3))(*_rows(work))
-        stages = next(code.stages for s, code in backends._cache.items() if s.program.method)
-        data = [
-            jax.ShapeDtypeStruct((_PROBLEMS,) * own + a.shape, a.dtype)
-            for a, own in zip(stages.start.in_avals, stages.batched)
-        ]
-        lanes = jax.jit(functools.partial(inline, stages, count=_PROBLEMS, is_remote=True))
-        fusions, tests = _of_one_turn(lanes.lower(data).compile().as_text())
-        print(f"| {name} | {fusions} | {tests:g} |", flush=True)
-
-
 def main() -> None:
-    tables = {table.__name__: table for table in (mapped, gradients, scanned, launches)}
+    tables = {table.__name__: table for table in (mapped, gradients, scanned)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=f"of {', '.join(tables)}")
     parser.add_argument("--first-call", help=argparse.SUPPRESS)

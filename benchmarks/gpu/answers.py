@@ -22,8 +22,11 @@ def _values(result: Any) -> np.ndarray:
 
 
 def compare(name: str, backend: str) -> tuple[bool, str]:
-    jax.config.update("jax_enable_x64", name != "float32")
-    warnings.simplefilter("ignore")
+    with jax.enable_x64(name != "float32"), warnings.catch_warnings(action="ignore"):
+        return _compare(name, backend)
+
+
+def _compare(name: str, backend: str) -> tuple[bool, str]:
     try:
         began = time.perf_counter()
         found = CASES[name](backend)
@@ -36,19 +39,18 @@ def compare(name: str, backend: str) -> tuple[bool, str]:
     same_status = status == np.asarray(expected.status)
     same_value = np.isclose(ours, theirs, tolerance, 1e-9, equal_nan=True)
     both = (status == 0) & same_status
-    errors = ""
     if hasattr(found, "stderr"):
         a, b = (np.stack([*map(np.atleast_1d, f.stderr.values())], -1) for f in (found, expected))
-        errors = f"{np.isclose(a, b, 1e3 * tolerance).all(-1)[both].mean():.2%}"
+        same_value &= np.isclose(a, b, 100 * tolerance).all(-1)
     shares = same_status.mean(), same_value[both].mean() if both.any() else 1
-    cells = name, found.backend, *(f"{share:.2%}" for share in shares), errors, f"{seconds:.1f}"
+    cells = name, found.backend, *(f"{share:.2%}" for share in shares), f"{seconds:.1f}"
     return min(shares) >= _ENOUGH, f"| {' | '.join(cells)} |"
 
 
 def report(context: Any, names: list[str], backends: list[str]) -> bool:
     """The cases share the machine, so their seconds only say how long compiling takes."""
-    print("| case | ran on | same status | same value | same error bars | first call, s |")
-    print("|---" * 6 + "|")
+    print("| case | ran on | same status | same value and error bars | first call, s |")
+    print("|---" * 5 + "|")
     failed = 0
     with futures.ProcessPoolExecutor(max(min(usable_cores() - 2, 14), 1), context) as pool:
         calls = [pool.submit(compare, name, b) for b in backends for name in names or CASES]

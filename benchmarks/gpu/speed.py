@@ -3,11 +3,13 @@
 Our time is that of the whole public call, with statuses and error bars. Optimistix gives points.
 """
 
+import sys
 from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
 import jax
+import lineax
 import numpy as np
 
 from jaxopt_lite.host.resources import usable_cores
@@ -19,8 +21,9 @@ from ..workloads import WORKLOADS, Curves, Starts
 from .cases import workload
 
 COUNTS = dict.fromkeys(WORKLOADS, 1 << 20) | {"long": 1 << 16, "rosen10": 1 << 18}
-# A `vmap` waits for its slowest problem, so the best of these sizes is taken.
-_PEER_BATCHES = 1 << 14, 1 << 17, 1 << 20
+# A `vmap` waits for its slowest problem, so the best of these is taken: the share of the batch, and
+# whether a fit solves the normal equations in place of QR, which is slow in a large batch.
+_PEER_WAYS = (256, False), (64, True), (8, True)
 
 
 def _with_rows(work: Curves | Starts, rows: Any) -> Curves | Starts:
@@ -43,8 +46,9 @@ def _calls(work: Curves | Starts, backends: list[str]) -> dict[str, tuple[int, C
         calls[f"{name}, from the host"] = count, waiting(solve, None, name)
         calls[name] = count, waiting(solve, rows, name)
         calls[f"{name}, jit"] = count, waiting(jax.jit(solve, static_argnums=1), rows, name)
-    peer = jax.jit(jax.vmap(optimistix_solver(work)))
-    for size in {min(size, count) for size in _PEER_BATCHES}:
+    for share, is_normal in _PEER_WAYS:
+        settings = {"linear_solver": lineax.Normal(lineax.Cholesky())} if is_normal else {}
+        peer, size = jax.jit(jax.vmap(optimistix_solver(work, **settings))), count // share
         calls[f"Optimistix {size}"] = size, waiting(peer, *(a[:size] for a in rows))
     return calls
 
@@ -54,11 +58,14 @@ def measure(name: str, backends: list[str], all_ready: Any, turn: Any) -> str:
     work = WORKLOADS[name](COUNTS[name])
     try:
         calls = _calls(work, backends)
-        firsts = {label: timed(call, 0) for label, (_, call) in calls.items()}
+        firsts = {}
+        for label, (_, call) in calls.items():
+            firsts[label] = timed(call, 0)
+            print(f"first call of {name}, {label}: {firsts[label].first:.1f} s", file=sys.stderr)
     finally:
         all_ready.wait()
     with turn:
-        rates = {label: count / timed(call, 2).best / 1e6 for label, (count, call) in calls.items()}
+        rates = {label: count / timed(call, 3).best / 1e6 for label, (count, call) in calls.items()}
     reached = {label: values(work, np.asarray(first.answer)) for label, first in firsts.items()}
     lowest = np.nanmin(list(reached.values()), axis=0)
     peer = max((label for label in rates if label.startswith("Optimistix")), key=rates.__getitem__)
@@ -66,8 +73,7 @@ def measure(name: str, backends: list[str], all_ready: Any, turn: Any) -> str:
     for label in (*(label for label in rates if not label.startswith("Optimistix")), peer):
         same = f"{np.mean(reached[label] <= lowest * (1 + 1e-6) + 1e-9):.0%}"
         cells.append(figure(rates[label]) + f" ({same})" * (same != "100%"))
-    seconds = ", ".join(f"{label} {first.first:.1f}" for label, first in firsts.items())
-    return f"| {name} | {' | '.join(cells)} |\n  first calls, s: {seconds}; best peer: {peer}"
+    return f"| {name} | {' | '.join(cells)} |"
 
 
 def _card() -> str:

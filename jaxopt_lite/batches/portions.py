@@ -22,7 +22,7 @@ from .execution import POLL_SECONDS, Crew, Execution, Tally, in_thread
 from .in_python import run_in_python
 
 _WITHOUT_A_THREAD = 8  # problems
-_LAUNCHES_AT_ONCE = 3  # on an accelerator: one is sent and one fetched while the third runs
+_LAUNCHES_AT_ONCE = 4  # on an accelerator: the others are sent or fetched while one runs
 
 
 def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compiled, Backend, str]:

@@ -10,15 +10,19 @@ SOME_FAILED, BAD_CALL, INTERRUPTED = 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    given = [_not_an_option(word) for word in (sys.argv[1:] if arguments is None else arguments)]
     try:
         click, *_ = (optional(name, "cli") for name in ("click", "polars", "narwhals"))
     except ModuleNotFoundError as error:
+        if given in (["check"], ["check", "--time"]):  # which must work in any installation
+            from .check import check_machine
+
+            return check_machine("--time" in given)
         print(f"Error: {error}", file=sys.stderr)
         return BAD_CALL
     from .commands import command
     from .output import note
 
-    given = [_not_an_option(word) for word in (sys.argv[1:] if arguments is None else arguments)]
     try:
         return int(command.main(given, "jaxopt-lite", standalone_mode=False) or 0)
     except click.ClickException as error:

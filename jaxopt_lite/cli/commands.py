@@ -20,6 +20,7 @@ from ..plot.canvas import plain
 from ..results.tables import named
 from ..search.multistart import multistart
 from . import SOME_FAILED
+from .check import check_machine
 from .comparing import compare
 from .dataset import Dataset, FitCommand, read_dataset
 from .derived import as_functions, derived_columns, parse_derived
@@ -62,6 +63,13 @@ def command() -> None:
 
 
 command.add_command(compare)
+
+
+@command.command()
+@click.option("--time", is_flag=True, help="Compare the speeds of the back ends too.")
+def check(time: bool) -> int:
+    """Print versions and devices, and solve known problems on each back end."""
+    return check_machine(time)
 
 
 @command.command()

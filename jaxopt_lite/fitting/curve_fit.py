@@ -100,7 +100,7 @@ def curve_fit(
         method: "lm", "dogleg", "gauss-newton", or the object of one of them. The default is a
             faster form of "lm", which takes its first steps in float32 where it can.
         stop: tolerances and limits.
-        backend: "auto", "native", "xla" or "python".
+        backend: "auto", "native", "xla", "cuda" or "python".
         threads: how many to use, here or in each task of an executor; all usable cores if None.
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.

@@ -97,7 +97,7 @@ class Solution(Tabular):
 
     @property
     def backend(self) -> str:
-        """Where it ran: "native", "xla" or "python"."""
+        """Where it ran: "native", "xla", "cuda" or "python"."""
         return self._place()[0]
 
     @property

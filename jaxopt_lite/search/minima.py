@@ -56,7 +56,7 @@ class Minima(Tabular):
 
     @property
     def backend(self) -> str:
-        """Where the local searches ran: "native", "xla" or "python"."""
+        """Where the local searches ran: "native", "xla", "cuda" or "python"."""
         return self.best.backend
 
     @property

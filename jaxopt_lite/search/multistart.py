@@ -96,7 +96,7 @@ def multistart(
         max_starts: the cap on starts when `n_starts` is None; 131,072 by default.
         stop: tolerances and limits of each local search.
         derivatives: "autodiff", "forward" or "central".
-        backend: "auto", "native", "xla" or "python".
+        backend: "auto", "native", "xla", "cuda" or "python".
         threads: how many to use, here or in each task of an executor; all usable cores if None.
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.

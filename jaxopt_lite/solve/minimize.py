@@ -202,7 +202,7 @@ def minimize(
         stop: tolerances and limits.
         derivatives: "autodiff", or finite differences: "forward" or "central".
         history: keep the accepted points in `Result.history`.
-        backend: "auto", "native", "xla" or "python".
+        backend: "auto", "native", "xla", "cuda" or "python".
         **scipy: SciPy's `jac`, `hess`, `hessp`, `tol`, `callback` and `options`.
 
     Returns:

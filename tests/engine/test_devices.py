@@ -36,7 +36,7 @@ def test_an_accelerator_gets_four_sizes_whatever_the_host(compilations):
 
 
 def test_the_loop_of_an_accelerator_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(Style, "of", lambda stages, is_remote: Style(8, 4, True))
+    monkeypatch.setattr(Style, "of", lambda stages, is_remote: Style(8, True))
     starts = np.random.default_rng(0).uniform(-2, 2, (21, 3))
     found = jl.minimize_batch(lambda x: rosenbrock(x) + 7, starts, method="bfgs", backend="xla")
     assert_allclose(found.x, 1, rtol=1e-5)

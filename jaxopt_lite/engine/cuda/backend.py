@@ -10,12 +10,16 @@ import numpy as np
 
 from ...host.compile_clock import COMPILING
 from ...host.devices import few_bytes
-from ..program import Stages
+from ..program import Stages, total_bytes
 from ..xla.backend import XlaBackend
+from ..xla.style import power_of_two_above
 from . import launch, twin
 from .kernels import Kernel, run_kernels
 
 _CHECKED_ROWS = 8
+# From the host, copying takes longer than solving, and small launches share it among threads.
+_LAUNCH_BYTES, _MOST_IN_A_LAUNCH = 1 << 24, 1 << 16
+_MOST_IN_PLACE = 1 << 20
 
 
 class CudaProgram:
@@ -50,15 +54,31 @@ class CudaBackend(XlaBackend):
         self._program = program
         super().__init__(stages, devices, program.solve)
         self._runs_singly = False
+        rows = [a for a, own in zip(stages.start.in_avals, stages.batched) if own]
+        fitting = power_of_two_above(_LAUNCH_BYTES / total_bytes([*rows, *stages.finish.out_avals]))
+        self._largest_launch = min(fitting, _MOST_IN_A_LAUNCH)
 
     def _solve_one(self, row: Sequence[np.ndarray]) -> list[Any]:
-        rows = [np.stack([a] * len(self._devices)) if own else a for a, own in zip(row, self._stages.batched)]  # fmt: skip
-        return [a[0] for a in jax.device_get(self._launch(rows, np.ones(len(self._devices), "i4")))]
+        cards = len(self._devices)
+        rows = [np.stack([a] * cards) if own else a for a, own in zip(row, self._stages.batched)]
+        return [a[0] for a in jax.device_get(self._launch(rows, np.ones(cards, np.int32)))]
+
+    def in_place(self, inputs: Sequence[Any], count: int) -> list[Any]:
+        """In launches of bounded length, between which Ctrl-C is seen."""
+        if count <= _MOST_IN_PLACE or len(self._devices) > 1:
+            return super().in_place(inputs, count)
+        pieces = []
+        for first in range(0, count, _MOST_IN_PLACE):
+            rows = slice(first, min(first + _MOST_IN_PLACE, count))
+            with few_bytes():
+                own = [a[rows] if has else a for a, has in zip(inputs, self._stages.batched)]
+            pieces.append(jax.block_until_ready(super().in_place(own, rows.stop - first)))
+        return [jnp.concatenate(each) for each in zip(*pieces)]
 
     def _run(self, sent: Sequence[Any], counts: Any) -> list[Any]:
         found = super()._run(sent, counts)
         if not self._program.is_checked:
-            with few_bytes():
-                *sample, counts = jax.device_get([*jax.jit(self._program.sample)(sent, found), counts])  # fmt: skip
-            self._program.check(sample, int(counts[0]))
+            sample = jax.device_get(jax.jit(self._program.sample)(sent, found))
+            # Beyond the rows of the first card's share comes padding, which is not solved.
+            self._program.check(sample, min(int(jax.device_get(counts)[0]), _CHECKED_ROWS))
         return found

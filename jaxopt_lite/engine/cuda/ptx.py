@@ -37,13 +37,14 @@ def library_calls(source: Source) -> list[str]:
 def _libdevice() -> str:
     """NVIDIA's own mathematics, from the places where XLA looks for it too."""
     wheels = importlib.util.find_spec("nvidia")
-    roots = [p for folder in wheels and wheels.submodule_search_locations or () for p in Path(folder).iterdir()]  # fmt: skip
+    folders = (wheels and wheels.submodule_search_locations) or ()
+    roots = [package for folder in folders for package in Path(folder).iterdir()]
     roots += [Path(os.environ.get(name, "/usr/local/cuda")) for name in ("CUDA_ROOT", "CUDA_HOME")]
     for root in roots:
         if (path := root / "nvvm" / "libdevice" / "libdevice.10.bc").is_file():
-            with llvm.create_context() as context:
-                with llvm.parse_bitcode(path.read_bytes(), context) as library:
-                    return str(library).replace("noinline", "alwaysinline")
+            bitcode = path.read_bytes()
+            with llvm.create_context() as context, llvm.parse_bitcode(bitcode, context) as library:
+                return str(library).replace("noinline", "alwaysinline")
     raise UnsupportedError(
         "it needs libdevice.10.bc; set CUDA_HOME to the folder of CUDA's toolkit"
     )
@@ -97,7 +98,7 @@ def to_ptx(source: Source) -> str:
         ptx: str = card.emit_assembly(module)
     if (stack := stack_bytes(ptx)) > _MOST_STACK:
         raise UnsupportedError(
-            f"each thread would need {stack // 1024} KB of stack, and may have {_MOST_STACK // 1024}"
+            f"a thread would need {stack // 1024} KB of stack, and may have {_MOST_STACK // 1024}"
         )
     # The driver may not contract what has a rounding mode.
     return re.sub(r"\b(add|sub|mul)\.(f32|f64)", r"\1.rn.\2", ptx)

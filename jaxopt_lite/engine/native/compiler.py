@@ -58,7 +58,7 @@ def write_program(
     *,
     is_rough: bool = False,
 ) -> _T:
-    """Have `write` emit the graph, given the width of a vector. Its lanes depend on shapes alone."""
+    """`write` gets the graph and the width of a vector. The lanes depend on shapes alone."""
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
     width = max(target.vector_bytes // max(floats, default=8), 1)
     step = split_constants(stages.step)[0]

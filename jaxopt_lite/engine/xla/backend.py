@@ -55,6 +55,7 @@ class XlaBackend:
         is_large = any(_has(_is_a_large_factorisation, split_constants(s)[0]) for s in stages[:3])
         self._runs_singly = _calls_back(stages) or (is_large and not self.is_remote)
         self._style = Style.of(stages, self.is_remote)
+        self._largest_launch = _TURNS_OF_A_LANE * self._style.lanes
         options = None if self.is_remote else _CPU_OPTIONS
         self._loop = jax.jit(functools.partial(run_loop, stages))
         lanes = run or functools.partial(run_lanes, stages, self._style)
@@ -69,7 +70,7 @@ class XlaBackend:
             return 1
         devices, lanes = len(self._devices), self._style.lanes
         if self.is_remote:
-            sizes = [max(_TURNS_OF_A_LANE * lanes // _SIZE_STEP**k, 2) for k in (2, 1, 0)]
+            sizes = [max(self._largest_launch // _SIZE_STEP**k, 2) for k in (2, 1, 0)]
             full = [size for size in sizes if size * devices <= _MOST_PADDING * count]
             return max(sizes[:1] + full) * devices
         wanted = 32 if count <= 32 else power_of_two_above(count / max(threads, devices))
@@ -94,6 +95,13 @@ class XlaBackend:
 
     def _solve_one(self, row: Sequence[np.ndarray]) -> list[np.ndarray]:
         return list(jax.device_get(self._loop(self._sent(row, [False] * len(row)))))
+
+    def _fetched(self, arrays: Sequence[Any]) -> list[np.ndarray]:
+        """Through pinned memory, which is used again. New pages would cost 25 times as long."""
+        if self._devices[0].platform == "gpu":
+            pinned = [a.sharding.with_memory_kind("pinned_host") for a in arrays]
+            arrays = jax.device_put(list(arrays), pinned)
+        return list(jax.device_get(arrays))
 
     def serves_in_place(self, count: int) -> bool:
         return not self._runs_singly and count > 1 and count % len(self._devices) == 0
@@ -129,7 +137,7 @@ class XlaBackend:
             dealt = np.arange(portion).reshape(-1, len(self._devices)).T
             is_whole = len(dealt) == 1 and count == portion
             padded = each_own(lambda a: a if is_whole else a[np.minimum(dealt.ravel(), count - 1)])
-            results = jax.device_get(self._launch(padded, (dealt < count).sum(1).astype("i4")))
+            results = self._fetched(self._launch(padded, (dealt < count).sum(1).astype("i4")))
             if len(dealt) > 1:
                 back = np.argsort(dealt.ravel())
                 results = [a[back] for a in results]

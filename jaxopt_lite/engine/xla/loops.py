@@ -17,14 +17,6 @@ from .lane_axis import LaneArray, Lanes
 from .style import Style
 
 
-def _until_done(
-    going: Callable[[Any], Any], turn: Callable[[Any], Any], first: Any, steps: int
-) -> Any:
-    """XLA runs a loop of a known length without asking the device whether it has ended."""
-    several = turn if steps == 1 else lambda c: lax.fori_loop(0, steps, lambda _, c: turn(c), c)
-    return lax.while_loop(going, several, first)
-
-
 def run_loop(stages: Stages, data: Sequence[Any]) -> list[Array]:
     """Solve one problem. Its steps may be long, so none is wasted."""
     step = jaxpr_as_fun(stages.step)
@@ -69,7 +61,7 @@ def run_lanes(stages: Stages, style: Style, data: Sequence[Any], counts: Any) ->
     blank = [jnp.zeros((*a.shape, width), a.dtype) for a in avals]
     ends = [jnp.zeros((rows, *avals[k].shape), avals[k].dtype) for k in kept]
     first = (jnp.arange(width, dtype=np.int32), jnp.ones(width, bool), counter(width), blank, ends)
-    ends = _until_done(lambda c: jnp.any(c[0] < count), advance, first, style.steps)[-1]
+    ends = lax.while_loop(lambda c: jnp.any(c[0] < count), advance, first)[-1]
     final = [LaneArray(jnp.zeros(a.shape, a.dtype), False) for a in avals]
     for k, end in zip(kept, ends):
         final[k] = LaneArray(jnp.moveaxis(end, 0, -1), True)

@@ -7,7 +7,6 @@ from ..program import Stages, total_bytes
 
 # The bytes of a step's largest array, and the most lanes. On a CPU it should stay in the cache.
 _ON_A_CPU, _ON_AN_ACCELERATOR = (1 << 18, 512), (1 << 26, 1 << 16)
-_STEPS_FOR_A_TEST = 4
 
 
 def power_of_two_above(number: float) -> int:
@@ -18,7 +17,6 @@ class Style(NamedTuple):
     """On an accelerator each test of a loop waits for the host, which costs more than idle work."""
 
     lanes: int
-    steps: int  # for each test of the outer loop
     is_straight: bool  # work that is rarely needed is done anyway, unless it is long
 
     @staticmethod
@@ -27,4 +25,4 @@ class Style(NamedTuple):
         largest = max((total_bytes([v.aval]) for e in equations for v in e.outvars), default=1)
         room, most = _ON_AN_ACCELERATOR if is_remote else _ON_A_CPU
         lanes = min(power_of_two_above(room / largest), most)
-        return Style(lanes, _STEPS_FOR_A_TEST if is_remote else 1, is_remote)
+        return Style(lanes, is_remote)

@@ -20,11 +20,8 @@ class Resources(NamedTuple):
 
 def ptxas():
     wheels = importlib.util.find_spec("nvidia")
-    folders = (
-        [p for root in wheels.submodule_search_locations for p in Path(root).glob("*/bin")]
-        if wheels
-        else []
-    )
+    roots = wheels.submodule_search_locations if wheels else ()
+    folders = [folder for root in roots for folder in Path(root).glob("*/bin")]
     found = shutil.which("ptxas", path=os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
     assert found, "ptxas was not found. `make test-cuda` installs it."
     return found
