@@ -80,11 +80,11 @@ def workload(work: workloads.Curves | workloads.Starts, backend: str) -> Any:
     return jl.curve_fit(model, work.x, work.y, work.p0, backend=backend, progress=False)
 
 
-def _transformed(transform: Any, change: Any = np.asarray) -> Case:
+def _transformed(transform: Any, change: Any = np.asarray, **options: Any) -> Case:
     def fit(backend: str) -> Any:
         y, p0 = _curves(peak, *PEAK)
         place = jax.devices("cpu")[0] if backend == "native" else None
-        solve = transform(lambda y: jl.curve_fit(peak, TIMES, y, p0, backend=backend))
+        solve = transform(lambda y: jl.curve_fit(peak, TIMES, y, p0, backend=backend, **options))
         return solve(jax.device_put(change(y), place))
 
     return fit
@@ -98,6 +98,20 @@ def _with_gradient(solve: Any) -> Any:
         return SimpleNamespace(status=fit.status, fun=jnp.sum(slopes**2, 1), backend=fit.backend)
 
     return both
+
+
+def _inflection_in_a_scan(backend: str) -> Any:
+    """From the left the search stops at 0, and only the verdict sends it on."""
+
+    def solve(starts: Any) -> Any:
+        found = jl.minimize_batch(lambda x: x**3 * (x - 4), starts, method="bfgs", backend=backend)
+        return found.status, found.fun, found.backend == "cuda"
+
+    place = jax.devices("cpu")[0] if backend == "native" else None
+    starts = jax.device_put(np.linspace(-2, 5, COUNT).reshape(4, -1), place)
+    status, fun, is_cuda = jax.lax.map(solve, starts)
+    ran_on = "cuda" if is_cuda.all() else "xla"
+    return SimpleNamespace(status=status.ravel(), fun=fun.ravel(), backend=ran_on)
 
 
 def _resumed(backend: str) -> Any:
@@ -134,6 +148,8 @@ CASES: dict[str, Case] = {
     "spoilt curves": _fit(peak, *PEAK, change=_spoilt),
     "spoilt, on the card": _fit(peak, *PEAK, change=lambda y: jnp.asarray(_spoilt(y))),
     "spoilt, under jit": _transformed(jax.jit, _spoilt),
+    "inflection, in a scan": _inflection_in_a_scan,
+    "several starts, under jit": _transformed(jax.jit, starts=4),
     "vmap": _transformed(jax.vmap),
     "grad": _transformed(_with_gradient),
     "float32": _fit(peak, *PEAK, change=np.float32),

@@ -21,6 +21,14 @@ def default_devices() -> tuple[Any, ...]:
     return tuple(jax.local_devices()) if (chosen := _chosen_device()) is None else (chosen,)
 
 
+def has_cpu_device() -> bool:
+    """JAX_PLATFORMS may leave it out, and a callback needs it."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
 def cuda_devices(chosen: Sequence[Any] = ()) -> tuple[Any, ...]:
     """The chosen ones if they are NVIDIA's cards, or else all of those."""
     try:

@@ -99,8 +99,7 @@ class _Solve(Work):
             return inline(stages, arrays, count, **device)
         _refuse_in_lanes(self.plan, "this program is exported, or is for an accelerator")
         own = (stage for stage in self.plan.stages if stage.in_lanes == "inline")
-        backend = "cuda" if self.backend == "cuda" else "xla"
-        task = self._task(leaves, count, Execution(backend), traced=True)
+        task = self._task(leaves, count, Execution(device.get("backend", "xla")), traced=True)
         found = Plan(self.plan.passes, (_AsOperation(), *own)).solve(task).fields
         return jax.tree.leaves(found)
 

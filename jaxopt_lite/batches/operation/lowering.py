@@ -1,4 +1,4 @@
-"""The operation as a call of native code, or as XLA's own lanes."""
+"""The operation as a call of native code, as XLA's own lanes, or on a GPU with the host's help."""
 
 import functools
 import threading
@@ -16,8 +16,9 @@ from ...engine.backends import ASKED_FOR_CUDA, ASKED_FOR_XLA, compiled, refusal,
 from ...engine.digest import digest
 from ...engine.program import Signature
 from ...host.callbacks import exact_callback
+from ...host.devices import has_cpu_device
 from ...host.jax_version import lowering_target, plain_aval
-from .on_cuda import solve_on_cuda
+from .on_gpu import host_can_help, solve_on_gpu
 from .on_host import filled, solve_on_host
 from .work import Mask, Work
 
@@ -25,6 +26,7 @@ _FEW = 32  # problems, which are solved without the interpreter. More are worth 
 _targets: dict[Any, tuple[str, Any]] = {}  # never emptied
 _lock = threading.Lock()
 _THROUGH_PYTHON = ""  # in place of the name of a target
+_WITH_HOST = "the device is a gpu; second passes run on the host"
 
 
 def _lowered(context: Any, function: Any, *arrays: Any) -> Any:
@@ -47,37 +49,47 @@ def _to_lanes(context: Any, arrays: Any, work: Work, batched: Mask, count: Any, 
     return _lowered(context, lanes, *arrays)
 
 
-def _to_cuda(context: Any, arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+def _goes_to_a_gpu(context: Any, work: Work, batched: Mask, count: Any) -> bool:
+    """With the host at hand for second passes. It raises if the kernels cannot have that."""
     target = lowering_target(context)
     if target.is_exported:
-        raise refusal("the program is exported, and second passes belong to one process", "cuda")
-    if target.platforms != ("cuda",):
-        raise refusal("the arguments of the compiled function do not lie on the GPU", "cuda")
+        obstacle = "the program is exported, and second passes belong to one process"
+    elif target.platforms != ("cuda",):
+        obstacle = "the arguments of the compiled function do not lie on the GPU"
+    elif work.backend == "auto":
+        return (
+            bool(count)
+            and target.shards == 1
+            and host_can_help(work, context.avals_in, batched, count)
+        )
+    elif has_cpu_device():
+        return bool(count and work.backend == "cuda")
+    else:
+        obstacle = "second passes need JAX's CPU device, which JAX_PLATFORMS leaves out"
+    if work.backend == "cuda":
+        raise refusal(obstacle, "cuda")
+    return False
+
+
+def lower_for_any(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
+    why = "the program is lowered for an accelerator"
+    if work.backend == "native":
+        raise refusal(why)
+    if not _goes_to_a_gpu(context, work, batched, count):
+        return _to_lanes(context, arrays, work, batched, count, why)
+    place = (
+        code_of("cuda", ASKED_FOR_CUDA) if work.backend == "cuda" else code_of("xla", _WITH_HOST)
+    )
 
     def solve(*arrays: Any) -> list[Any]:
-        if not count:
-            found = [jnp.zeros((0, *shape), dtype) for shape, dtype in work.outputs]
-        elif work.flags is None:
-            found = work.inline(arrays, batched, count)
-        else:
-            found = solve_on_cuda(work, arrays, batched, count)
-        return [*found, jnp.full(count, code_of("cuda", ASKED_FOR_CUDA), np.int32)]
+        return [*solve_on_gpu(work, arrays, batched, count), jnp.full(count, place, np.int32)]
 
     return _lowered(context, solve, *arrays)
 
 
-def lower_to_lanes(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
-    if work.backend == "cuda":
-        return _to_cuda(context, arrays, work, batched, count)
-    why = "the program is lowered for an accelerator"
-    if work.backend == "native":
-        raise refusal(why)
-    return _to_lanes(context, arrays, work, batched, count, why)
-
-
 def lower_for_cpu(context: Any, *arrays: Any, work: Work, batched: Mask, count: Any) -> Any:
     if work.backend == "cuda":
-        return _to_cuda(context, arrays, work, batched, count)
+        return lower_for_any(context, *arrays, work=work, batched=batched, count=count)
     leaves = tuple((a.shape[k:], a.dtype, k) for a, k in zip(context.avals_in, batched))
     name, why = None, _obstacle(context, work, count)
     if why is None:

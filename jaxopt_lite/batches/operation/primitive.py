@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec
 
 from ...engine.program import ROWS_OPERATION
 from ...host.jax_version import as_pruning_rule, like_in_rows, varying_axes
-from .lowering import lower_for_cpu, lower_to_lanes
+from .lowering import lower_for_any, lower_for_cpu
 from .work import Mask, RowFunction, Work, floats, kept, merged
 
 ROWS = Primitive(ROWS_OPERATION)
@@ -143,5 +143,5 @@ batching.primitive_batchers[ROWS] = _in_one_batch
 ad.primitive_jvps[ROWS] = _with_changes
 ad.primitive_transposes[ROWS] = _transposed
 partial_eval.dce_rules[ROWS] = as_pruning_rule(_without_unused)
-mlir.register_lowering(ROWS, lower_to_lanes)
+mlir.register_lowering(ROWS, lower_for_any)
 mlir.register_lowering(ROWS, lower_for_cpu, platform="cpu")

@@ -1,4 +1,4 @@
-"""What can be counted without a card: `python -m tests.engine.cuda.counts`, after `make test-cuda`."""
+"""What can be counted without a card: `python -m tests.engine.cuda.counts`."""
 
 import functools
 import re

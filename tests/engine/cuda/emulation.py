@@ -68,14 +68,14 @@ def ffi_call(target, shapes, *, input_output_aliases, legacy_backend_config, **o
 
 def install(patch):
     """The CPU's devices then count as cards."""
-    devices, to_cuda, target = jax.local_devices, lowering._to_cuda, lowering.lowering_target
+    devices, goes, target = jax.local_devices, lowering._goes_to_a_gpu, lowering.lowering_target
 
     def as_if_for_cuda(*args):
         with patch.context() as within:
             within.setattr(
                 lowering, "lowering_target", lambda c: target(c)._replace(platforms=("cuda",))
             )
-            return to_cuda(*args)
+            return goes(*args)
 
     def local_devices(*args, backend=None):
         return devices(*args, backend="cpu" if backend == "cuda" else backend)
@@ -85,4 +85,4 @@ def install(patch):
         launch, "jax", types.SimpleNamespace(ffi=ffi, ShapeDtypeStruct=jax.ShapeDtypeStruct)
     )
     patch.setattr(jax, "local_devices", local_devices)
-    patch.setattr(lowering, "_to_cuda", as_if_for_cuda)
+    patch.setattr(lowering, "_goes_to_a_gpu", as_if_for_cuda)

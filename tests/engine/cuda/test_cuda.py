@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import jaxopt_lite as jl
+from jaxopt_lite.batches.operation import lowering, primitive
 from jaxopt_lite.engine import backends
 from jaxopt_lite.engine.cuda import backend, kernels
 from tests.cases import TIGHT, TIMES, decay, decays, numpy_decay, rosenbrock
@@ -71,6 +73,23 @@ def test_a_card_that_computes_otherwise_is_found_out(card, monkeypatch, transfor
     for _ in range(2):
         with pytest.raises(RuntimeError, match="GPU and the CPU disagree"):
             np.asarray(solve(decays(9)))
+
+
+@pytest.mark.random
+@pytest.mark.parametrize("way", ["cuda", "auto"])
+def test_the_verdict_is_given_under_jit(card, way):
+    def solve(starts):
+        return jl.minimize_batch(lambda x: x**3 * (x - 4), starts, method="bfgs", backend=way)
+
+    starts = np.array([-1.0, -1e-3, 2.0, 5.0])  # from the first two it meets the inflection at 0
+    mlir.register_lowering(primitive.ROWS, lowering.lower_for_any, platform="cpu")
+    try:
+        with jax.enable_x64(True):
+            found = jax.jit(solve)(starts)
+    finally:
+        mlir.register_lowering(primitive.ROWS, lowering.lower_for_cpu, platform="cpu")
+    assert found.backend == {"auto": "xla"}.get(way, way)
+    assert_allclose(found.x, 3, rtol=1e-8)
 
 
 @pytest.mark.random
