@@ -1,6 +1,6 @@
 """SciPy's own tests, with our solvers in place of its own: `python -m benchmarks.scipy_tests`.
 
-They run from the installed SciPy, and need pytest. Only the tests that call one of the three
+They run from the installed SciPy, and need pytest. Only the tests that call one of our
 solvers count. `--failures` lists the others, each with the first line of its error.
 """
 
@@ -20,7 +20,8 @@ import pytest
 import jaxopt_lite as jl
 
 SUITES = ("test_minpack.py::TestCurveFit", "test_least_squares.py", "test_slsqp.py")
-SOLVERS = ("curve_fit", "least_squares", "minimize")
+SUITES += ("test__differential_evolution.py", "test__basinhopping.py", "test__dual_annealing.py")
+SOLVERS = "curve_fit least_squares minimize differential_evolution basinhopping dual_annealing"
 
 
 class Substitution:
@@ -41,7 +42,7 @@ class Substitution:
     def pytest_runtest_call(self, item: Any) -> Iterator[None]:
         self._test = item.path.name + "::" + item.nodeid.partition("::")[2]
         with pytest.MonkeyPatch.context() as patch:
-            for name in SOLVERS:
+            for name in SOLVERS.split():
                 patch.setattr(item.module, name, self._noted(getattr(jl, name)), raising=False)
             try:
                 return (yield)
@@ -56,6 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--failures", action="store_true")
     parser.add_argument("-k", default="", help="only the tests whose names match, as in pytest")
+    parser.add_argument("suites", nargs="*", default=SUITES, help="files of SciPy's tests")
     options, plugin = parser.parse_args(), Substitution()
     folder = Path(importlib.util.find_spec("scipy.optimize.tests").origin).parent
     with tempfile.TemporaryDirectory() as empty, contextlib.redirect_stdout(io.StringIO()):
@@ -63,9 +65,9 @@ def main() -> None:
         settings.touch()
         flags = ["-c", str(settings), "-p", "no:cacheprovider", "--tb=no", "-k", options.k]
         # Within SciPy's own package, their functions would be taken for part of its library.
-        for suite in SUITES:
+        for suite in options.suites:
             shutil.copy(folder / suite.partition(":")[0], empty)
-        pytest.main([*flags, *(f"{empty}/{suite}" for suite in SUITES)], [plugin])
+        pytest.main([*flags, *(f"{empty}/{suite}" for suite in options.suites)], [plugin])
     tried, passed = collections.Counter(), collections.Counter()
     for test, error in plugin.errors.items():
         for key in (test.partition(":")[0], "all"):

@@ -30,13 +30,18 @@ from .methods.searches.two_sided import Fletcher, Goldstein
 from .methods.searches.wolfe import Wolfe
 from .methods.trust_region import CauchyPoint, Dogleg, TrustRegion
 from .results.result import Result
+from .search.all_roots import all_roots
 from .search.global_minimize import global_minimize, global_minimize_batch
 from .search.minima import Minima
 from .search.multistart import multistart
+from .search.ported.basinhopping import basinhopping
+from .search.ported.differential_evolution import differential_evolution
+from .search.ported.dual_annealing import dual_annealing
 from .solve.classify import Classification, classify
 from .solve.least_squares import least_squares, least_squares_batch
 from .solve.minimize import maximize, maximize_batch, minimize, minimize_batch
 from .solve.odeint import odeint
+from .solve.roots import root, root_batch, root_scalar, root_scalar_batch
 from .solve.scalar import minimize_scalar, minimize_scalar_batch
 
 __version__ = "0.3.0"
@@ -87,9 +92,13 @@ __all__ = [
     "Stop",
     "TrustRegion",
     "Wolfe",
+    "all_roots",
+    "basinhopping",
     "benchmark",
     "classify",
     "curve_fit",
+    "differential_evolution",
+    "dual_annealing",
     "global_minimize",
     "global_minimize_batch",
     "least_squares",
@@ -104,4 +113,8 @@ __all__ = [
     "multistart",
     "odeint",
     "plot",
+    "root",
+    "root_batch",
+    "root_scalar",
+    "root_scalar_batch",
 ]

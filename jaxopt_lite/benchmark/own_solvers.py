@@ -14,21 +14,20 @@ from ..core.method import Algorithm
 from ..core.stop import MeteredStop, Stop
 from ..engine.driver import Driver
 from ..engine.program import Rows
-from ..intake.method_names import CONSTRAINED, FITTERS, find_method
+from ..intake.method_names import CONSTRAINED, FITTERS, find_method, is_for_squares
 from ..intake.names import check_names
 from ..intake.own_method import is_own
 from ..intake.scipy_options import read_derivatives
-from ..methods.least_squares import GaussNewton, LevenbergMarquardt
 from ..methods.named import MINIMIZERS
 from ..methods.optax import is_optax
 from ..search.multistart import multistart as search
+from ..search.rounds import ROUNDS_OF_A_FEW
 from ..solve.least_squares import least_squares_batch
 from ..solve.minimize import minimize_batch
 from .contest import NO_FLAG, Contest, Runs, Solver, in_turn, with_options
 from .functions import BudgetSpent
 
 _SHORTEST_SEARCH = 10  # evaluations, so that a round does not overshoot the budget by far
-_HOPPING_ROUNDS = 8
 
 
 def local(method: Any = None, **options: Any) -> Solver:
@@ -50,7 +49,7 @@ def local(method: Any = None, **options: Any) -> Solver:
         <solver bfgs(derivatives=central)>
     """
     name, own = _checked(method, options, "squares"), {"method": method, **options}
-    if name in ("lm", "gauss-newton") or isinstance(method, LevenbergMarquardt | GaussNewton):
+    if is_for_squares(method):
         own["squares"] = True
     return Solver(with_options(name, options), _by_batch, own)
 
@@ -157,7 +156,7 @@ def _by_rounds(contest: Contest, tally: Tally, stop: Stop | None = None, **optio
         options["stop"] = _metered(stop, targets[row], np.int32(budget), hear)
         options["seed"] = contest.seed_of(row)
         if is_open:
-            first = -(-options["n_starts"] // _HOPPING_ROUNDS ** bool(options.get("hopping")))
+            first = -(-options["n_starts"] // ROUNDS_OF_A_FEW ** bool(options.get("hopping")))
             options["sampler"] = problem.starts(first + 1, options["seed"])[1:]
         with contextlib.suppress(BudgetSpent):
             best = search(problem.fun, problem.bounds, **options).best

@@ -3,9 +3,11 @@
 import abc
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from .control import epsilon
+from .control import epsilon, where
 
 _LEVEL = 0.44  # a power of eps: the share by which two ends of one minimum may differ in value
 
@@ -41,6 +43,14 @@ class Merit(NamedTuple):
 
     def at(self, index: Any) -> "Merit":
         return Merit(*(None if part is None else part[index] for part in self))
+
+    def best(self) -> tuple[Array, "Merit"]:
+        """The place of the best of a vector in JAX, and its merit."""
+        values, least = self.value, None
+        if self.violation is not None:
+            least = jnp.min(self.violation)
+            values = where(self.violation == least, values, np.inf)
+        return lax.argmin(values, 0, np.int32), Merit(jnp.min(values), least)
 
     def ranks(self) -> Any:
         """From 0 for the best of a vector. Of equals the first is the better."""

@@ -82,6 +82,7 @@ class Differentiable:
 
     squares = False
     has_data = False
+    rests_on_bounds = True  # an answer that lies on one moves with it
 
     def units(self, problem: Problem, wanted: Any) -> Units | None:
         return None

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     MASKED = 16
     STOPPED = 17
     RUNS_OFF = 18
+    NO_ROOT = 19
+    NO_SIGN_CHANGE = 20
 
     @property
     def message(self) -> str:
@@ -84,6 +86,11 @@ _MESSAGES = {
     Status.STOPPED: "`callback` raised `StopIteration`, which ended the solve.",
     Status.RUNS_OFF: "There is no optimum this way: the function only nears a limit as variables "
     "run off. Give them bounds or a penalty, or start elsewhere.",
+    Status.NO_ROOT: "No root was found: the residual is not zero here, and no step makes it "
+    "smaller. This may be a minimum of its size, a pole or a jump. Try another start, or "
+    "all_roots.",
+    Status.NO_SIGN_CHANGE: "The function has one sign at both ends of the bracket. Widen it, or "
+    "give x0.",
 }
 
 

@@ -55,6 +55,7 @@ class Evolution:
     objective: Objective
     method: Population
     has_decades: bool = False  # every other run then takes such variables by their logarithms
+    restarts: bool = True  # otherwise the lane pauses at the end of a run
 
     def blank(self, x: Array, *, is_constrained: bool) -> Lineage:
         merit, none = Merit(x[0], x[0] if is_constrained else None), counter()
@@ -85,7 +86,7 @@ class Evolution:
         merits = self._merits(points, problem)
         state, is_over = self.method.tell(state, asked, merits, occasion)
 
-        winner, lowest = _best_of(merits)
+        winner, lowest = merits.best()
         own, is_record = choose(lowest.beats(own), lowest, own), lowest.beats(lineage.best)
         hits = where(is_record & ~lowest.is_level(lineage.best, orders.floor), 0, lineage.hits)
         best = choose(is_record, lowest, lineage.best)
@@ -100,7 +101,7 @@ class Evolution:
             hits=hits + (is_over & own.is_level(best, orders.floor)),
             calls=lineage.calls + len(points),
         )
-        has_arrived = best.if_feasible() <= orders.target
+        has_arrived = (best.if_feasible() <= orders.target) | is_over & (not self.restarts)
         return after, has_arrived | (after.calls + len(points) > orders.allowance)
 
     def finish(self, lineage: Lineage, problem: Problem) -> Lineage:
@@ -123,14 +124,6 @@ class Evolution:
 def _worst(like: Merit) -> Merit:
     worst: Merit = jax.tree.map(lambda a: jnp.full_like(a, np.inf), like)
     return worst
-
-
-def _best_of(merits: Merit) -> tuple[Array, Merit]:
-    values, least = merits.value, None
-    if merits.violation is not None:
-        least = jnp.min(merits.violation)
-        values = where(merits.violation == least, values, np.inf)
-    return lax.argmin(values, 0, np.int32), Merit(jnp.min(values), least)
 
 
 def _slight(own: Merit, best: Merit) -> Array:

@@ -153,10 +153,8 @@ def _rounded_inward(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype[Any]) 
     return inner_low, inner_high
 
 
-def example_from(box: Box | None) -> Any:
+def example_from(box: Box) -> Any:
     """Zeros shaped like the variables that a box is meant for."""
-    if box is None:
-        raise ValueError("multistart needs bounds, or the starts as sampler=.")
     trees = [
         side_array(side, 0)
         if _is_array_side(side)

@@ -53,6 +53,12 @@ _HESSIAN_SIZE, _DENSE_SIZE = 50, 200
 _DENSE_SIZE_IN_LANES = 100  # beyond it the guesses of a vector of problems leave the cache
 
 
+def is_for_squares(method: Any) -> bool:
+    """Whether it can do nothing else."""
+    is_named = isinstance(method, str) and method.lower() in ("lm", "gauss-newton")
+    return is_named or isinstance(method, LevenbergMarquardt | GaussNewton)
+
+
 def find_method(
     method: Any, known: Mapping[str, Algorithm], default: str, where: str = "for this call"
 ) -> Any:

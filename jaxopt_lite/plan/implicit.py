@@ -1,7 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem and not through the iterations.
 
 At a solution some equations F(z, data) = 0 hold, where z is x and the multipliers: the gradient of
-the Lagrangian vanishes for free variables, and active bounds and constraints are met. So
+the Lagrangian vanishes for free variables, and active bounds and constraints are met; or they are the user's. So
 dz = -(dF/dz)^-1 (dF/ddata) ddata. The other fields are functions of z and the data.
 """
 
@@ -47,8 +47,11 @@ def changes_of(
     """The tangents of one problem's fields. Its equations are `stationary(data, fields)`."""
     constrained, size = fields.multipliers is not None, len(fields.x)
     z = jnp.concatenate([fields.x, fields.multipliers]) if constrained else fields.x
-    lower, upper = stationary(data, fields).problem.region.sides(fields.x)
-    on_lower, on_upper = fields.x <= lower, fields.x >= upper
+    objective, problem, _ = stationary(data, fields)
+    lower, upper = problem.region.sides(fields.x)
+    on_lower, on_upper = (
+        on & objective.rests_on_bounds for on in (fields.x <= lower, fields.x >= upper)
+    )
 
     def answer(z: Array) -> Fields:
         return fields._replace(x=z[:size], multipliers=z[size:] if constrained else None)

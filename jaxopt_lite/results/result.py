@@ -204,6 +204,31 @@ class Result(Solution):
         return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self.x)
 
     @property
+    def root(self) -> Any:
+        """`x`, as SciPy's `root_scalar` names it."""
+        return self.x
+
+    @property
+    def converged(self) -> Any:
+        """`success`, likewise."""
+        return self.success
+
+    @property
+    def iterations(self) -> Any:
+        """`nit`, likewise."""
+        return self.nit
+
+    @property
+    def function_calls(self) -> Any:
+        """`nfev`, likewise."""
+        return self.nfev
+
+    @property
+    def flag(self) -> str:
+        """Likewise: "converged", or else the `message`."""
+        return "converged" if np.all(self.success) else self.message
+
+    @property
     def stopped(self) -> Any:
         """Why a global search ended: "no_gain", "max_evals", "max_time", "target" or "callback"."""
         codes = self._special("stopped", "of a global search")
@@ -214,7 +239,7 @@ class Result(Solution):
 
     @property
     def hits(self) -> Any:
-        """From a global search: how many independent runs reached its best value."""
+        """From a global search or `all_roots`: how many independent runs reached it."""
         return self._special("hits", "of a global search")
 
     @property

@@ -18,7 +18,7 @@ from ..core.constraints import is_feasible
 from ..core.control import flag, where
 from ..core.cube import Cube
 from ..core.method import Context, Needs, Point
-from ..core.outcome import Fields, Outcome, T
+from ..core.outcome import Doubt, Fields, Outcome, T
 from ..core.problem import Problem, ScalarObjective
 from ..core.status import Status
 from ..engine.program import Once, Program, Rows
@@ -52,6 +52,18 @@ def _marked(may_be_kinked: bool, fields: Fields, task: Task[Any]) -> Fields:
     if may_be_kinked and fields.grad is not None:
         kinked = (fields.status == Status.CONVERGED) & np.isnan(fields.grad[:, 0])
     return fields._replace(kinked=kinked, constraints=None)
+
+
+def _as_a_sum(fit: Fields, task: Task[Any]) -> Fields:
+    """The ends of least squares, as those of a search on their sum."""
+    counts = Fields(x=fit.x, status=fit.status, nit=fit.nit, nfev=fit.nfev)
+    doubt = np.where(fit.status == Status.FLAT, Doubt.UNPROVEN, Doubt.NONE).astype(np.int32)
+    own = Fields(fun=fit.sse, grad=2 * fit.grad, doubt=doubt, runs_off=np.zeros(fit.x.shape, bool))
+    return _marked(False, counts.updated(own), task)
+
+
+def _from(task: Task[Any], starts: np.ndarray) -> Task[Any]:
+    return task.changed(lambda part: dataclasses.replace(part, count=len(starts))).starting(starts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +109,11 @@ class _IfFeasible(Once[Array]):
 class Landscape:
     """Values are those of the function that is minimised, whatever the user's sign."""
 
-    def __init__(self, task: Task[Any], plan: Plan[Task[Any]], space: Cube) -> None:
+    def __init__(
+        self, task: Task[Any], plan: Plan[Task[Any]], space: Cube, fits: Task[Any] | None = None
+    ) -> None:
+        """If the function is a sum of squares, `fits` makes the searches of the rounds."""
+        self._fits = fits
         driver, problem = task.driver, task.problem
         assert isinstance(driver.objective, ScalarObjective)
         self._task, self._plan, self._execution = task, plan, task.execution
@@ -120,12 +136,12 @@ class Landscape:
         return dataclasses.replace(self._execution.local(), progress=False)
 
     def task_from(self, starts: np.ndarray) -> Task[Any]:
-        return self._task.changed(
-            lambda part: dataclasses.replace(part, count=len(starts))
-        ).starting(starts)
+        return _from(self._task, starts)
 
     def job(self, starts: np.ndarray) -> Job:
         """Of a round, whose stalls are left for later."""
+        if self._fits is not None:
+            return job_of(_from(self._fits, starts), Plan(), _as_a_sum)
         return self._job(starts, self._plan.without_pass(KINKS))
 
     def _job(self, starts: np.ndarray, plan: Plan[Task[Any]]) -> Job:

@@ -34,7 +34,8 @@ class Minima(Tabular):
         n_starts: how many starts were made.
         failures: how many of them failed, by `Status`.
         unseen: the estimated share of the box that leads to an optimum not yet found.
-        stopped: why the search ended: "unseen", "n_starts", "max_starts" or "no_gain".
+        stopped: why the search ended: "unseen", "n_starts", "max_starts", "no_gain",
+            "max_time", "target" or "callback".
     """
 
     x: Any

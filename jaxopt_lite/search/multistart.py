@@ -36,19 +36,25 @@ from ..host.jax_version import is_being_traced
 from ..intake.arguments import Call
 from ..intake.arrays import flatten
 from ..intake.bounds import as_box, example_from
+from ..intake.constraints import as_constraints
+from ..intake.method_names import is_for_squares
 from ..intake.sampling import SAMPLERS, checked_seed, unit_points
 from ..intake.stacks import in_blocks
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import KINKS
 from ..plan.stages import Plan
 from ..solve.drivers import to_result
+from ..solve.least_squares import prepare_squares
 from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
+from ..tracing.outputs import scalar_output, squares_output
+from .budget import checked_seconds, checked_target, hearing
 from .catalogue import MOST_OPTIMA
 from .ends import Ends, Kind, pick
 from .landscape import Landscape
 from .minima import Minima, save_finished
-from .rounds import FIRST_ROUND, LARGEST_ROUND, Rounds, round_of_hops
+from .rounds import FIRST_ROUND, LARGEST_ROUND, Endings, Rounds, round_of_hops
+from .same import Sameness
 
 _DEFAULT_CAP = 1 << 17
 
@@ -66,6 +72,10 @@ def multistart(
     seed: int = 0,
     hopping: bool = False,
     max_starts: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    same: str | Callable[..., Any] | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     backend: Backend = "auto",
@@ -77,7 +87,8 @@ def multistart(
     """Find the local minima of `fun(x, *args)` in a box, by a local search from many starts.
 
     Args:
-        fun: returns a scalar.
+        fun: returns a scalar or, for the method "lm" or "gauss-newton", residuals. The values are
+            then their sums of squares.
         bounds: `Box(lower, upper)` with at least one side shaped like x, or a `(low, high)` pair
             for each variable. It must be finite unless `sampler` gives the starts.
         n_starts: how many starts to make. With None, rounds go on until the share of the box that
@@ -94,6 +105,9 @@ def multistart(
             too many minima for blind starts. With `n_starts=None` it ends after ten rounds
             without a gain.
         max_starts: the cap on starts when `n_starts` is None; 131,072 by default.
+        max_time, target, callback: as in `global_minimize`. They end the search after a round.
+        same: what counts as one optimum, where symmetry repeats them: "value" for those of one
+            value, or a function of x for those at which it gives the same.
         stop: tolerances and limits of each local search.
         derivatives: "autodiff", "forward" or "central".
         backend: "auto", "native", "xla", "cuda" or "python".
@@ -135,7 +149,12 @@ def multistart(
             )
         n_starts = len(given)
     cap = int(n_starts or max_starts or _DEFAULT_CAP)
-    first = min(n_starts or FIRST_ROUND, LARGEST_ROUND)
+    sign, sameness = -1 if maximize else 1, Sameness(same, call.layout.unravel)
+    budget = checked_seconds(max_time), checked_target(target, sign)
+    endings = Endings(n_starts is None, *budget, hearing(callback, call.layout, sign))
+    first = min(n_starts or FIRST_ROUND, FIRST_ROUND if endings.are_watched else LARGEST_ROUND)
+    if (is_squares := is_for_squares(method)) and (maximize or as_constraints(constraints)):
+        raise ValueError("Least squares take neither maximize nor constraints.")
     if hopping:
         first = round_of_hops(cap) if given is None else len(given)
         if first >= cap:
@@ -147,9 +166,10 @@ def multistart(
         local = prepare(
             fun,
             call,
-            -1 if maximize else 1,
+            sign,
             execution,
-            method=method,
+            method=None if is_squares else method,
+            output=squares_output if is_squares else scalar_output,
             bounds=box or Box(),
             constraints=constraints,
             stop=stop,
@@ -159,7 +179,12 @@ def multistart(
             probes=lambda region: _probes(_space(*region, given, sampler), given),
         )
         space = _space(*local.task.problem.region, given, sampler)
-        landscape, saved = Landscape(local.task, _plan(local), space), None
+        fits = None
+        if is_squares:
+            options = {"bounds": box or Box(), "stop": stop, "derivatives": derivatives}
+            fits = prepare_squares(fun, call, execution, method=method, **options).task
+            fits, local.settings["method"] = fits.with_objective(with_residuals=False), method
+        landscape, saved = Landscape(local.task, _plan(local), space, fits), None
         check = local.check(landscape.task_from(_probes(space, given)))
         check.at_starts(first)
         if checkpoint is not None:
@@ -167,9 +192,9 @@ def multistart(
             saved = _checkpoint(local, landscape, given, max(first, min(cap, 8 * first)))
         own = checked_seed(seed)
         draw = _drawing(given, sampler, space, own)
-        with Progress(cap, progress, is_cap=n_starts is None) as bar:
-            search = Rounds(landscape, cap, saved, bar)
-            stopped = search.run(draw, first, own if hopping else None, adaptive=n_starts is None)
+        with Progress(cap, progress, is_cap=n_starts is None or endings.are_watched) as bar:
+            search = Rounds(landscape, cap, sameness, saved, bar)
+            stopped = search.run(draw, first, own if hopping else None, endings)
         with discarding(saved):
             ends = (
                 search.catalogue.optima
@@ -198,7 +223,8 @@ def _probes(space: Cube, given: np.ndarray | None) -> np.ndarray:
     """Points that stand for the starts."""
     if given is not None:
         return np.asarray(given[probe_rows(len(given))], float)
-    return space.from_unit((1 + probe_waves(PROBES, len(space.lower))) / 2)
+    unit: np.ndarray = (1 + probe_waves(PROBES, len(space.lower))) / 2
+    return space.from_unit(unit)
 
 
 def _plan(local: LocalSearch) -> Plan[Any]:
@@ -230,6 +256,8 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
                 f"sampler must be an array of starts or one of {', '.join(SAMPLERS)}; got "
                 f"{sampler!r}."
             )
+        if box is None:
+            raise ValueError("multistart needs bounds, or the starts as sampler=.")
         return Call(example_from(box), args, deciding=[]), None
     starts = Call(sampler, (), 0, name="sampler")
     if not starts.count:
@@ -270,7 +298,7 @@ def _minima(
     search: Rounds, call: Call, execution: Execution, shapes: Any, stopped: str, word: str
 ) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
-    optima, saddles = catalogue.optima, catalogue.saddles
+    optima, saddles = search.optima, catalogue.saddles
     best = pick(optima if len(optima.x) else catalogue.least_bad, 0).fields._replace(
         kinked=None, doubt=None, constraints=None
     )

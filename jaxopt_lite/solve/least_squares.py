@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -26,7 +25,7 @@ from ..host.files import PathLike
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.method_names import FITTERS, find_method
-from ..intake.scipy_calls import ScipyExtras, in_scipys_order
+from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
@@ -95,28 +94,35 @@ def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **optio
         raise TypeError(f"residual must be a function; got {residual!r}.")
     extras = take_extras(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
     options["jac"] = extras.with_keywords(options.get("jac"))
-    attempt = functools.partial(_solved, extras.with_keywords(residual), extras=extras, **options)
+    starts, seed = options.pop("starts", 1), options.pop("seed", 0)
+
+    def attempt(call: Call, execution: Execution) -> Result:
+        own = extras.with_keywords(residual)
+        search = prepare_squares(own, call, execution, extras=extras, **options)
+        outcome = search.with_starts(starts, seed).solve()
+        if search.task.objective.with_residuals:
+            return result_of(search, outcome)
+        return result_of(search, outcome, residuals=_LateResiduals.of(search))
+
     result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
 
 
-def _solved(
+def prepare_squares(
     residual: Callable[..., Any],
     call: Call,
     execution: Execution,
     *,
     method: Any,
     bounds: Any,
-    loss: Any,
-    f_scale: float,
     stop: Stop | None,
     derivatives: str,
-    history: bool,
-    extras: ScipyExtras,
-    starts: int = 1,
-    seed: Any = 0,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    history: bool = False,
+    extras: ScipyExtras = NO_EXTRAS,
     **scipy: Any,
-) -> Result:
+) -> LocalSearch:
     dtype, late = call.precision.dtype, call.count is not None and not call.precision.traced
     stop, jac = read_options(stop, scipy, "squares"), scipy.get("jac")
     derivatives, jac = read_derivatives(derivatives, jac)
@@ -147,9 +153,7 @@ def _solved(
     operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, scale)
     driver = make_driver(objective, method, limits, call, history)
-    search = LocalSearch.of(call, execution, driver, problem, prepared, settings)
-    outcome = search.with_starts(starts, seed).solve()
-    return result_of(search, outcome, **({"residuals": _LateResiduals.of(search)} if late else {}))
+    return LocalSearch.of(call, execution, driver, problem, prepared, settings)
 
 
 @in_scipys_order(

@@ -67,6 +67,7 @@ def prepare(
     probes: Callable[[Region], np.ndarray] | None = None,
     solves: int = 1,
     extras: ScipyExtras = NO_EXTRAS,
+    output: Callable[[Any, Any], Any] = scalar_output,
     **scipy: Any,
 ) -> LocalSearch:
     """Check a call and build its problem, inside the scope of its precision.
@@ -83,9 +84,7 @@ def prepare(
     region = bounds
     if not isinstance(region, Region):
         region = make_region(as_box(bounds, pairs=True), call.layout, call.count, dtype)
-    source = call.source(
-        Piece(fun, scalar_output, jac, hess=extras.hessian), *(c.piece for c in listed)
-    )
+    source = call.source(Piece(fun, output, jac, hess=extras.hessian), *(c.piece for c in listed))
     starts = Starts(call.x0, region, 1 if call.count is None else call.count)
     if probes is not None:
         starts = Starts(Rows(probes(region), dtype), region, PROBES, shared=True)

@@ -48,6 +48,10 @@ def vector_output(value: Any, xp: Any) -> Any:
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
+def squares_output(value: Any, xp: Any) -> Any:
+    return xp.sum(vector_output(value, xp) ** 2)
+
+
 def constraint_output(value: Any, xp: Any) -> Any:
     array = real_output(value, "A constraint", "an array", xp)
     if array.dtype == bool:

@@ -34,15 +34,15 @@ def picked(x: Array, rows: Array) -> Array:
     return found
 
 
-def others(key: Array, members: int, count: int) -> list[Array]:
-    """For each member, so many others that all differ."""
-    numbers, offsets = draws.uniform(key, (count, members), np.float32), list[Array]()
+def others(key: Array, rows: Array, members: int, count: int) -> list[Array]:
+    """For each of these members, so many others that all differ."""
+    numbers, offsets = draws.uniform(key, (count, len(rows)), np.float32), list[Array]()
     for k in range(count):  # each skips those before it, which are kept in order
         offset = (numbers[k] * (members - 1 - k)).astype(np.int32) + 1
         for taken in _in_order(offsets):
             offset += offset >= taken
         offsets.append(offset)
-    places = [lax.iota(np.int32, members) + offset for offset in offsets]
+    places = [rows + offset for offset in offsets]
     return [where(place < members, place, place - members) for place in places]
 
 
@@ -103,7 +103,7 @@ class SelfAdapting(Population):
                 for u, a, b in zip(numbers[2:4], new, state.habits)
             )
         )
-        a, b, c, d = others(draws.folded(key, 2), count, 4)
+        a, b, c, d = others(draws.folded(key, 2), lax.iota(np.int32, count), count, 4)
         is_better = jax.tree.map(lambda m: picked(m, d), merits).beats(
             jax.tree.map(lambda m: picked(m, c), merits)
         )

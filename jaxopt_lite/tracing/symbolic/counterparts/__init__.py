@@ -8,9 +8,20 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from . import distributions, equations, grids, integrals, matrices, roots, signals, special, tables
+from . import (
+    distances,
+    distributions,
+    equations,
+    grids,
+    integrals,
+    matrices,
+    roots,
+    signals,
+    special,
+    tables,
+)
 
-_MODULES = (equations, grids, integrals, matrices, roots, signals, special, tables)
+_MODULES = (distances, equations, grids, integrals, matrices, roots, signals, special, tables)
 # By the module that exports them.
 FUNCTIONS: dict[str, dict[str, Callable[..., Any]]] = {}
 for _module in _MODULES:

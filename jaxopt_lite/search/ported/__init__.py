@@ -1,0 +1,1 @@
+"""SciPy's global solvers, with its signatures, its meanings and its `OptimizeResult`."""
