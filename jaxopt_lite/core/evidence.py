@@ -10,7 +10,7 @@ from jax import Array
 
 from . import convergence
 from .constraints import lagrangian_gradient
-from .control import epsilon, flag, where
+from .control import epsilon, flag, tiny, where
 from .linalg import diagonal, dot, factor, outer, products, restricted, symmetric
 from .method import Context, Point
 
@@ -45,7 +45,9 @@ def is_evident(
         return flag()
     reach, eps = convergence.reach(point.x, context), epsilon(point.x)
     gradient, hessian = point.gradient * reach, symmetric(point.hessian) * outer(reach, reach)
-    least, is_balanced = eps**_CLEAR * jnp.abs(point.value), flag(True)
+    # Where subnormals are not flushed, as on a GPU, a function that fades ends among them.
+    least = jnp.maximum(eps**_CLEAR * jnp.abs(point.value), tiny(point.x) / eps)
+    is_balanced = flag(True)
     if multipliers is not None:
         force = jnp.max(jnp.abs(gradient))
         gradient = lagrangian_gradient(point.evaluation, multipliers) * reach

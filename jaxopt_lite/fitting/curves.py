@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
+import jax
 import numpy as np
 
 from ..batches.portions import run_batch
@@ -59,7 +60,11 @@ class Curves(Task[CurveObjective]):
         return Plan(stages=() if self.objective.nlp is None else (ByNlp(),))
 
     def refit(self) -> Outcome:
-        return run(self, self.local_plan)
+        """The answers come to the host, where the loops around it change them in place."""
+        found = run(self, self.local_plan)
+        if self.precision.traced or not isinstance(found.fields.x, jax.Array):
+            return found
+        return found._replace(fields=jax.tree.map(np.array, jax.device_get(found.fields)))
 
     def run(
         self,

@@ -1,8 +1,8 @@
 """Derivatives of a solution, by the implicit function theorem and not through the iterations.
 
 At a solution some equations F(z, data) = 0 hold, where z is x and the multipliers: the gradient of
-the Lagrangian vanishes for free variables, and active bounds and constraints are met; or they are the user's. So
-dz = -(dF/dz)^-1 (dF/ddata) ddata. The other fields are functions of z and the data.
+the Lagrangian vanishes for free variables, and active bounds and constraints are met. For a root
+they are the user's. So dz = -(dF/dz)^-1 (dF/ddata) ddata. Other fields follow from z and the data.
 """
 
 from collections.abc import Callable

@@ -132,9 +132,9 @@ class _Changes(RowFunction):
 def _refuse_in_lanes(plan: Plan[Any], why: str) -> None:
     if refused := [stage.option for stage in plan.stages if stage.in_lanes == "refused"]:
         raise ValueError(
-            f"{refused[-1]} picks the problems that need more work as it goes, which XLA's lanes "
-            f"cannot. Under jax.jit, jax.vmap or jax.grad it needs native code, but {why}. Call "
-            "the solver outside of them."
+            f"{refused[-1]} picks the problems that need more work as it goes, which a GPU and "
+            f"XLA's lanes cannot. Under jax.jit, jax.vmap or jax.grad it needs native code, but "
+            f"{why}. Call the solver outside of them, or with JAX's CPU as the default device."
         )
 
 

@@ -270,7 +270,8 @@ def root_scalar_batch(
         ValueError, TypeError, OSError: as in `minimize_batch`.
 
     Example:
-        >>> print(jl.root_scalar_batch(lambda x, a: x**2 - a, [4.0, 9.0], bracket=(0, 5)).x.round(3))
+        >>> f = lambda x, a: x**2 - a
+        >>> print(jl.root_scalar_batch(f, [4.0, 9.0], bracket=(0, 5)).x.round(3))
         [2. 3.]
     """
     if bracket is not None and x0 is not None:

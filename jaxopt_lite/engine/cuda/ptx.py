@@ -98,7 +98,8 @@ def to_ptx(source: Source) -> str:
         ptx: str = card.emit_assembly(module)
     if (stack := stack_bytes(ptx)) > _MOST_STACK:
         raise UnsupportedError(
-            f"a thread would need {stack // 1024} KB of stack, and may have {_MOST_STACK // 1024}"
+            f"a thread would need {stack // 1024} KB of stack, and may have {_MOST_STACK // 1024}. "
+            "It grows with the variables, with long tables, and with a history's max_steps"
         )
     # The driver may not contract what has a rounding mode.
     return re.sub(r"\b(add|sub|mul)\.(f32|f64)", r"\1.rn.\2", ptx)

@@ -16,7 +16,7 @@ from .contraction import DECLARATIONS, contracted
 
 # A warp runs one branch at a time, so threads that are done wait until so many can swap together.
 _WAITING = 16
-_SHARED_BYTES = 1 << 14  # of a block. With more, too few blocks would run at once
+_SHARED_BYTES = 47 << 10  # a block may have 48 KB, with their padding
 
 
 class Source(NamedTuple):

@@ -18,7 +18,7 @@ define internal i32 @count_in_warp(i1 %condition) {
   ret i32 %count
 }
 """
-_LIBRARY_ERROR = 1e-3  # that the last digit of a library's function may grow to in a solve
+_FIRM, _LIBRARY_ERROR = 1e-5, 1e-3  # shares of a number
 
 
 def _on_this_processor(
@@ -39,6 +39,11 @@ def _on_this_processor(
     return arrays[len(inputs) :]
 
 
+def _numbers(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([a.ravel() for a in arrays])
+
+
+@np.errstate(all="ignore")
 def check(
     kernels: Sequence[Kernel],
     data: Sequence[np.ndarray],
@@ -48,12 +53,16 @@ def check(
     """Raise unless the card has `found` what this processor does: to the bit, but for libraries."""
     data = [a[: len(found[0])] if own else a for a, own in zip(data, batched)]
     expected = run_kernels(kernels, _on_this_processor, np, data, batched, len(found[0]))
-    ours, theirs = (np.concatenate([a.ravel() for a in each]) for each in (expected, found))
+    ours, theirs = _numbers(expected), _numbers(found)
     if np.array_equal(ours, theirs, equal_nan=True):
         return
-    is_close = np.isclose(theirs, ours, _LIBRARY_ERROR, 0, equal_nan=True)[ours != 0]
-    if any(library_calls(kernel.source) for kernel in kernels) and is_close.mean() > 0.5:
-        return
+    if any(library_calls(kernel.source) for kernel in kernels):
+        # What another rounding of the inputs changes, another library may change too.
+        nudged = [np.nextafter(a, 2 * a) if a.dtype.kind == "f" else a for a in data]
+        again = run_kernels(kernels, _on_this_processor, np, nudged, batched, len(found[0]))
+        is_firm = np.isclose(_numbers(again), ours, _FIRM, 0) & (ours != 0)
+        if 2 * np.isclose(theirs, ours, _LIBRARY_ERROR, 0)[is_firm].sum() >= is_firm.sum():
+            return
     raise RuntimeError(
         f"The GPU and the CPU disagree on the first {len(found[0])} of these problems, so the "
         "answers of backend='cuda' cannot be trusted here. Use backend='xla', and please report "

@@ -1,4 +1,4 @@
-"""Differential evolution as Storn and Price (1997) gave it, with the strategies that SciPy names."""
+"""Differential evolution after Storn and Price (1997), with the strategies that SciPy names."""
 
 import dataclasses
 from typing import Any, NamedTuple

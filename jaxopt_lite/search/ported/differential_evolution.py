@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.aliases import BoundsLike, ConstraintsLike
 from ...core.bounds import Box
-from ...core.population import Merit
+from ...core.outcome import Fields
 from ...intake.names import check_names
 from ...intake.sampling import unit_points
 from ...methods.populations.classic import MUTATIONS, Classic, Settings
@@ -20,6 +20,7 @@ from .run import Run, generator, refuse, run_in_a_box
 
 _SAMPLERS = {"latinhypercube": "latin-hypercube", "sobol": "sobol", "random": "uniform"}
 _FEWEST_MEMBERS = 5
+_MARGIN = 4  # doublings of the way inside, since Python may round a constraint otherwise
 _CONVERGED = "Optimization terminated successfully."
 
 
@@ -187,20 +188,29 @@ def _asks_to_stop(callback: Callable[..., Any], found: Any, settings: Settings) 
         return True
 
 
+def _drawn_inside(run: Run, x: np.ndarray) -> Fields:
+    """SciPy's answer meets its constraints exactly, as the best member does, not to rounding."""
+    shares = np.geomspace(np.finfo(x.dtype).eps, 1)[:, None]
+    fields = run.solved((1 - shares) * x + shares * run.state.x, 1)
+    broken = np.flatnonzero(fields.violation[:-1] > 0)
+    first = np.setdiff1d(np.arange(len(shares)), np.add.outer(broken, np.arange(_MARGIN)))
+    return fields.take(first[:1] if len(first) else [-1])
+
+
 def _finished(run: Run, message: str, polishes: bool) -> Any:
     found, terrain, best = _so_far(run, message), run.terrain, run.state.best
     if polishes:
-        task = terrain.started(run.local.task, np.zeros(1, int), found.x[None], np.inf)
-        fields = run.local.plan.solve(task).fields
+        fields = run.solved(found.x[None], np.inf)
         found.nfev += int(fields.nfev[0])
         if (merit := terrain.merits(fields).at(0)).beats(best) and fields.status[0] == 0:
-            found.x, found.fun, best = fields.x[0], fields.fun[0], Merit(*merit)
+            if best.violation == 0:
+                fields = _drawn_inside(run, fields.x[0])
+            found.x, found.fun, best = fields.x[0], fields.fun[0], merit
             found.population[0], found.population_energies[0] = found.x, found.fun
             if fields.grad is not None:
                 found.jac = fields.grad[0]
     if best.violation is not None:
-        task = terrain.started(run.local.task, np.zeros(1, int), found.x[None], 1)
-        found.maxcv = found.constr_violation = run.local.plan.solve(task).fields.violation[0]
+        found.maxcv = found.constr_violation = run.solved(found.x[None], 1).violation[0]
         if best.violation > 0:
             found.success = False
             found.message = f"The solution does not satisfy the constraints, MAXCV = {found.maxcv}"

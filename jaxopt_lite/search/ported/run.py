@@ -8,6 +8,7 @@ import numpy as np
 
 from ...batches.execution import Execution
 from ...core import draws
+from ...core.outcome import Fields
 from ...core.population import Population
 from ...core.stop import UNLIMITED
 from ...engine.evolution import Evolution, Lineage, Orders
@@ -69,6 +70,11 @@ class Run:
         self.state = jax.tree.map(lambda a: np.array(a[0]), after)
         self.nfev += int(self.state.calls)
         return not self.state.is_running
+
+    def solved(self, x: np.ndarray, evaluations: float) -> Fields:
+        """Local searches from these points."""
+        task = self.terrain.started(self.local.task, np.zeros(len(x), int), x, evaluations)
+        return self.local.plan.solve(task).fields
 
     def check(self, x: np.ndarray) -> None:
         """That the trace agrees with the user's function there."""
