@@ -138,7 +138,16 @@ CASES: dict[str, Case] = {
     "global search": _global,
     "no start": _fit(peak, *PEAK, p0=None),
     "several starts": _fit(peak, *PEAK, starts=4),
-    "shared": _fit(peak, *PEAK, shared=["base"]),
+    "shared": _fit(peak, *PEAK, shared=["base"], change=jnp.asarray),
+    "a function that fades": lambda backend: jl.minimize_batch(
+        lambda x: jnp.exp(-x[0]) + x[1] ** 2, _starts(2)[:50], backend=backend
+    ),
+    "a minimum at 0, by the library": lambda backend: jl.minimize_batch(
+        lambda x: jnp.sum(jnp.arcsinh(x) ** 2), _starts(2), backend=backend
+    ),
+    "roots": lambda backend: jl.root_scalar_batch(
+        lambda x, a: jnp.cos(x) - a * x, _starts(1)[:, 0], bracket=(0, 2), backend=backend
+    ),
     "multistart": _multistart,
     "ODE": _fit(cooling, 3, 0.5),
     **{

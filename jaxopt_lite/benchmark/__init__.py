@@ -2,6 +2,7 @@
 
 from .comparison import compare
 from .foreign_solvers import scipy
+from .global_solvers import global_search
 from .own_solvers import local, multistart
 from .report import Report
 from .sets import problems
@@ -9,6 +10,6 @@ from .sets.problem import Problem, ProblemSet
 from .table import Table
 
 __all__ = [
-    "Problem", "ProblemSet", "Report", "Table", "compare", "local", "multistart", "problems",
-    "scipy",
+    "Problem", "ProblemSet", "Report", "Table", "compare", "global_search", "local", "multistart",
+    "problems", "scipy",
 ]  # fmt: skip

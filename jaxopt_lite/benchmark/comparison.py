@@ -15,11 +15,13 @@ from ..host.files import PathLike
 from ..host.resources import machine_memory
 from ..intake.own_method import is_own
 from ..intake.sampling import fixed_seed
+from ..search.global_minimize import global_minimize
 from ..search.multistart import multistart as search
 from . import sets
 from .contest import Contest, Solver
 from .foreign_solvers import one_by_one, scipy
 from .functions import Functions
+from .global_solvers import GLOBAL_NAMES, global_search
 from .judging import quietly
 from .own_solvers import local, multistart
 from .report import Report, report_of
@@ -51,8 +53,9 @@ def compare(
 
     Args:
         solvers: a list, or a dict from their labels. Each is a method or its name, "default",
-            "multistart", "scipy:NAME", an Optax optimizer, what `local`, `multistart` or `scipy`
-            returns, or any function `(fun, x0, bounds) -> x`.
+            "multistart", "global" or a global method, "scipy:NAME", an Optax optimizer, what
+            `local`, `multistart`, `global_search` or `scipy` returns, or
+            any function `(fun, x0, bounds) -> x`.
         problems: the name of a set, a `ProblemSet`, a `Problem`, or a list of those.
         starts: how many runs to make on each problem, or a function from a problem to its starts.
         max_evals: the budget of one run, or a function from the number of variables n to that;
@@ -117,6 +120,10 @@ def _solver(given: Any) -> Solver:
         return scipy(given.partition(":")[2])
     if given is search or given is multistart or (isinstance(given, str) and given == "multistart"):
         return multistart()
+    if isinstance(given, str) and (name := given.lower().replace("_", "-")) in GLOBAL_NAMES:
+        return global_search(GLOBAL_NAMES[name])
+    if given is global_minimize or given is global_search:
+        return global_search()
     is_unmade = isinstance(given, type) or "optax." in str(getattr(given, "__module__", ""))
     if callable(given) and not is_own(given) and not is_unmade:
         return Solver(

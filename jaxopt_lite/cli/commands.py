@@ -1,7 +1,6 @@
-"""The command, with `fit` and `search`."""
+"""The command, with `fit` and `check`."""
 
 import dataclasses
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from ..fitting.fit import Fit
 from ..intake.names import check_names
 from ..plot.canvas import plain
 from ..results.tables import named
-from ..search.multistart import multistart
 from . import SOME_FAILED
 from .check import check_machine
 from .comparing import compare
@@ -26,7 +24,7 @@ from .dataset import Dataset, FitCommand, read_dataset
 from .derived import as_functions, derived_columns, parse_derived
 from .equations import System, parse_system
 from .files import Dialect
-from .formula import CONSTANTS, Expression, parse_expression, parse_relation
+from .formula import Expression, parse_relation
 from .options import (
     bounds_by_name,
     line_ranges,
@@ -37,6 +35,7 @@ from .options import (
     seed_option,
 )
 from .output import check_targets, note, write_picture, write_table
+from .searching import search
 from .times import SECONDS, Clock
 
 # The library's messages name its own arguments.
@@ -49,7 +48,7 @@ _NOT_FINITE = (Status.NONFINITE_VALUE, Status.NONFINITE_DERIVATIVE)
 
 
 def _count_or_auto(text: str) -> int | str:
-    return text if text == "auto" else click.IntRange(1).convert(int(text), None, None)
+    return text if text in ("auto", "global") else click.IntRange(1).convert(int(text), None, None)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -63,6 +62,7 @@ def command() -> None:
 
 
 command.add_command(compare)
+command.add_command(search)
 
 
 @command.command()
@@ -102,8 +102,9 @@ def check(time: bool) -> int:
     "--starts",
     type=_count_or_auto,
     default="1",
-    metavar="N|auto",
-    help="Starts to try on each curve; 'auto' looks for better ones than --start.",
+    metavar="N|auto|global",
+    help="Starts to try on each curve; 'auto' looks for better ones than --start, and "
+    "'global' searches all of --bounds.",
 )
 @click.option(
     "--derive",
@@ -245,54 +246,3 @@ def _picture(found: Fit, dataset: Dataset) -> Any:
     if len(dataset.predictors) == 1:
         figure.supxlabel(plain(*dataset.predictors))
     return figure
-
-
-@command.command()
-@click.argument("formula")
-@click.option("--bounds", multiple=True, metavar="X=-5:5,Y=0:1", help="The range of each variable.")
-@click.option("--maximize", is_flag=True, help="Look for maxima.")
-@click.option("--starts", type=click.IntRange(1), help="By default, until little is left unseen.")
-@seed_option
-@output_option
-@plot_option
-def search(
-    formula: str,
-    bounds: Sequence[str],
-    maximize: bool,
-    starts: int | None,
-    seed: int,
-    output: Path | None,
-    plot: Path | None,
-) -> int:
-    """List the local minima of FORMULA, such as "(x^2 - 1)^2 + y^2", within bounds."""
-    check_targets(output, plot)
-    expression, box = parse_expression(formula), bounds_by_name(bounds)
-    names = [
-        name.text for name in expression.names if name.text in box or name.text not in CONSTANTS
-    ]
-    if not names:
-        raise ValueError("The formula has no variable.")
-    check_names(box, names, "--bounds", "the formula's variables")
-    if open_ended := [n for n in names if not np.isfinite(box.get(n, np.inf)).all()]:
-        raise ValueError(
-            f"Give {open_ended[0]} a finite range, as in --bounds {open_ended[0]}=-5:5."
-        )
-
-    def function(x: Any) -> Any:
-        return expression(dict(zip(box, x)))
-
-    pairs = list(box.values())
-    found = multistart(function, pairs, starts, maximize=maximize, seed=seed)
-    columns = found.to_polars().get_columns()
-    titles = [*box, *(column.name for column in columns[len(box) :])]
-    write_table(pl.DataFrame(named(zip(titles, columns))), output)
-    note(found._summary()[1])
-    if not len(found):
-        note(found.best.message)
-    if plot is not None and len(box) == 2:
-        ax = pictures.minima(found, function, pairs)
-        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, box))))
-        write_picture(ax.figure, plot)
-    elif plot is not None:
-        write_picture(pictures.end_values(found).figure, plot)
-    return 0 if len(found) else SOME_FAILED

@@ -49,7 +49,8 @@ def compare(
 ) -> None:
     """Compare SOLVERS on a set of test problems, from the same starts and with the same budget.
 
-    A solver is a method such as bfgs, or default, multistart, or scipy:NAME as in scipy:L-BFGS-B.
+    A solver is a method such as bfgs or cma-es, or default, multistart, global, or scipy:NAME as in
+    scipy:L-BFGS-B.
     """
     check_targets(output, plot, tables=(*TABLES, *_TEXTS))
     check_targets(save, None, tables=(".npz",), option="--save")

@@ -98,7 +98,7 @@ class Limits(NamedTuple):
     three_part: Any
     noise: Any = None  # of a function in Python, relative to its terms; else it is rounding
     absolute: Any = None  # `xatol` and `fatol`
-    x_scale: Any = None  # the size of each variable, which shapes the steps, if the user fixed it
+    x_scale: Any = None  # the size of each variable, which shapes the steps, if it is known
     diff_step: Any = None  # of finite differences, relative to each variable
     listener: Any = None  # it hears of each step, on the Python back end
     targets: Any = None  # of a `Meter`

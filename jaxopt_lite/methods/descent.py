@@ -345,7 +345,9 @@ class Descent(Resumable):
         resize = restart.due | fresh & self.sizes_steps
 
         def afresh() -> tuple[Array, Array]:
-            guess = initial_inverse_hessian(point.x, gradient, first, restart.idle_restarts)
+            guess = initial_inverse_hessian(
+                point.x, gradient, first, restart.idle_restarts, context.limits.x_scale
+            )
             assumed, direction = where(resize | self.sizes_steps, guess, 1), proposal.direction
             if not self.sizes_steps and not self.second_order:
                 steepest = -scaling.plain_step(scaling.gradient(gradient))

@@ -16,11 +16,14 @@ _OTHER_UNITS, _COMPROMISE = 1e4, 10
 _DIVISOR_POWER = 0.75
 
 
-def initial_inverse_hessian(x: Array, gradient: Array, first: Array, idle_restarts: Array) -> Array:
+def initial_inverse_hessian(
+    x: Array, gradient: Array, first: Array, idle_restarts: Array, known: Array | None
+) -> Array:
     """A diagonal for which the first step changes no variable by more than a share of its size.
 
     At the start, variables of like size share one scale. Restarts alternate between each
     variable's own size and a size of at least 1, since either may be the wrong guess.
+    Sizes that are `known` serve until a restart has gained nothing.
     """
     own, largest = jnp.abs(x), jnp.max(jnp.abs(x))
     smaller = where(_OTHER_UNITS * own >= largest, _COMPROMISE * own, own)
@@ -28,6 +31,7 @@ def initial_inverse_hessian(x: Array, gradient: Array, first: Array, idle_restar
     shared = where(own > 0, alike, where(largest > 0, largest, 1))
     later = where((idle_restarts == 1) | (own == 0), jnp.maximum(own, 1), own)
     size = where(first, shared, later)
+    size = size if known is None else where(idle_restarts == 0, known, size)
     share = where(first, _FIRST_SHARE, jnp.full_like(largest, _RESTART_SHARE))
     steepest = jnp.maximum(jnp.max(size * jnp.abs(gradient)), tiny(x) ** _DIVISOR_POWER)
     return size * (size * (share / steepest))

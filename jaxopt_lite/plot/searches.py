@@ -25,6 +25,7 @@ from ..tracing.outputs import scalar_output
 from .canvas import FAILURE, one_axes, plain
 
 _GRID, _LEVELS = 200, 24
+_DECADES_APART = 100
 
 
 def _plane(x: Any, instead: str) -> tuple[list[str], np.ndarray]:
@@ -188,8 +189,10 @@ def path(
 def convergence(result: Result, ax: Any = None) -> Any:
     """By step: the distance of f from its last value, the gradient's norm and the step's length.
 
+    For a global search it is the best value so far, against the evaluations.
+
     Args:
-        result: of one problem, solved with `history=True`.
+        result: of `global_minimize`, or of one problem that was solved with `history=True`.
         ax: Matplotlib's axes to draw on; by default those of a new figure.
 
     Returns:
@@ -204,6 +207,13 @@ def convergence(result: Result, ax: Any = None) -> Any:
         >>> print(jl.plot.convergence(result).get_yscale())
         log
     """
+    if "records" in result:
+        (nfev, values), ax = result.records, one_axes(ax)
+        ax.step([*nfev, result.nfev][: 2 * len(nfev)], [*values, *values[-1:]], where="post")
+        ax.set(xscale="log", xlabel="evaluations", ylabel="best f so far")
+        if len(values) and 0 < _DECADES_APART * values.min() < values.max():
+            ax.set_yscale("log")
+        return ax
     history, ax = _history(result), one_axes(ax)
     lines = {
         "|f - last f|": np.abs(history.fun - history.fun[-1]),

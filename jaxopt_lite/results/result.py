@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..core.history import History
-from ..core.status import Stopped, describe
+from ..core.status import Status, Stopped, describe
 from .solution import Solution, where_it_ran
 from .tables import variable_columns
 
@@ -18,6 +18,7 @@ _KEYS = """
     violation multipliers bound_multipliers history stopped hits records
 """.split()
 _MOST_NAMES = 10  # in a message
+_UNPOLISHED = "Here that was the polish of a global search. Give that more max_evals or max_time."
 
 
 class Records(NamedTuple):
@@ -248,6 +249,8 @@ class Result(Solution):
         return Records(*self._special("records", "of global_minimize"))
 
     def _remarks(self) -> list[str]:
+        if "stopped" in self._fields and np.any(self.status == Status.MAX_EVALS):
+            return [_UNPOLISHED, *super()._remarks()]
         if not any(map(np.any, jax.tree.leaves(self._fields.get("runs_off")))):
             return super()._remarks()
         columns = variable_columns(self.runs_off, np.ndim(self.status))
@@ -309,7 +312,7 @@ class Result(Solution):
             rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
             if "violation" in self._fields:
                 rows["violation"] = f"{self.violation:.3g}"
-            if "hits" in self._fields:
+            if "stopped" in self._fields:
                 rows["hits"] = f"{self.hits}; the search stopped by {self.stopped}"
             lines = [f"  {key:>4}: {entry}" for key, entry in rows.items()]
         heading = f"{describe(self.status)} ({self.backend})"

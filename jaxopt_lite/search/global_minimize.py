@@ -117,7 +117,7 @@ def global_minimize(
         1 - 2 * bool(maximize),
     )
     boxed = Boxed.read(fun, bounds, args, x0, integrality)
-    brief = _brief(boxed, method, max_evals, checked_target(target, sign), seed)
+    brief = brief_of(boxed, method, max_evals, checked_target(target, sign), seed)
     options = {"method": local_method, "constraints": constraints, "derivatives": derivatives}
     if boxed.call.precision.traced:
         if max_time is not None or callback is not None:
@@ -180,15 +180,19 @@ def global_minimize_batch(
         1 - 2 * bool(maximize),
     )
     boxed = Boxed.read(fun, bounds, args, x0, integrality, in_axes)
-    brief = _brief(boxed, method, max_evals, checked_target(target, sign), seed)
+    brief = brief_of(boxed, method, max_evals, checked_target(target, sign), seed)
     options = {"method": local_method, "constraints": constraints, "derivatives": derivatives}
     return _as_a_stage(boxed, brief, sign, execution, options)
 
 
-def _brief(boxed: Boxed, method: Any, max_evals: Any, target: float, seed: Any) -> Brief:
+def method_name(method: Any) -> str:
     name = method.lower().replace("_", "-") if isinstance(method, str) else method
     check_names([name], ["auto", *SHARES], "method", "the global methods")
-    most = checked_count("max_evals", max_evals)
+    return str(name)
+
+
+def brief_of(boxed: Boxed, method: Any, max_evals: Any, target: float, seed: Any) -> Brief:
+    name, most = method_name(method), checked_count("max_evals", max_evals)
     return Brief(name, fixed_seed(seed), boxed.whole, boxed.has_start, most, target=target)
 
 

@@ -181,7 +181,11 @@ def multistart(
         space = _space(*local.task.problem.region, given, sampler)
         fits = None
         if is_squares:
-            options = {"bounds": box or Box(), "stop": stop, "derivatives": derivatives}
+            options: dict[str, Any] = {
+                "bounds": box or Box(),
+                "stop": stop,
+                "derivatives": derivatives,
+            }
             fits = prepare_squares(fun, call, execution, method=method, **options).task
             fits, local.settings["method"] = fits.with_objective(with_residuals=False), method
         landscape, saved = Landscape(local.task, _plan(local), space, fits), None

@@ -23,6 +23,7 @@ from ..core.aliases import (
 )
 from ..core.bounds import Region
 from ..core.constraints import ConstrainedObjective, Sides
+from ..core.cube import spans_decades
 from ..core.method import Needs, WithConstraints
 from ..core.problem import Problem, ScalarObjective
 from ..core.stop import Stop, resolve_stop
@@ -36,6 +37,7 @@ from ..intake.constraints import as_constraints, make_sides
 from ..intake.method_names import find_minimizer
 from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
+from ..methods.limited_memory import LBFGS
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import ANOTHER_METHOD, KINKS, ONWARD, SecondPass, has_default_limits
@@ -125,10 +127,25 @@ def prepare(
             "xatol and fatol belong to methods that read values only, such as 'nelder-mead'."
         )
     limits = with_extras(prepared.with_noise(limits), extras, method, call.layout.size)
+    if many_starts and isinstance(method, LBFGS):
+        limits = limits._replace(x_scale=_sizes_in(region))
     operands = with_steps(prepared, limits).all_operands
     problem = Problem(call.x0, region, limits._replace(listener=listener), operands, sides=sides)
     driver = make_driver(objective, method, limits, call, history)
     return LocalSearch.of(call, execution, driver, problem, prepared, settings)
+
+
+def _sizes_in(region: Region) -> Any:
+    """What a box says of the variables' sizes, if anything.
+
+    Among many, some are near 0 by chance, and L-BFGS is slow to unlearn a size taken from that.
+    """
+    lower, upper = region
+    if not isinstance(lower, np.ndarray) or not isinstance(upper, np.ndarray):
+        return None
+    half = upper / 2 - lower / 2
+    is_telling = np.isfinite(half).all() and not spans_decades(lower, upper).any()
+    return np.where(half > 0, half, 1) if is_telling else None
 
 
 def _check_barrier(method: WithConstraints, sides: Sides) -> None:

@@ -53,6 +53,13 @@ SEARCHES = {
     ),
 }
 
+
+def interrupted_search(folder, callback):
+    """search-1 is what it had saved when the callback raised `KeyboardInterrupt` in round 8."""
+    box = [(-5, 5)] * 2
+    return jl.global_minimize(ripples, box, (0.5,), checkpoint=folder, callback=callback)
+
+
 if __name__ == "__main__":
     for name, call in (FITS | SEARCHES).items():
         folder = Path(sys.argv[1], "unfinished", name)

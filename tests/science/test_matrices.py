@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
+from scipy.spatial import distance
 
 import jaxopt_lite as jl
 from jaxopt_lite.science.matrices import exponential
@@ -98,3 +99,14 @@ def test_errors_of_a_model_whose_eigenvalues_meet():
     fit = jl.curve_fit(survival, t, curves, [1.2, 1.8], backend="native")
     expected = [np.diag(optimize.curve_fit(survival, t, y, [1, 2])[1]) ** 0.5 for y in curves]
     assert_allclose(fit.stderr["rate"], np.array(expected)[:, 0], 1e-3)
+
+
+def test_distances_between_points():
+    calls = [
+        "distance.pdist(p.reshape(3, 2))",
+        "distance.pdist(p.reshape(2, 3), 'sqeuclidean')",
+        "distance.cdist(p.reshape(3, 2), p.reshape(3, 2))",
+        "distance.cdist(p[None, :3], [[0, 0, 1]], 'cityblock')",
+        "distance.squareform(distance.pdist(p.reshape(3, 2), metric='chebyshev'))",
+    ]
+    compare(together(calls, distance=distance), [0.1, 0.5, 1.7, -0.3, 0.9, 2.6])

@@ -147,7 +147,7 @@ def _start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray | No
     box = as_box(bounds, pairs=True)
     if x0 is None and box is None:
         raise ValueError("A Problem needs x0, or finite bounds.")
-    start = _vector(example_from(box) if x0 is None else x0, "x0")
+    start = _vector(example_from(box) if x0 is None and box else x0, "x0")
     if box is None:
         return start, None
     layout = Layout(flatten_tree(start)[1], (start.shape,))

@@ -12,8 +12,11 @@ from .record import Finds, Record, put
 from .teams import Descending, Pace, Turn
 from .terrain import Descents, Terrain
 
-P = dict(all=0.5, leave=0.7, theta=0.25, pat0=20, pat1=4, lo=-1.5, hi=-0.5)
-FIRST_STEP, _STEP_RANGE = 0.05, (1e-4, 0.5)  # shares of the box
+_IN_ALL, _LEAVING = 0.7, 0.6  # the share of hops in all variables, and of those that should escape
+_FAR = -1.5, -0.5  # the others' lengths, as powers of ten of the box
+_TEMPERATURE = 0.25  # of the usual rise to a neighbouring minimum
+_PATIENCE = 20, 4  # hops without a gain that end a walk: so many, and so many for each variable
+_FIRST_STEP, _STEP_RANGE = 0.05, (1e-4, 0.5)  # shares of the box
 _TUNING = 1.1  # the factor by which one hop may change the step, or the usual rise
 _SOONER = 10  # than a lane of a population, since a hop is far shorter than its runs
 _RUN = 3  # neighbouring variables that may jump together, as the coordinates of a point do
@@ -26,8 +29,8 @@ def hops(unit: np.ndarray, keys: np.ndarray, steps: Any) -> tuple[np.ndarray, np
     length = np.minimum(1 + np.floor(_RUN * length), size)
     first = np.floor(first * (size // length)) * length
     is_moved = (np.arange(size) >= first) & (np.arange(size) < first + length)
-    is_all = kind < P["all"]
-    sizes = np.where(is_all, np.c_[steps], is_moved * 10 ** (P["lo"] + (P["hi"] - P["lo"]) * far))
+    is_all = kind < _IN_ALL
+    sizes = np.where(is_all, np.c_[steps], is_moved * 10 ** np.interp(far, (0, 1), _FAR))
     return reflected(unit + sizes * draws.bell(keys, (size,), float)), is_all[:, 0]
 
 
@@ -49,7 +52,7 @@ class Walkers(Descending):
         numbers, counts = np.zeros(count, terrain.dtype), np.zeros(count, np.int64)
         merit = Merit(numbers, None if terrain.task.problem.sides is None else numbers)
         x = np.zeros((count, terrain.size), terrain.dtype)
-        walks = _Walks(x, merit, merit, numbers + FIRST_STEP, numbers, counts, counts, counts)
+        walks = _Walks(x, merit, merit, numbers + _FIRST_STEP, numbers, counts, counts, counts)
         self.state = jax.tree.map(np.copy, walks)
 
     def take(self, turn: Turn, record: Record, target: float) -> Finds:
@@ -90,8 +93,8 @@ def _hopped(
     usual = np.where(walks.rise > 0, walks.rise * _TUNING ** np.sign(rise - walks.rise), rise)
     usual = np.where(is_uphill, usual, walks.rise * ~is_new)
     moves = is_new | merit.beats(walks.merit)
-    moves |= is_uphill & (chance < np.exp(-rise / (P["theta"] * usual)))
-    growth = _TUNING ** ((P["leave"] - has_left) * (is_all & ~is_new))
+    moves |= is_uphill & (chance < np.exp(-rise / (_TEMPERATURE * usual)))
+    growth = _TUNING ** ((_LEAVING - has_left) * (is_all & ~is_new))
     after = _Walks(
         x=np.where(moves[:, None], ends.x, walks.x),
         merit=_where(moves, merit, walks.merit),
@@ -100,6 +103,6 @@ def _hopped(
         rise=usual,
         hops=walks.hops + 1,
         walks=walks.walks,
-        left=np.where(has_gained, int(P["pat0"] + P["pat1"] * ends.x.shape[1]), walks.left - 1),
+        left=np.where(has_gained, _PATIENCE[0] + _PATIENCE[1] * ends.x.shape[1], walks.left - 1),
     )
     return after, has_gained

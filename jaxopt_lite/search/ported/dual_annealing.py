@@ -66,7 +66,7 @@ def dual_annealing(
         if not low < value < high:
             raise ValueError(f"{name} must lie between {low} and {high}; got {value!r}.")
     boxed = Boxed.read(func, bounds, args, x0, None)
-    local = {"args": args, "bounds": boxed.box} | (minimizer_kwargs or {})
+    local: dict[str, Any] = {"args": args, "bounds": boxed.box} | (minimizer_kwargs or {})
 
     def work(run: Run) -> Any:
         chain = run.begin(Annealing())
@@ -119,7 +119,7 @@ class _Search:
         run, cube = self._run, self._run.cube
         state, chain = run.state, run.state.method
         start = state.x if context == _IN_A_LOCAL_SEARCH else cube.from_unit(chain.x[None])[0]
-        found = self._descend(start)
+        found = self._descend(np.asarray(start))
         run.nfev, self.njev = run.nfev + int(found.nfev), self.njev + int(found.njev)
         chain.has_gained[...], chain.idle[...] = False, 0
         is_inside = np.all((found.x >= cube.lower) & (found.x <= cube.upper))

@@ -95,7 +95,7 @@ def run_in_a_box(
         run = Run(local, boxed.whole, seed)
         run.check(local.task.given_starts()[0])
         found = work(run)
-        run.check(run.state.x)
+        run.check(np.asarray(run.state.x))
         return found
 
     return call_with_fallbacks(boxed.call, Execution(progress=False), attempt)

@@ -93,6 +93,21 @@ def test_the_verdict_is_given_under_jit(card, way):
 
 
 @pytest.mark.random
+def test_a_function_that_fades_into_subnormals_has_no_minimum(card, monkeypatch):
+    monkeypatch.setattr(kernels, "_THREAD", kernels._THREAD._replace(flushes=False))  # as in XLA
+    fades, starts = lambda x: jnp.exp(-x[0]) + x[1] ** 2, np.float32([[0, 0], [0.5, 1]])
+    assert_array_equal(jl.minimize_batch(fades, starts, backend="cuda").status, jl.Status.RUNS_OFF)
+
+
+@pytest.mark.random
+def test_shared_parameters_of_data_on_the_card(card):
+    y = numpy_decay(TIMES, np.c_[1.0:5], 2)
+    with jax.enable_x64():
+        fit = jl.curve_fit(decay, TIMES, jnp.asarray(y), [1, 1], shared=["tau"], backend="cuda")
+    assert_allclose(fit.params["tau"], 2)
+
+
+@pytest.mark.random
 def test_what_a_kernel_cannot_take_is_refused_by_name(card):
     with pytest.raises(ValueError, match=r"cuda.*scipy\.special\.airy is C code"):
         jl.minimize(lambda x: special.airy(x[0])[0], [-3.0], method="nelder-mead", backend="cuda")
