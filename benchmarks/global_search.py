@@ -37,10 +37,7 @@ def fcmaes(fun: Any, x0: np.ndarray, box: np.ndarray, seed: int) -> None:
     random, size = np.random.default_rng(seed), 4 + int(3 * np.log(len(x0)))
     while not fun.is_over:  # it lets no exception through
         options = {"popsize": size, "rg": random, "max_evaluations": 500 * size * len(x0)}
-        with contextlib.suppress(_OverError):
-            cmaescpp.minimize(
-                fun.quietly, optimize.Bounds(*box.T), is_terminate=lambda *_: fun.is_over, **options
-            )
+        cmaescpp.minimize(fun, optimize.Bounds(*box.T), **options)
         size *= 2
 
 
@@ -66,20 +63,15 @@ class _Watched:
         self._fun, self._target, self._end = fun, target, time.perf_counter() + seconds
         self._left, self.lowest, self.x, self.is_over = fun.max_evals - 1, np.inf, None, False
 
-    def quietly(self, x: Any) -> float:
-        if not self.is_over:
-            value, self._left = float(self._fun(x := np.array(x))), self._left - 1
-            if value < self.lowest:
-                self.lowest, self.x = value, x
-            is_late = time.perf_counter() > self._end
-            self.is_over = self.lowest <= self._target or is_late or not self._left
-            return value
-        return self.lowest
-
     def __call__(self, x: Any) -> float:
         if self.is_over:
             raise _OverError
-        return self.quietly(x)
+        value, self._left = float(self._fun(x := np.array(x))), self._left - 1
+        if value < self.lowest:
+            self.lowest, self.x = value, x
+        is_late = time.perf_counter() > self._end
+        self.is_over = self.lowest <= self._target or is_late or not self._left
+        return value
 
 
 def _run(peer: Peer, target: float, seconds: float, fun: Any, x0: Any, bounds: Any) -> Any:

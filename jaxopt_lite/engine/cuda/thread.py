@@ -13,6 +13,7 @@ from ..native.graph import Node
 from ..native.kernel import Cell, Lowered
 from ..native.memory import Buffer, copy_strided
 from .contraction import DECLARATIONS, contracted
+from .stack import with_buffers
 
 # A warp runs one branch at a time, so threads that are done wait until so many can swap together.
 _WAITING = 16
@@ -57,8 +58,7 @@ class _Function(Function):
         return f"%m{place}"
 
     def finish(self, attributes: str = "") -> None:
-        own = (f"{name} = alloca [{size} x i8], align 8" for name, size in self._buffers.items())
-        self.lines = [self.lines[0], *own, *contracted(self.lines[1:])]
+        self.lines[1:] = with_buffers(contracted(self.lines[1:]), self._buffers)
         super().finish(attributes)
 
 
@@ -112,6 +112,8 @@ def write_thread(program: Lowered) -> Source:
     def in_warp(condition: str) -> str:
         return code.put(f"call i32 @count_in_warp(i1 {condition})")
 
+    for slot in slots:  # named before the loop, so that its place is its own throughout
+        emitter.homes[slot].address(code, "0")
     code.continue_at("turn")
     are_many = code.put(f"icmp uge i32 {in_warp(done.get())}, {_WAITING}")
     are_all = code.put(f"icmp eq i32 {in_warp(code.put(f'xor i1 {done.get()}, true'))}, 0")

@@ -48,8 +48,8 @@ def _view(shape: t.Shape, buffer: Node, first: int, stride: int = 0) -> Tensor:
 
 def _products(site: Site, rows: Tensor, *more: Tensor) -> list[Tensor] | None:
     (size, length), graph = rows.shape, g.current()
-    fits_in_registers = not t.is_long(size) and math.comb(size + 2, 2) <= graph.registers // 4
-    if not t.is_long(length) or graph.is_alone or fits_in_registers:
+    spares_the_stack = graph.lanes == 1 and not t.is_long(size)  # a GPU's thread has little
+    if not t.is_long(length) or graph.is_alone or spares_the_stack:
         return None
     count = size + len(more)
     table = _stacked([row for x in (rows, *more) for row in _rows_of(x)], length)
