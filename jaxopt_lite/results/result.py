@@ -301,6 +301,9 @@ class Result(Solution):
             return f"Result({self._fields})"
         name = "cost" if "cost" in self._fields else "fun"
         value = np.asarray(self._fields[name])
+        if value.ndim and "hits" in self._fields and "stopped" not in self._fields:
+            with np.printoptions(threshold=60, precision=8):
+                return f"{len(value):,} root{'s' * (len(value) != 1)} ({self.backend})\n{self.x}"
         if value.ndim:
             lines = [self._batch_heading("problems")]
             if np.any(self.success):

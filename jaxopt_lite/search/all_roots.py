@@ -29,7 +29,6 @@ from .rounds import FIRST_ROUND, LARGEST_ROUND, UNSEEN, unseen_share
 _NEIGHBOURS, _NEAR = 4, 0.01  # so many, within this share of the box, may be one root
 _BETWEEN = 0.382  # of the way from one to the other, off any point of symmetry
 _SAME_DIGITS = 0.7  # of those that the numbers have
-_VANISHING = 1e4  # times eps squared: a variable on its way to 0 ends below it
 
 
 def all_roots(
@@ -95,14 +94,12 @@ def all_roots(
         return np.asarray(one.layout.ravel(np, leaves, np.shape(result.status)))
 
     draw, decades = unit_points("sobol", len(lower), seed), spans_decades(lower, upper)
-    vanishing = _VANISHING * np.finfo(lower.dtype).eps ** 2 * np.minimum(upper - lower, 1)
     x, hits, made = np.zeros((0, len(lower)), lower.dtype), np.zeros(0, int), 0
     while made < cap:
         count = min(n_starts or max(made, FIRST_ROUND), LARGEST_ROUND, cap - made)
         by_decades = decades & (np.arange(count) % 2 == 1)[:, None]
         ends = solve(Cube(lower, upper, by_decades).from_unit(draw(count)), execution)
         new, made = flat(ends)[np.asarray(ends.success)], made + count
-        new[(np.abs(new) < vanishing) & (lower <= 0) & (upper >= 0)] = 0
         x, hits = np.concatenate([x, new]), np.r_[hits, np.ones(len(new), int)]
         x, hits = _distinct(x, hits, Cube(lower, upper), judged)
         if n_starts is None and unseen_share(len(x), hits.sum()) < UNSEEN and len(x):

@@ -62,9 +62,10 @@ def _if_nearer(first: Fields, second: Fields, driver: Driver) -> Fields:
 
 
 def _nudged(problem: Problem) -> Problem:
-    x = problem.x0.array
-    uneven = np.cos(1 + 2.4 * np.arange(x.shape[1]))
-    return problem._replace(x0=Rows(x + _NUDGE * np.maximum(np.abs(x), 1) * uneven, x.dtype))
+    dtype, rows = problem.x0.dtype, problem.x0.array
+    x = problem.aux.read(slice(None)) if isinstance(problem.aux, Rows) else problem.aux
+    moved = x + _NUDGE * np.maximum(np.abs(x), 1) * np.cos(1 + 2.4 * np.arange(rows.shape[1]))
+    return problem._replace(x0=Rows(np.broadcast_to(moved, rows.shape), dtype))
 
 
 _PASSES = (
@@ -81,7 +82,7 @@ _PASSES = (
     SecondPass(
         when=_has_failed, applies=_is_by_newton, change=_by(LevenbergMarquardt()), keep=_if_nearer
     ),
-    # Symmetry may hold both where the norm is stationary, as it is for x^2 - 4 at 0.
+    # Symmetry may hold both at a start where the norm is stationary, as it is for x^2 - 4 at 0.
     SecondPass(
         when=_has_failed, applies=_is_by_newton, from_end=True, data=_nudged, keep=_if_nearer
     ),
@@ -144,12 +145,15 @@ def find_roots(
         prepared.weigh(method.needs, size, call.count or 1, execution)
         objective = Equations(function, kind, function.prefers_reverse(False))
         problem = Problem(call.x0, region, prepared.with_noise(limits), prepared.all_operands)
+        problem = problem._replace(aux=call.x0 if method.needs else None)
         driver = _by(method)(make_driver(objective, method, limits, call, False))
         prepared = prepared if is_checked else prepared._replace(reference=None)
         search = LocalSearch.of(call, execution, driver, problem, prepared, settings)
         search = dataclasses.replace(search, plan=Plan(_PASSES if tries_again else _PASSES[:1]))
         result = result_of(search, search.solve())
-        result._inverse_hessian = None
+        result._inverse_hessian, fields = None, result._fields
+        if call.layout.is_array and call.layout.shapes == ((),):
+            fields |= {"fun": fields["fun"][..., 0][()], "jac": fields["jac"][..., 0, 0][()]}
         return result
 
     return call_with_fallbacks(call, execution, attempt)

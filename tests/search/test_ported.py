@@ -62,6 +62,13 @@ def test_callbacks_limits_and_constraints():
     assert_allclose(found.x, -1, atol=1e-7)
 
 
+@pytest.mark.random
+def test_the_function_of_scipys_manual_is_compiled():
+    found = jl.minimize(optimize.rosen, [1.3, 0.7, 0.8])
+    assert found.backend == "native"
+    assert_allclose(found.x, 1)
+
+
 @pytest.mark.parametrize("option", [{"workers": 2}, {"strategy": print}, {"polish": print}])
 def test_what_cannot_mean_the_same_is_refused_by_name(option):
     with pytest.raises(TypeError, match=f"'{next(iter(option))}' is not available"):

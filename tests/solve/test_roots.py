@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 import jaxopt_lite as jl
 
@@ -51,6 +51,39 @@ def test_a_minimum_of_the_norm_is_no_root_and_a_double_root_is_one():
 )
 def test_underflows_poles_kinks_and_jumps_are_no_roots(f, x0):
     assert not jl.root(f, x0).success
+
+
+@pytest.mark.random
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: [0.1 * x[0] + 0.3 * x[1] - 1, 0.7 * x[0] + 2.1 * x[1] - 2],
+        lambda x: [x[0] ** 2 - x[1] ** 2 - 1, x[0] - x[1]],
+        lambda x: [x[0] - x[1] - 1, x[0] - x[1] + np.exp(-x[0])],
+        lambda x: [np.cos(x[0]) + np.cos(x.sum()) - 2.5, np.sin(x[0]) + np.sin(x.sum()) - 0.5],
+    ],
+)
+def test_a_search_that_runs_off_finds_no_root_in_the_rounding_out_there(f, dtype):
+    starts = np.random.default_rng(0).uniform(-5, 5, (2000, 2)).astype(dtype)
+    assert not jl.root_batch(f, starts).success.any()
+
+
+@pytest.mark.random
+def test_roots_that_are_tiny_far_or_shot_at():
+    found = jl.root_scalar_batch(lambda h, a: h / a - 1, [6.626e-34, 1e-200], bracket=(0, 1e-30))
+    assert_allclose(found.x, [6.626e-34, 1e-200], rtol=1e-14)
+    assert_allclose(jl.root_scalar(lambda x: np.log(x) + 100, x0=1.0).x, np.exp(-100), rtol=1e-12)
+    far = jl.root(lambda x: [x[0] - x[1] - 1.3, x[0] - 1.1e12], [0, 0])
+    assert far.success and far.x[0] == 1.1e12
+
+    def miss(k, end):
+        return integrate.solve_ivp(lambda t, y: -k * y**2, (0, 2), [1.0]).y[0, -1] - end
+
+    ends = np.linspace(0.2, 0.8, 50)
+    shots = jl.root_scalar_batch(miss, ends, bracket=(0.01, 5))
+    assert shots.success.all()
+    assert_allclose(shots.x, (1 / ends - 1) / 2, rtol=1e-3)
 
 
 @pytest.mark.random
@@ -107,6 +140,7 @@ def test_all_roots_lists_each_once():
 def test_all_roots_of_many_of_a_noisy_one_and_of_none():
     assert_allclose(jl.all_roots(np.sin, (1, 300)).x, np.pi * np.arange(1, 96))
     assert_allclose(jl.all_roots(lambda x: x**3 - 3 * x * x + 3 * x - 1, (-5, 5)).x, [1], rtol=1e-4)
+    assert_allclose(jl.all_roots(lambda x: x - np.sin(x), (-1, 1)).x, [0], atol=1e-7)
     assert jl.all_roots(lambda x: np.exp(-x * x), [(-50, 50)], n_starts=100).x.shape == (0, 1)
 
 

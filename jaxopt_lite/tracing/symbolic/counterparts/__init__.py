@@ -12,6 +12,7 @@ from . import (
     distances,
     distributions,
     equations,
+    examples,
     grids,
     integrals,
     matrices,
@@ -21,7 +22,18 @@ from . import (
     tables,
 )
 
-_MODULES = (distances, equations, grids, integrals, matrices, roots, signals, special, tables)
+_MODULES = (
+    distances,
+    equations,
+    examples,
+    grids,
+    integrals,
+    matrices,
+    roots,
+    signals,
+    special,
+    tables,
+)
 # By the module that exports them.
 FUNCTIONS: dict[str, dict[str, Callable[..., Any]]] = {}
 for _module in _MODULES:
