@@ -17,7 +17,7 @@ from scipy import optimize
 
 from jaxopt_lite import benchmark
 
-TOLERANCE, INSTANCES, NO_BUDGET = 1e-8, range(1, 6), 10**9
+TOLERANCE, NO_BUDGET = 1e-8, 10**9
 EVALUATIONS = 3000  # for each variable
 Peer = Callable[[Callable[[Any], float], np.ndarray, np.ndarray, int], Any]
 
@@ -81,11 +81,14 @@ def _run(peer: Peer, target: float, seconds: float, fun: Any, x0: Any, bounds: A
     return watched.x
 
 
-def compare(size: int, ours: list[str], peers: Any, seconds: float | None) -> dict[str, Any]:
+def compare(
+    size: int, instances: list[int], ours: list[str], peers: Any, seconds: float | None
+) -> dict[str, Any]:
     """For each solver, instance and function: the evaluations until it was solved, or inf."""
     found: dict[str, list[float]] = {}
-    for instance in INSTANCES:
-        for problem in benchmark.problems("bbob", dimension=size, instance=instance):
+    sets = [benchmark.problems("bbob", dimension=size, instance=k) for k in instances]
+    for alike in zip(*sets):  # which share their kernels, where those are kept
+        for instance, problem in zip(instances, alike):
             target = problem.best + TOLERANCE
             timed = {"max_time": seconds} if seconds else {}
             solvers = {m: benchmark.global_search(m, target=target, **timed) for m in ours}
@@ -106,7 +109,7 @@ def compare(size: int, ours: list[str], peers: Any, seconds: float | None) -> di
             costs = report.reached[..., -1].ravel()
             for name, is_solved, count in zip(solvers, report.solved.ravel(), costs):
                 found.setdefault(name, []).append(count if is_solved else np.inf)
-    return {name: np.reshape(counts, (len(INSTANCES), -1)) for name, counts in found.items()}
+    return {name: np.reshape(counts, (-1, len(instances))).T for name, counts in found.items()}
 
 
 def _solved(found: dict[str, Any]) -> str:
@@ -119,13 +122,16 @@ def _solved(found: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10, 20])
+    parser.add_argument("--instances", nargs="+", type=int, default=[1, 2, 3, 4, 5])
     parser.add_argument("--seconds", type=float, default=1, help="0 for a budget of evaluations")
     parser.add_argument("--alone", action="store_true", help="without the peers")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for size in options.dimensions:
         ours = ["auto"] if options.seconds else ["auto", "cma-es"]
-        found = compare(size, ours, () if options.alone else PEERS, options.seconds or None)
+        found = compare(
+            size, options.instances, ours, () if options.alone else PEERS, options.seconds or None
+        )
         budget = f"{options.seconds} s" if options.seconds else f"{EVALUATIONS * size} evaluations"
         print(f"{size} variables, {budget}: {_solved(found)}", flush=True)
         missed = np.isinf(found["auto"]).sum(axis=0)
