@@ -22,7 +22,7 @@ PLAIN, AT_MOST = 2, 16
 _LEVELS, _FARTHEST, _PLACES = 10, 0.23, np.array([1, 0.618, 0.271])
 _NOISES = 8  # times the scatter of three points, which may be far less than all there is
 _GROWTH = 4  # of noise over two levels. What a kink or a curve adds grows far more
-# At one of these shares of x from a root, which suit no period, the residual is so many times larger.
+# At one of these shares of x from a root the residual is so many times larger. They suit no period.
 _FAR, _RISE = (0.01072, -0.01072, 0.09271, -0.09271), 100
 # Powers of eps. Far enough out, rounding hides any residual. So if x has grown by the first, that
 # rounding must be the second of the terms at the start, or fix x to the third.

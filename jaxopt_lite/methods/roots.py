@@ -25,7 +25,7 @@ _VANISHING = 1.5  # a power of eps, as a share of its start: a variable below it
 
 def _is_vanishing(x: Array, context: Context) -> Array:
     """A root at 0 has no digits to settle, and a multiple one would be neared until underflow."""
-    return jnp.abs(x) < epsilon(x) ** _VANISHING * typical(context.x0)
+    return jnp.less(jnp.abs(x), epsilon(x) ** _VANISHING * typical(context.x0))
 
 
 class _Damping(NamedTuple):
