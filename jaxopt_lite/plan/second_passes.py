@@ -164,7 +164,7 @@ def without_doubts(outcome: Outcome) -> Outcome:
     return outcome._replace(fields=outcome.fields._replace(doubt=None, constraints=None))
 
 
-def _ended(*statuses: Status) -> Callable[[Fields], np.ndarray]:
+def ended(*statuses: Status) -> Callable[[Fields], np.ndarray]:
     def has_one(fields: Fields) -> np.ndarray:
         return np.logical_or.reduce([fields.status == int(status) for status in statuses])  # type: ignore[no-any-return]
 
@@ -277,7 +277,7 @@ def _if_moved(first: Fields, second: Fields, driver: Driver) -> Fields:
 
 
 # Autodiff gives NaN at points such as 0 ** h, where the function itself is finite and smooth.
-DIFFERENCES = SecondPass(when=_ended(Status.NONFINITE_DERIVATIVE), change=_by_differences)
+DIFFERENCES = SecondPass(when=ended(Status.NONFINITE_DERIVATIVE), change=_by_differences)
 # The normal equations square the condition number. A success goes on from where it is.
 BY_QR = SecondPass(
     when=_lacks_digits,
@@ -292,7 +292,7 @@ CAREFUL = SecondPass(
 )
 # With noise far above `f_scale`, the safe weights of a robust loss can make the last steps crawl.
 SHARP_LOSS = SecondPass(
-    when=_ended(Status.MAX_STEPS),
+    when=ended(Status.MAX_STEPS),
     applies=_is_robust,
     change=_with_true_curvature,
     from_end=True,
@@ -300,7 +300,7 @@ SHARP_LOSS = SecondPass(
 )
 # A function in Python may be noisier here than at the probed starts, as an integrator is.
 NOISY = SecondPass(
-    when=_ended(Status.STALLED),
+    when=ended(Status.STALLED),
     applies=lambda driver, problem: problem.limits.noise is not None and may_go_on(driver, problem),
     change=_carefully,
     from_end=True,
@@ -309,7 +309,7 @@ NOISY = SecondPass(
 )
 # A model such as an interpolation has kinks, and its best fit may lie on one.
 KINKS_OF_SQUARES = SecondPass(
-    when=_ended(Status.STALLED),
+    when=ended(Status.STALLED),
     applies=_may_end_on_a_kink,
     change=_across_a_kink,
     from_end=True,
@@ -340,16 +340,16 @@ FLOAT64 = SecondPass(
     data=data_in_float64,
 )
 # Complete curves never pay for masks: the others fail at once, and come here.
-MISSING_POINTS = SecondPass(when=_ended(Status.NONFINITE_VALUE), change=with_masks)
+MISSING_POINTS = SecondPass(when=ended(Status.NONFINITE_VALUE), change=with_masks)
 # A trust region and a line search fail on different problems.
 ANOTHER_METHOD = SecondPass(
-    when=_ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT),
+    when=ended(Status.MAX_STEPS, Status.STALLED, Status.FLAT),
     change=_by_bfgs,
     keep=_if_better,
 )
 # A long, curved valley may only need more steps.
 ONWARD = SecondPass(
-    when=_ended(Status.MAX_STEPS),
+    when=ended(Status.MAX_STEPS),
     applies=may_go_on,
     from_end=True,
     data=lambda problem: _with_steps(problem, 4 * np.max(_each(problem.limits.max_steps))),
@@ -357,7 +357,7 @@ ONWARD = SecondPass(
 )
 # A gradient cannot vouch for a minimum such as that of |x|, and values alone can.
 KINKS = SecondPass(
-    when=_ended(Status.STALLED),
+    when=ended(Status.STALLED),
     applies=lambda driver, problem: (
         problem.x0.shape[0] <= MOST_FOR_A_SIMPLEX and not driver.history
     ),
@@ -366,7 +366,7 @@ KINKS = SecondPass(
     keep=_if_settled,
     data=lambda problem: _with_steps_for_a_simplex(problem) if problem.sides is None else problem,
 )
-FINITE_START = SecondPass(when=_ended(Status.NONFINITE_VALUE), from_found=FiniteStart)
+FINITE_START = SecondPass(when=ended(Status.NONFINITE_VALUE), from_found=FiniteStart)
 
 # The others change the method or the start, so a solver adds them where that was left to us.
 ALWAYS = (

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..batches.execution import Execution
+from ..batches.operation.on_host import marked
 from ..batches.operation.primitive import apply
 from ..batches.operation.work import Mask, RowFunction, Work, floats, kept, merged
 from ..batches.traced import as_arrays
@@ -93,7 +94,7 @@ class _Solve(Work):
         self.fields.unflatten(outputs).put(slice(None), self.plan.solve(task).fields)
 
     def inline(self, arrays: Sequence[Any], batched: Mask, count: Any, **device: Any) -> list[Any]:
-        leaves = [Rows(a, a.dtype) if own else a for a, own in zip(arrays, batched)]
+        leaves = marked(arrays, batched)
         if not self.plan.stages:
             stages = compiled(Signature.of(all_in_one(self.driver), self.problem, leaves)).stages
             return inline(stages, arrays, count, **device)

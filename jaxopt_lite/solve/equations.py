@@ -25,7 +25,7 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.least_squares import LevenbergMarquardt
 from ..methods.roots import DampedNewton
 from ..plan.fallbacks import call_with_fallbacks
-from ..plan.second_passes import DIFFERENCES, SecondPass, has_default_limits
+from ..plan.second_passes import DIFFERENCES, SecondPass, ended, has_default_limits
 from ..plan.stages import Plan
 from ..results.result import Result
 from ..tracing.outputs import vector_output
@@ -36,8 +36,7 @@ from .scipy_fields import result_of
 _NUDGE = 0.1  # of each variable, or of 1
 
 
-def _has_failed(fields: Fields) -> np.ndarray:
-    return np.isin(fields.status, (Status.NO_ROOT, Status.MAX_STEPS, Status.FLAT))
+_has_failed = ended(Status.NO_ROOT, Status.MAX_STEPS, Status.FLAT)
 
 
 def _is_by_newton(driver: Driver, problem: Problem) -> bool:
@@ -89,11 +88,11 @@ _PASSES = (
 )
 
 
-def _limits(stop: Stop | None, scipy: dict[str, Any], tolerances: tuple[str, ...]) -> Stop | None:
+def _limits(stop: Stop | None, scipy: dict[str, Any]) -> Stop | None:
     """Every solve goes on to rounding, which meets any tolerance."""
     given = scipy | dict(scipy.get("options") or {})
     given.pop("options", None)
-    for name in tolerances:
+    for name in ("tol", "xtol", "rtol"):
         value = given.pop(name, None)
         if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
             raise ValueError(f"{name} must be a number, at least 0; got {value!r}.")
@@ -125,7 +124,7 @@ def find_roots(
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {fun!r}.")
     derivatives, jac = read_derivatives(derivatives, scipy.get("jac"))
-    stop = _limits(stop, scipy, ("tol", "xtol", "rtol"))
+    stop = _limits(stop, scipy)
     settings = common_settings(type(method).__name__, stop, derivatives, jac) | {"job": "root"}
 
     def attempt(call: Call, execution: Execution) -> Result:
