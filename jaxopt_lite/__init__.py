@@ -9,6 +9,7 @@ from .core.status import Status
 from .core.stop import Stop
 from .fitting.curve_fit import curve_fit
 from .fitting.fit import Fit
+from .fitting.fit_likelihood import fit_likelihood
 from .fitting.uncertainty.derived import Derived
 from .loading import load
 from .methods.constrained.sequential import AugmentedLagrangian, InverseBarrier, LogBarrier, Penalty
@@ -99,6 +100,7 @@ __all__ = [
     "curve_fit",
     "differential_evolution",
     "dual_annealing",
+    "fit_likelihood",
     "global_minimize",
     "global_minimize_batch",
     "least_squares",

@@ -8,6 +8,7 @@ from .batches.checkpoint import Checkpoint
 from .benchmark.report import Report, restored_report
 from .fitting.arguments.masks import Mask
 from .fitting.fit import Fit, restored_fit
+from .fitting.likelihood.fit import LikelihoodFit
 from .host.files import PathLike
 from .results.encoding import decode_array
 from .results.result import Result, restored_result
@@ -42,7 +43,8 @@ def load(
     path = Path(path).expanduser()
     description, fields = _from_checkpoint(path) if path.is_dir() else load_tree(path)
     if description["kind"] == "Fit":
-        return restored_fit(description, fields, model)
+        kind = LikelihoodFit if description["loss"] == "likelihood" else Fit
+        return restored_fit(description, fields, model, kind)
     if model is not None:
         raise ValueError(f"model belongs to a Fit, but {path} holds a {description['kind']}.")
     if description["kind"] == "Report":

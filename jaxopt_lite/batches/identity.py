@@ -44,7 +44,7 @@ class Identity(NamedTuple):
     settings: dict[str, Any]
     inputs: dict[str, Any]
     probes: np.ndarray
-    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (rows, their x) to f or the SSE
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (rows, their x) to what they saved
 
 
 def common_settings(
@@ -104,10 +104,13 @@ class Probe(Once[Probed]):
         value = values @ values if self.objective.squares else values[0]
         if getattr(self.objective, "loss", None) == "poisson":  # those residuals are the model
             value = jnp.sum((values - self.objective.standardised(problem.extra.y, problem)) ** 2)
-        values = jnp.where(jnp.isfinite(values), values, 0)
-        weights = 1 / (1 + lax.iota(np.int32, len(values)) % 61).astype(values.dtype)
-        sums = jnp.stack([jnp.abs(values).sum(), values.sum(), values @ weights])
-        return Probed(sums, value)
+        return Probed(probe_sums(values), value)
+
+
+def probe_sums(values: Any) -> Any:
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    weights = 1 / (1 + lax.iota(np.int32, len(values)) % 61).astype(values.dtype)
+    return jnp.stack([jnp.abs(values).sum(), values.sum(), values @ weights])
 
 
 def _digest(value: Any, dtype: np.dtype[Any]) -> Any:
@@ -257,7 +260,7 @@ def _at_answers(saved: Checkpoint, identity: Identity) -> str | None:
     scale = np.quantile(identity.probes[:, 0], 0.25)
     tolerance = _PROBE_TOLERANCE[identity.probes.dtype.itemsize]
     for first, (fields, *_) in saved.samples(_SAMPLED_CHUNKS):
-        there = fields.fun if fields.sse is None else fields.sse
+        there = next(a for a in (fields.sse, fields.fun, fields.log_likelihood) if a is not None)
         good = np.flatnonzero((fields.status == 0) & np.isfinite(there))
         rows = good[probe_rows(len(good))]
         if not len(rows):

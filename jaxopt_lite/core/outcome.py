@@ -62,6 +62,11 @@ class Fields(NamedTuple):
     prior_scale: Any = None  # with a prior and noise of unknown size: the size that it suggests
     shared: Any = None  # `SharedTerms`, within a joint fit
 
+    # Fits of a likelihood.
+    log_likelihood: Any = None  # without priors and penalties
+    observations: Any = None  # the sum of their weights
+    estimated: Any = None  # how many parameters
+
     # With constraints.
     violation: Any = None
     optimality: Any = None  # the largest entry of the Lagrangian's gradient, within the bounds

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 from ..batches.execution import Execution
 from ..core.aliases import ArrayLike, Backend, BoundsLike, ConstraintsLike, Loss, MethodLike
-from ..core.outcome import Outcome
 from ..core.stop import Stop
 from ..functions.check import discarding
 from ..host.files import PathLike
@@ -19,7 +18,6 @@ from ..intake.scipy_calls import in_scipys_order
 from ..plan.fallbacks import with_fallbacks
 from ..plan.runner import run
 from .answers.fitted_curves import FittedCurves
-from .answers.sourced import Selection
 from .arguments.binding import checked_inputs
 from .arguments.data import Given
 from .arguments.options import FitOptions
@@ -27,9 +25,10 @@ from .arguments.request import Request
 from .as_in_scipy import check_gaps, full_output
 from .checks import check_at_answers, check_at_starts
 from .curves import Curves
-from .fit import Fit, described_fit
+from .fit import Fit
+from .fits import over_all_parameters
 from .identity import checkpoint_of
-from .plan import over_all_parameters, plan_of, survey_of
+from .plan import plan_of, survey_of
 from .repeated import SmallCall
 from .setup import Setup
 
@@ -130,7 +129,7 @@ def curve_fit(
     others += by, axis, starts, seed, method, stop, backend, threads, executor, checkpoint, progress
     small = SmallCall.of(model, (p0, xdata, ydata, sigma), (*others, scipy))
     if small and (found := small.solved()):
-        return _as_fit(*found, "")
+        return found[0].as_fit(*found[1:], "")
     execution = Execution(backend, threads, progress, executor, checkpoint)
     options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)
     request = Request(
@@ -179,27 +178,15 @@ def _fitted(setup: Setup, execution: Execution, small: SmallCall | None) -> Fit:
             check_at_answers(prepared, curves, fields, free)
         kept = dataclasses.replace(curves, execution=execution.local())
         origins = [p.origin for each in prepared for p in each[1:] if p is not None]
-        source = FittedCurves(kept, setup.data.structure, fields, free, origins, setup.loss)
+        source = FittedCurves(
+            curves=kept,
+            answers=fields,
+            free=free,
+            origins=origins,
+            structure=setup.data.structure,
+            loss=setup.loss,
+        )
         source = source.with_own_data()
         if small and not plan.stages and execution.is_plain and not any(setup.unknown):
             small.remember(setup, prepared[0], source, outcome)
-    return _as_fit(setup, outcome, source, execution.watch.note())
-
-
-def _as_fit(setup: Setup, outcome: Outcome, source: FittedCurves | None, refusals: str) -> Fit:
-    fields, batch, mask = outcome.fields._replace(prior_scale=None), setup.data.batch, setup.mask
-    fields = fields if mask is None else mask.restored(fields)
-    named = fields.map(lambda a: setup.precision.output(a.reshape(batch + a.shape[1:]))).named()
-    own, shared = setup.inputs.kept(batch)
-    place = {"backend": outcome.backend, "backend_reason": outcome.reason}
-    selection = Selection(
-        source=source,
-        rows=None if mask is None or mask.is_traced else mask.places,
-        groups=setup.data.groups,
-        coordinates=setup.request.coordinates,
-        inputs=shared or None,
-        sigma=None if setup.sigma is None else setup.sigma.function,
-    )
-    named |= {"inputs": own} if own else {}
-    description = setup.description() | place | {"refusals": refusals}
-    return described_fit(description, named, setup.model, selection)
+    return setup.as_fit(outcome, source, execution.watch.note())

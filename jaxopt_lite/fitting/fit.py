@@ -11,16 +11,20 @@ from ..results.encoding import decode_labels, encode_label, encode_labels
 from ..results.pickling import packed, unpacked
 from ..results.solution import where_it_ran
 from .answers import report
+from .answers.comparing import LikelihoodRatio, likelihood_ratio
+from .answers.fitted import Fitted
 from .answers.fitted_curves import FittedCurves, Points
 from .answers.predicting import Predicting
 from .answers.sourced import STATISTICS, Selection
 from .arguments.binding import Binding
 from .arguments.coordinates import Coordinates
 from .arguments.parameters import declared_names
+from .arguments.parametrisation import Parameter
 from .model import Model
 from .uncertainty.derived import check_method, with_defaults
 
 _DESCRIBED = ("axis", "loss", "weighted", "knows_variance")
+_MORE = ("joint", "errors", "family")  # which only some have
 _STORABLE = np.ndarray | np.generic | int | float | str
 
 
@@ -30,6 +34,8 @@ class Fit(Predicting):
     `r_squared`, `aic`, `bic`, `misfit`, prediction bands, and profile and bootstrap intervals read
     the fitted data again. Up to 8 MB of those are copied; if more have changed since, they raise.
     """
+
+    _statistics: tuple[str, ...] = STATISTICS  # that are computed for a file
 
     @property
     def groups(self) -> np.ndarray | None:
@@ -73,7 +79,7 @@ class Fit(Predicting):
         check_method(method, ("t", "profile", "bootstrap"), resamples, seed)
         low, high = self._t_interval(level)
 
-        def compute(source: FittedCurves, rows: np.ndarray) -> np.ndarray:
+        def compute(source: Fitted, rows: np.ndarray) -> np.ndarray:
             if method == "profile":
                 return source.profile(rows, level).swapaxes(0, 1)
             return source.bootstrap(rows, level, *with_defaults(resamples, seed)).swapaxes(0, 1)
@@ -83,7 +89,34 @@ class Fit(Predicting):
             found = self._of_fitted(f"A {method} interval", compute)
             ends[..., self._model.free_places] = np.moveaxis(found, -2, 0)
             low, high = map(self._like_x, ends)
-        return dict(zip(self.names, zip(self._by_name(low).values(), self._by_name(high).values())))
+        return {
+            name: (a, b)
+            for (name, a), b in zip(self._by_name(low).items(), self._by_name(high).values())
+        }
+
+    def likelihood_ratio(self, nested: "Fit") -> LikelihoodRatio:
+        """Wilks's test of whether this model fits better than one that is a special case of it.
+
+        Args:
+            nested: the fit of the smaller model to the same data.
+
+        Returns:
+            `(statistic, dof, pvalue)`, each with the batch's shape, and NaN where a fit failed or
+            the nested one is the higher. With `shared` in either, they are those of the whole batch.
+
+        Raises:
+            ValueError: the two differ in their batch or their observations, `nested` has no fewer
+                parameters, or a fit has no plain likelihood.
+
+        Example:
+            >>> line, t, y = lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9]
+            >>> flat = jl.curve_fit(line, t, y, fixed={"b": 0})
+            >>> print(jl.curve_fit(line, t, y).likelihood_ratio(flat).statistic.round(1))
+            25.6
+        """
+        if not isinstance(nested, Fit):
+            raise TypeError(f"nested must be a Fit; got {type(nested).__name__}.")
+        return likelihood_ratio(self, nested)
 
     def to_xarray(self) -> Any:
         """An xarray `Dataset` with a variable for each parameter and error, and for the status.
@@ -99,10 +132,13 @@ class Fit(Predicting):
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         description, fields = super()._stored()
         if self._has_source:
-            fields |= self._if_readable(STATISTICS, self._statistic)
+            fields |= self._if_readable(self._statistics, self._statistic)
         description |= {name: self._static[name] for name in _DESCRIBED}
-        description |= {"names": list(self.names), "free": list(self._model.free)}
+        description |= {"names": list(self._model.names), "free": list(self._model.free)}
+        description |= {"kind": "Fit", **self._more}
         description |= {"complex": True} if self._model.is_complex else {}
+        if self._model.arrays:
+            description["shapes"] = {p.name: list(p.shape) for p in self._model.arrays}
         if self._static.get("inputs"):
             description["inputs"] = list(self._static["inputs"])
             shared = (self._selection.inputs or {}).items()
@@ -112,7 +148,7 @@ class Fit(Predicting):
         return {**description, "groups": encode_labels(self.groups)}, fields
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._sent(_with_packed_model, packed(self._model.function))
+        return self._sent(_with_packed_model, packed(self._model.function), type(self))
 
     def _position(self, key: Any) -> Any:
         if self.groups is None or isinstance(key, slice | jax.core.Tracer):
@@ -166,18 +202,22 @@ class Fit(Predicting):
                 axis = axis if axis == tuple(range(len(axis))) else tuple(range(-len(axis), 0))
             else:
                 axis = 0 if axis == 0 else -1
-        return Fit(fields, **{**self._static, "selection": selection, "axis": axis})
+        return type(self)(fields, **{**self._static, "selection": selection, "axis": axis})
 
     def _estimates(self) -> list[tuple[str, Any]]:
-        errors = self.stderr
-        pairs = (((n, value), (f"{n}_stderr", errors[n])) for n, value in self.params.items())
+        errors, values = self._by_entry(self._errors()), self._by_entry(self.x)
+        pairs = (((n, value), (f"{n}_stderr", errors[n])) for n, value in values.items())
         labels = [] if self.groups is None else [("group" + "_" * ("group" in errors), self.groups)]
-        return [*labels, *itertools.chain(*pairs), ("sse", self.sse), ("dof", self.dof)]
+        return [*labels, *itertools.chain(*pairs), *self._measures()]
+
+    def _measures(self) -> list[tuple[str, Any]]:
+        return [("sse", self.sse), ("dof", self.dof)]
 
     def _points(self) -> Points:
         source, (row,) = self._source("A plot")
         if row < 0:
             raise ValueError("This curve is masked, so it has no fit to draw.")
+        assert isinstance(source, FittedCurves)
         return source.points(row)
 
     def __iter__(self) -> Iterator[Any]:
@@ -194,26 +234,36 @@ class Fit(Predicting):
         if np.ndim(self.status):
             text = report.of_batch(self, self._batch_heading("fits"))
         else:
-            text = report.of_curve(self, self._model.free)
+            text = report.of_curve(self, self._model.variables.labels)
         return "\n".join([text, *self._misfit_notes()])
 
 
 def described_fit(
-    description: dict[str, Any], fields: dict[str, Any], model: Model, selection: Selection
+    kind: type[Fit],
+    description: dict[str, Any],
+    fields: dict[str, Any],
+    model: Model,
+    selection: Selection,
 ) -> Fit:
     static = {name: description[name] for name in _DESCRIBED} | where_it_ran(description)
     static["inputs"] = tuple(description.get("inputs", ()))
     if not isinstance(static["axis"], int):
         static["axis"] = tuple(static["axis"])
-    return Fit(fields, model=model, selection=selection, **static)
+    static["more"] = tuple((name, description[name]) for name in _MORE if name in description)
+    return kind(fields, model=model, selection=selection, **static)
 
 
-def _with_packed_model(description: dict[str, Any], fields: dict[str, Any], model: Any) -> Fit:
-    return restored_fit(description, fields, unpacked(model))
+def _with_packed_model(
+    description: dict[str, Any], fields: dict[str, Any], model: Any, kind: type[Fit] = Fit
+) -> Fit:
+    return restored_fit(description, fields, unpacked(model), kind)
 
 
 def restored_fit(
-    description: dict[str, Any], fields: dict[str, Any], function: Callable[..., Any] | None
+    description: dict[str, Any],
+    fields: dict[str, Any],
+    function: Callable[..., Any] | None,
+    kind: type[Fit] = Fit,
 ) -> Fit:
     names, inputs = tuple(description["names"]), description.get("inputs", ())
     own_names = [] if function is None else [n for n in declared_names(function) if n not in inputs]
@@ -225,6 +275,7 @@ def restored_fit(
         tuple(description["free"]),
         is_complex=description.get("complex", False),
         binding=Binding.of_model(function, names, inputs) if inputs and function else None,
+        arrays=tuple(Parameter(n, tuple(s)) for n, s in description.get("shapes", {}).items()),
     )
     shared = fields.pop("shared_inputs", {})
     coordinates = description.get("coordinates")
@@ -235,4 +286,4 @@ def restored_fit(
         coordinates=coordinates and Coordinates.decoded(coordinates),
         inputs={name: a if np.ndim(a) else a.item() for name, a in shared.items()} or None,
     )
-    return described_fit(description, fields, model, selection)
+    return described_fit(kind, description, fields, model, selection)

@@ -17,6 +17,7 @@ from ..tracing.outputs import CurveOutput
 from ..tracing.snapshot import snapshot
 from ..tracing.typed import Convention, Form, Operands, Source, Typed, as_jax
 from .arguments.binding import Binding, NamedInputs
+from .arguments.parametrisation import Parameter, Parametrisation
 from .arguments.predictors import Structure
 from .residuals import point_axis
 
@@ -40,12 +41,13 @@ class Arrangement:
     binding: Binding | None = None  # None if it takes the parameters, in their order
     inputs: tuple[str, ...] = ()  # those that are operands
     constants: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    parametrisation: Parametrisation | None = None  # of the free ones, unless all are numbers
 
     def __call__(self, x: Any, values: Sequence[Any]) -> tuple[Any, ...]:
         if self.known:
             values = [self.known[k].copy() if k in self.known else v for k, v in enumerate(values)]
-        fixed = len(self.is_free) - len(x)
-        arranged: Any = list(x)
+        arranged: Any = self.parametrisation.arguments(x) if self.parametrisation else list(x)
+        fixed = len(self.is_free) - len(arranged)
         if fixed:
             free, held = iter(arranged), iter(values)
             arranged = [next(free if is_free else held) for is_free in self.is_free]
@@ -78,10 +80,33 @@ class Model:
     shape: tuple[int, ...] | None = None  # of its values, if they have several axes
     binding: Binding | None = None
     takes_x: bool = True
+    arrays: tuple[Parameter, ...] = ()  # the parameters that are no numbers
+    is_likelihood: bool = False  # its x are the observations
+
+    @functools.cached_property
+    def parameters(self) -> Parametrisation:
+        """All of them, in the user's terms."""
+        shapes = {p.name: p.shape for p in self.arrays}
+        return Parametrisation(tuple(Parameter(n, shapes.get(n, ())) for n in self.names))
+
+    @functools.cached_property
+    def variables(self) -> Parametrisation:
+        """The free ones, as they are solved for."""
+        arrays = {p.name: p for p in self.arrays}
+        return Parametrisation(tuple(arrays.get(n, Parameter(n)) for n in self.free))
 
     @property
     def free_places(self) -> list[int]:
-        return [self.names.index(name) for name in self.free]
+        """Among the entries of all parameters."""
+        free = set(self.variables.labels)
+        return [k for k, label in enumerate(self.parameters.labels) if label in free]
+
+    def of_parameters(self, function: Any, binding: Binding) -> "Model":
+        """A function of the parameters alone."""
+        arrays = tuple(p._replace(domain=None) for p in self.arrays)
+        return Model(
+            function, self.names, self.names, binding=binding, takes_x=False, arrays=arrays
+        )
 
     def prepared(
         self,
@@ -98,7 +123,7 @@ class Model:
         """Without `y`, the model may return any shape. `fixed` ends with the `inputs`."""
         gaps = _Gaps(len(fixed), y, 1 + self.is_complex)
         others = (*structure.others.values(), *inputs.constants.values())
-        form = functools.partial(self._form, structure, predictors, fixed, y, inputs, nlp)
+        form = functools.partial(self.form, structure, predictors, fixed, y, inputs, nlp)
         source = Source(
             functions=(self.function, self.jac, *others, *(nlp.functions if nlp else ())),
             conventions=structure.conventions(predictors[: len(predictors) - bool(nlp)]),
@@ -112,7 +137,9 @@ class Model:
             return prepare_function(source, starts, self.derivatives, precision, execution)
         except (TypeError, ValueError, IndexError) as error:
             maybe_stack = (
-                structure.is_one_array and isinstance(predictors[0], Rows) and not inputs.values
+                structure.is_one_array
+                and isinstance(predictors[0], Rows)
+                and not (inputs.values or self.is_likelihood)
             )
             is_few = maybe_stack and len(predictors[0].array) <= _FEW_PREDICTORS
             if is_few and not isinstance(error, UntraceableError):
@@ -124,10 +151,18 @@ class Model:
     def _key(self, structure: Structure, y: Rows | None, inputs: NamedInputs) -> Hashable | None:
         if structure.given or not (seen := snapshot(self.function, self.jac)):
             return None
-        own = self.names, self.free, self.is_complex, self.shape, self.binding, self.takes_x
+        own = (
+            self.names,
+            self.free,
+            self.is_complex,
+            self.shape,
+            self.binding,
+            self.takes_x,
+            self.arrays,
+        )
         return seen, own, structure.tree, *structure.folds, y and y.shape, inputs.operand_names
 
-    def _form(
+    def form(
         self,
         structure: Structure,
         predictors: Sequence[Any],
@@ -155,13 +190,16 @@ class Model:
             binding=self.binding,
             inputs=inputs.operand_names,
             constants=inputs.constants,
+            parametrisation=self.variables if self.arrays else None,
         )
         points = None if y is None else y.shape[0] // (1 + self.is_complex)
         output = CurveOutput(points, len(self.names) == 1, self.is_complex, self.shape)
-        output = output if self.takes_x else dataclasses.replace(output, name="The function")
+        if self.is_likelihood or not self.takes_x:
+            output = dataclasses.replace(output, name="The function")
         typed = Typed(self.function, self.jac, arrange, output, None if all(is_free) else is_free)
         pieces = (typed,) if nlp is None else nlp.pieces(typed)
-        return Form(pieces, operands, (np.dtype(float),) * len(operands))
+        like = (np.dtype({"b": bool, "i": int}.get(a.dtype.kind, float)) for a in operands)
+        return Form(pieces, operands, tuple(like))
 
 
 def _filled(x: np.ndarray, points: int | None) -> np.ndarray:

@@ -202,23 +202,9 @@ class CurveObjective(CurveResiduals):
         return inverse * outer(sizes / own, sizes / own), own
 
     def _for_shared(self, point: Point, problem: Problem, information: Information) -> SharedTerms:
-        """This curve's part of the Schur complement, for a step and for the covariance."""
-        shared, hessian = np.array(self.shared), symmetric(point.hessian)
-        unit = column_units(diagonal(hessian), problem.region.allows(point.x, -point.gradient))
-        factors = factor(restricted(hessian * outer(unit, unit), unit > 0))
-        drift = jax.vmap(lambda row: factors.solve(row * unit) * unit)(hessian[shared])
-        normal = information.normal
         inverse = information.inverse * outer(information.unit, information.unit)
-        coupling = dot(normal[shared][:, None], inverse)
-        return SharedTerms(
-            moments=jnp.stack(information.moments),
-            drift=drift,
-            gradient=point.gradient[shared] - dot(drift, point.gradient),
-            hessian=hessian[shared][:, shared] - dot(drift[:, None], hessian[shared]),
-            coupling=coupling,
-            information=normal[shared][:, shared] - dot(coupling[:, None], normal[shared]),
-            squares=diagonal(normal)[shared],
-        )
+        moments = jnp.stack(information.moments)
+        return shared_terms(self.shared, point, problem, information.normal, inverse, moments)
 
 
 def _from_normal(normal: Array, varied: Array, sse: Array, moments: Moments) -> Information:
@@ -232,6 +218,34 @@ def _from_normal(normal: Array, varied: Array, sse: Array, moments: Moments) -> 
         imprecise=imprecise,
         sse=sse,
         moments=moments,
+    )
+
+
+def shared_terms(
+    places: tuple[int, ...],
+    point: Point,
+    problem: Problem,
+    normal: Array,
+    inverse: Array,
+    moments: Any,
+) -> SharedTerms:
+    """One fit's part of the Schur complement, for a step and for the covariance.
+
+    `inverse` is that of its information `normal`, over its own parameters.
+    """
+    shared, hessian = np.array(places), symmetric(point.hessian)
+    unit = column_units(diagonal(hessian), problem.region.allows(point.x, -point.gradient))
+    factors = factor(restricted(hessian * outer(unit, unit), unit > 0))
+    drift = jax.vmap(lambda row: factors.solve(row * unit) * unit)(hessian[shared])
+    coupling = dot(normal[shared][:, None], inverse)
+    return SharedTerms(
+        moments=moments,
+        drift=drift,
+        gradient=point.gradient[shared] - dot(drift, point.gradient),
+        hessian=hessian[shared][:, shared] - dot(drift[:, None], hessian[shared]),
+        coupling=coupling,
+        information=normal[shared][:, shared] - dot(coupling[:, None], normal[shared]),
+        squares=jnp.abs(diagonal(normal))[shared],
     )
 
 

@@ -2,21 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from ..batches.checkpoint import Checkpoint
-from ..core.outcome import Fields, Outcome
-from ..host.jax_version import is_tracer
+from ..core.outcome import Outcome
 from ..intake.sampling import fixed_seed
-from ..plan.exploration.schedule import Brief
-from ..plan.exploration.stage import Globally
 from ..plan.float64 import in_float32
 from ..plan.several_starts import SeveralStarts
 from ..plan.stages import Plan, Stage
 from .curves import Curves
 from .knots import BeyondKnots
+from .rounds.globally import globally
 from .rounds.joint import Jointly
 from .rounds.starts import FromSquares, as_plain_squares
 from .setup import Setup
@@ -43,7 +40,7 @@ def plan_of(
     is_narrow = curves.precision.dtype == np.float32
     return curves.local_plan.then(
         SeveralStarts(starts, seed) if starts > 1 else None,
-        _globally(setup, curves, seed) if setup.options.is_global else None,
+        globally(curves, setup.model.free, seed) if setup.options.is_global else None,
         FoundStarts(survey) if survey else None,
         FromSquares(setup.loss) if is_general or (objective.priors and survey) else None,
         BeyondKnots() if interpolates and not objective.shared else None,
@@ -51,20 +48,6 @@ def plan_of(
         setup.weights,
         InFloat64() if is_narrow and (is_general or objective.shared) else None,
     )
-
-
-def _globally(setup: Setup, curves: Curves, seed: int) -> Globally:
-    for part in curves.parts:
-        region = part.problem.region
-        low, high = (getattr(a, "array", a) for a in region) if region.bounded else (0, np.inf)
-        if not (is_tracer(low) or is_tracer(high)):
-            is_open = ~np.isfinite(high - low) | np.zeros((1, len(setup.model.free)), bool)
-            if is_open.any():
-                raise ValueError(
-                    "starts='global' searches within the bounds, so each free parameter needs "
-                    f"finite ones. {setup.model.free[is_open.any(axis=0).argmax()]} has none."
-                )
-    return Globally(Brief(seed=seed, has_start=True), reports=False)
 
 
 def _may_search(setup: Setup, curves: Curves) -> bool:
@@ -103,29 +86,3 @@ class InFloat64(Stage[Curves]):
             return inner.solve(curves)
         outcome = inner.solve(curves.widened())
         return outcome._replace(fields=in_float32(outcome.fields))
-
-
-def over_all_parameters(
-    names: tuple[str, ...], free: tuple[str, ...], fields: Fields, curves: Curves
-) -> Fields:
-    """The fields of a `Fit`, from those over the free parameters."""
-    fields = fields._replace(cost=None, shared=None, multipliers=None)
-    if names == free:
-        return fields
-    held = [name for name in names if name not in free]
-    xp, more = fields.x.__array_namespace__(), (0, len(held))
-    back = np.array([[*free, *held].index(name) for name in names])
-
-    def column(place: int) -> Any:
-        return curves.gathered(lambda problem: problem.operands.fixed[place])
-
-    def padded(values: Any, fill: int = 0) -> Any:
-        return xp.pad(values, [(0, 0), more], constant_values=fill)[:, back]
-
-    columns = xp.stack([column(place) for place in range(len(held))], axis=1)
-    return fields._replace(
-        x=xp.concatenate([fields.x, columns], axis=1)[:, back],
-        covariance=xp.pad(fields.covariance, [(0, 0), more, more])[:, back[:, None], back],
-        covariance_unit=padded(fields.covariance_unit, 1),
-        at_bound=None if fields.at_bound is None else padded(fields.at_bound),
-    )

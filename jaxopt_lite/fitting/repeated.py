@@ -23,7 +23,7 @@ from ..host.jax_version import is_being_traced
 from ..tracing.snapshot import snapshot
 from .answers.fitted_curves import FittedCurves
 from .curves import Curves
-from .plan import over_all_parameters
+from .fits import over_all_parameters
 from .setup import PreparedPart, Setup
 
 _REMEMBERED, _MOST_POINTS = 8, 4096

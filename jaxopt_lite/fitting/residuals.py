@@ -47,6 +47,9 @@ class Observed(NamedTuple):
     others: Any = None  # (centre, gradient, Hessian): the cost of the other curves, as a quadratic
     prior: Any = None
     nlp: Any = None  # the data of a likelihood and of constraints
+    weights: Any = None  # of the observations of a likelihood; 0 marks a missing one
+    first: Any = None  # its first start, by which later ones know the sizes of the variables
+    pin: Any = None  # (weights, values) of a stiff spring, which holds an entry that is no variable
     # Under a transformation only.
     pointwise: Any = None  # the constants of the objective's function of that name
     wanted: Any = None  # 0 where a traced mask leaves the curve out

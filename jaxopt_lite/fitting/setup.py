@@ -11,9 +11,8 @@ from ..core.losses import ROBUST, checked_loss
 from ..core.problem import Problem
 from ..core.stop import resolve_stop
 from ..engine.driver import Driver
-from ..engine.program import Rows, take_rows
+from ..engine.program import Rows
 from ..functions.prepare import Prepared, Starts
-from ..host.jax_version import is_tracer
 from ..intake.arrays import Precision
 from ..intake.constraints import make_sides
 from ..intake.method_names import FITTERS, find_method
@@ -22,12 +21,13 @@ from ..plan.task import Part, with_objective
 from ..solve.drivers import check_differentiable
 from ..solve.scipy_extras import with_extras, with_steps
 from .arguments.binding import Binding, NamedInputs, check_used
-from .arguments.data import Block, Data
+from .arguments.data import Block
 from .arguments.masks import Mask
 from .arguments.options import FitOptions
 from .arguments.parameters import Parameters
 from .arguments.request import Request
 from .curves import CurvePart
+from .fit_call import FitCall, OfFits
 from .model import Model
 from .nlp.functions import NlpFunctions
 from .nlp.solver import Nlp, NlpData
@@ -43,27 +43,11 @@ class PreparedPart(NamedTuple):
     nlp: Prepared | None
 
 
-class _OfCurves(NamedTuple):
-    """What the parameters and the inputs say, for the curves of a block."""
-
-    x0: Any
-    region: Any
-    fixed: tuple[Any, ...]
-    prior: tuple[Any, ...]
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Setup:
-    request: Request
+class Setup(FitCall):
     options: FitOptions
-    parameters: Parameters
-    data: Data
-    inputs: NamedInputs
-    mask: Mask | None
-    model: Model
     nlp: NlpFunctions | None
     sigma: Pointwise | None
-    precision: Precision
 
     @staticmethod
     def read(request: Request, options: FitOptions, precision: Precision) -> "Setup":
@@ -105,7 +89,7 @@ class Setup:
             ],
         )
         mask = Mask.read(request.mask, data.batch, has_groups=data.groups is not None)
-        return Setup(request, options, parameters, data, inputs, mask, model, nlp, sigma, precision)
+        return Setup(request, parameters, data, inputs, mask, model, precision, options, nlp, sigma)
 
     @property
     def unknown(self) -> tuple[bool, ...]:
@@ -135,41 +119,30 @@ class Setup:
         sigma = self._as_stages_call_it(self.sigma)
         return Reweighted(sigma, scales_priors) if sigma or scales_priors else None
 
-    def description(self) -> dict[str, Any]:
-        """Of the `Fit`, as it is saved."""
-        axis, inputs = self.data.axis, self.request.inputs
-        return {
-            "kind": "Fit",
-            "names": list(self.model.names),
-            "free": list(self.model.free),
-            "batch": list(self.data.batch),
-            "axis": list(axis) if isinstance(axis, tuple) else axis,
-            "loss": self.options.loss_name,
-            "weighted": self.request.data.sigma is not None,
-            "knows_variance": self.knows_variance,
-            **({"complex": True} if self.model.is_complex else {}),
-            **({"inputs": list(inputs)} if inputs else {}),
-        }
+    @property
+    def loss_name(self) -> str:
+        return self.options.loss_name
+
+    @property
+    def sigma_function(self) -> Any:
+        return None if self.sigma is None else self.sigma.function
+
+    def _prior(self, own: OfFits) -> Prior | None:
+        ones = Rows(np.broadcast_to(1.0, len(own.x0.array)), own.x0.dtype)
+        return self.prior(own, None if self.knows_variance else ones)
 
     def refuse_what_cannot_run(self, execution: Execution) -> None:
         nlp, options, traced = self.nlp, self.options, self.precision.traced
-        if self.parameters.shared:
-            features = {
-                "x_scale": options.extras.has_scale,
-                "starts='global'": options.is_global,
-                "constraints=": nlp and nlp.constraints,
-                "A function as loss": self.loss,
-                "A prior without absolute_sigma=True": self.weights and self.weights.scales_priors,
-            }
-            if name := next((name for name, is_used in features.items() if is_used), None):
-                raise ValueError(f"{name} cannot be combined with shared=.")
-            execution.refuse_chunking("with shared=, which needs the whole batch at each step")
-        if traced and (self.parameters.shared or options.rescues):
-            name = "shared=" if self.parameters.shared else "starts='auto'"
-            raise ValueError(
-                f"{name} cannot run under jax.jit, jax.vmap or jax.grad: it makes each fit depend "
-                "on the other curves of its batch, and JAX merges and splits batches."
-            )
+        features = {
+            "x_scale": options.extras.has_scale,
+            "starts='global'": options.is_global,
+            "constraints=": nlp and nlp.constraints,
+            "A function as loss": self.loss,
+            "A prior without absolute_sigma=True": self.weights and self.weights.scales_priors,
+        }
+        self.refuse_with_shared(features, execution)
+        if options.rescues:
+            self.refuse_if_traced("starts='auto'")
         if options.extras.full_output and (self.data.batch or traced):
             raise ValueError(
                 "full_output is for one curve, outside of jax.jit. A Fit holds the rest."
@@ -180,34 +153,8 @@ class Setup:
                 "region with its exact Hessian."
             )
 
-    def _blocks(self, dtype: np.dtype[Any]) -> Iterator[tuple[Block, _OfCurves]]:
-        parameters, batch, found = self.parameters, self.data.batch, []
-        whole = _OfCurves(
-            x0=parameters.starts(batch, dtype),
-            region=parameters.region(batch, dtype),
-            fixed=(*parameters.fixed(batch, dtype), *self.inputs.operands(batch, dtype)),
-            prior=parameters.prior(batch, dtype),
-        )
-        for block in self.data.blocks:
-            own = whole if block.members is None else take_rows(whole, block.members)
-            if columns := [Rows(a[block.picks], dtype) for a in self.inputs.columns.values()]:
-                own = own._replace(fixed=(*own.fixed, *columns))
-            if self.mask is not None and self.mask.is_traced:
-                wanted = self.mask.wanted.ravel()[
-                    np.s_[:] if block.members is None else block.members
-                ]
-                observed = block.observed._replace(wanted=Rows(wanted, np.dtype(np.int32)))
-                block = block._replace(observed=observed)
-            elif self.mask is not None:
-                members, (predictors, observed, own) = self.mask.of_block(
-                    block.members, (block.predictors, block.observed, own)
-                )
-                block = Block(members, predictors, observed, block.ragged)
-            found.append((block, own))
-        return iter([(block, own) for block, own in found if len(own.x0.array)] or found[:1])
-
     def parts(self, execution: Execution) -> Iterator[PreparedPart]:
-        for block, own in self._blocks(self.precision.dtype):
+        for block, own in self.blocks():
             part, model = self._part(block, own, execution)
             nlp = None if self.nlp is None else self._prepared(block, own, execution, self.nlp)
             if nlp is not None:
@@ -226,7 +173,7 @@ class Setup:
         return find_method(self.options.method, FITTERS, "lm")
 
     def _prepared(
-        self, block: Block, own: _OfCurves, execution: Execution, nlp: NlpFunctions | None = None
+        self, block: Block, own: OfFits, execution: Execution, nlp: NlpFunctions | None = None
     ) -> Prepared:
         starts, y = Starts(own.x0, own.region, len(own.x0.array)), block.observed.y
         predictors = (*block.predictors, *[y] * (nlp is not None))
@@ -242,9 +189,7 @@ class Setup:
             nlp,
         )
 
-    def _part(
-        self, block: Block, own: _OfCurves, execution: Execution
-    ) -> tuple[CurvePart, Prepared]:
+    def _part(self, block: Block, own: OfFits, execution: Execution) -> tuple[CurvePart, Prepared]:
         options, dtype, size = self.options, self.precision.dtype, len(self.model.free)
         loss = "linear" if callable(options.loss) else options.loss
         f_scale = checked_loss(loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
@@ -278,21 +223,6 @@ class Setup:
         )
         problem = Problem(own.x0, own.region, limits, inputs, observed)
         return Part(Driver(objective, method), problem, len(own.x0.array), block.members), prepared
-
-    def _prior(self, own: _OfCurves) -> Prior | None:
-        if not own.prior:
-            return None
-        mean, sd = (a.array if isinstance(a, Rows) else a for a in own.prior)
-        if not is_tracer(mean) and not is_tracer(sd):
-            is_valid = np.atleast_2d(np.isfinite(mean) & (np.asarray(sd) > 0)).all(axis=0)
-            if not is_valid.all():
-                name = self.model.free[self.parameters.priors[is_valid.argmin()]]
-                raise ValueError(
-                    f"prior[{name!r}] needs a finite mean and a positive sd. An sd of inf leaves a "
-                    "curve without a prior."
-                )
-        ones = Rows(np.broadcast_to(1.0, len(own.x0.array)), own.x0.dtype)
-        return Prior(own.prior[0], own.prior[1], None if self.knows_variance else ones)
 
     def _with_nlp(self, part: CurvePart, model: Prepared, found: Prepared) -> CurvePart:
         assert self.nlp is not None

@@ -1,7 +1,7 @@
 """Parameters that all curves share.
 
 For given shared values each curve is fitted alone, which makes the total cost a function of those
-few values. Its gradient and Gauss-Newton matrix are sums over the curves (a Schur complement), and
+few values. Its gradient and its Hessian, or Gauss and Newton's, are sums over the curves (a Schur complement), and
 the usual driver minimises it. Time and memory are linear in the number of curves.
 """
 
@@ -23,7 +23,8 @@ from ..core.problem import Differentiable, Problem
 from ..core.status import Status
 from ..engine.driver import Driver
 from ..host.fork import refuse_xla_after_fork
-from .curves import Curves
+from ..methods.trust_region import TrustRegion
+from .fits import Fits
 from .noise import Moments
 from .objective import with_unknowns
 
@@ -54,7 +55,7 @@ class Joint(NamedTuple):
 class _Total:
     """The cost of all curves as a function of the shared values."""
 
-    def __init__(self, curves: Curves) -> None:
+    def __init__(self, curves: Fits[Any]) -> None:
         self.curves, self.shared = curves.quiet(), list(curves.objective.shared)
         self.lower, self.upper = (np.array(side) for side in curves.sides())
         self.region = Region(
@@ -86,14 +87,15 @@ class _Total:
         return Evaluation(values.dtype.type(joint.cost), *sums[1:]), joint
 
 
-def fit_jointly(curves: Curves) -> Joint:
+def fit_jointly(curves: Fits[Any]) -> Joint:
     refuse_xla_after_fork()
     total, part = _Total(curves), curves.parts[0]
     given = total.starts[:, total.shared]
     usable = given[np.isfinite(given).all(axis=1)]
     x0 = np.median(usable, axis=0) if len(usable) else given[0]
     problem = Problem(x0, total.region, part.problem.limits, None)
-    start, next_point, step = _outer_solver(part.driver.method)
+    is_squares = curves.objective.squares
+    start, next_point, step = _outer_solver(part.driver.method if is_squares else TrustRegion())
     with curves.precision.scope(), np.errstate(all="ignore"):
         run, done = start(problem), False
         while not done:
@@ -111,10 +113,15 @@ def fit_jointly(curves: Curves) -> Joint:
     return joint
 
 
-def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
+def _add_covariance(joint: Joint, total: _Total, curves: Fits[Any]) -> None:
     """Replace each curve's own covariance by its block of the joint one."""
     fields, members, shared = joint.outcome.fields, joint.members, total.shared
-    moving = total.region.lower < total.region.upper
+    moving, objective = total.region.lower < total.region.upper, curves.objective
+    varied = total.lower < total.upper
+    varied[:, shared] = moving
+    if not objective.squares:  # a likelihood's errors are those with the bounds held
+        varied &= ~fields.at_bound
+        moving = varied[0, shared]
     information = fields.shared.information[members].sum(axis=0, dtype=float)
     squares = fields.shared.squares[members].sum(axis=0, dtype=float)
     unit = np.where(moving & (squares > 0), squares**-0.5, 0)
@@ -134,15 +141,13 @@ def _add_covariance(joint: Joint, total: _Total, curves: Curves) -> None:
     )
     known &= fields.status[:, None] == 0
     known[:, shared] &= unit > 0
-    varied = total.lower < total.upper
-    varied[:, shared] = moving
 
     dof = fields.dof[members].sum() - np.sum(~null)
-    if dof < 0:
+    if dof < 0 and objective.squares:
         fields.status[members], known[:] = Status.TOO_FEW_POINTS, False
-    variance = curves.objective.variance(
-        np, Moments(*fields.shared.moments[members].sum(axis=0)), dof
-    )
+    variance = 1
+    if objective.squares:
+        variance = objective.variance(np, Moments(*fields.shared.moments[members].sum(axis=0)), dof)
     covariance = variance * (own + np.einsum("ckn,ckm->cnm", response, inverse @ response))
     own[...] = with_unknowns(np, covariance, known, varied)
     fields.dof[:] = np.where(members, max(dof, 0), 0)

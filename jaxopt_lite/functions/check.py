@@ -65,6 +65,12 @@ class Check:
             self._evaluate(rows, fields.x, count)
         self.reference.note_agreement()
 
+    def at_points(self, rows: Sequence[int], x: np.ndarray, count: int) -> None:
+        """For answers whose own fields are not those of the driver."""
+        assert self.reference is not None
+        self._evaluate(rows, x, count)
+        self.reference.note_agreement()
+
     def _evaluate(self, rows: Sequence[int], x: np.ndarray | None, count: int) -> None:
         """Solve with one evaluation, which is the same program with other data."""
         problem, x0 = take_rows(self.problem, np.array(rows)), self.problem.x0
@@ -76,7 +82,7 @@ class Check:
         if isinstance(problem.limits.max_evals, Rows):
             one = Rows(np.ones(len(rows), one.dtype), one.dtype)
         problem = problem._replace(limits=problem.limits._replace(max_evals=one))
-        if self.execution.executor is None:
+        if self.execution.executor is None or x is not None:
             execution = self.execution.quiet().on_host()
             fields = run_a_few(self.driver, problem, len(rows), count, execution)
             if fields is not None:

@@ -4,6 +4,9 @@ import difflib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from ..core.layout import Layout
 from ..core.method import Algorithm
 from ..engine.python.function import PythonFunction
 from ..methods.constrained.sequential import (
@@ -18,7 +21,6 @@ from ..methods.named import MINIMIZERS
 from ..methods.optax import OptaxMethod, is_optax
 from ..methods.trust_region import CauchyPoint, Dogleg
 from ..tracing.traced import Traced
-from .arguments import Call
 from .own_method import adapted, is_own
 
 FITTERS: dict[str, Algorithm] = {
@@ -84,7 +86,8 @@ def find_method(
 
 def find_minimizer(
     method: Any,
-    call: Call,
+    layout: Layout,
+    dtype: np.dtype[Any],
     function: Traced | PythonFunction,
     *,
     constrained: bool,
@@ -97,12 +100,12 @@ def find_minimizer(
     if isinstance(method, str) and method.lower() in ("cobyla", "cobyqa"):
         return MINIMIZERS["nelder-mead"]  # without constraints, values can do as they do there
     if is_optax(method):
-        return OptaxMethod(method, call.layout)
+        return OptaxMethod(method, layout)
     if is_own(method):
-        return adapted(method, call.layout.size, call.precision.dtype)
+        return adapted(method, layout.size, dtype)
     if isinstance(method, CauchyPoint):
         return method
-    size = call.layout.size
+    size = layout.size
     cheap |= not function.primitives.isdisjoint({"custom_vjp_call", "while"})
     default = "trust-region" if size <= _HESSIAN_SIZE and not cheap else "bfgs"
     # As in SciPy, a method for constraints may be asked to do without any.

@@ -20,10 +20,11 @@ from ..core.metering import joined
 from ..core.outcome import Doubt, Fields, Outcome
 from ..core.problem import Problem
 from ..core.status import Status
-from ..core.stop import UNLIMITED
+from ..core.stop import UNLIMITED, Limits
 from ..engine.driver import Driver
 from ..engine.program import Program, Rows, take_rows
 from ..functions.in_python import with_own_noise
+from ..host.jax_version import is_tracer
 from ..methods.constrained.sequential import AugmentedLagrangian
 from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
@@ -196,6 +197,10 @@ def has_default_limits(driver: Driver, problem: Problem) -> bool:
     )
 
 
+def is_traced(limits: Limits) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(limits)))
+
+
 def may_go_on(driver: Driver, problem: Problem) -> bool:
     """A history belongs to one search, from its start to its end."""
     return not driver.history and has_default_limits(driver, problem)
@@ -221,6 +226,18 @@ def _with_steps_for_a_simplex(problem: Problem) -> Problem:
 def _by_differences(driver: Driver) -> Driver:
     objective: Any = driver.objective
     return dataclasses.replace(driver, objective=objective.patched())
+
+
+def _has_missing_values(driver: Driver, problem: Problem) -> bool:
+    leaves = jax.tree.leaves((problem.operands, problem.extra))
+    floats = (a for a in leaves if isinstance(a, Rows | np.ndarray) and a.dtype.kind == "f")
+    return any(np.isnan(np.asarray(_each(a))).any() for a in floats)
+
+
+def _in_forward_mode(driver: Driver) -> Driver:
+    objective: Any = driver.objective
+    can_turn = objective.derivatives == "autodiff" and not objective.squares and objective.forward
+    return with_objective(driver, reverse=False) if can_turn else driver
 
 
 def _carefully(driver: Driver) -> Driver:
@@ -276,6 +293,10 @@ def _if_moved(first: Fields, second: Fields, driver: Driver) -> Fields:
     return first
 
 
+# Backwards, the NaN of a missing value reaches the derivative even where a `where` has dropped it.
+FORWARD = SecondPass(
+    when=ended(Status.NONFINITE_DERIVATIVE), applies=_has_missing_values, change=_in_forward_mode
+)
 # Autodiff gives NaN at points such as 0 ** h, where the function itself is finite and smooth.
 DIFFERENCES = SecondPass(when=ended(Status.NONFINITE_DERIVATIVE), change=_by_differences)
 # The normal equations square the condition number. A success goes on from where it is.
@@ -370,6 +391,7 @@ FINITE_START = SecondPass(when=ended(Status.NONFINITE_VALUE), from_found=FiniteS
 
 # The others change the method or the start, so a solver adds them where that was left to us.
 ALWAYS = (
+    FORWARD,
     DIFFERENCES,
     BY_QR,
     CAREFUL,

@@ -9,10 +9,11 @@ import numpy as np
 from ..core.outcome import Outcome
 from ..intake.arrays import namespace
 from ..intake.sampling import fixed_seed, spread, unit_points
-from .better import improves, merit
+from .better import improves, keep_better, merit
 from .stages import K, Plan, Stage
 
 _BYTES_AT_ONCE = 1 << 23  # of repeated data
+_RESCUES = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,3 +59,23 @@ class SeveralStarts(Stage[Any]):
         winner = xp.argmin(improves(found.min(axis=0), found), axis=0)
         best = spread(xp.asarray(unit)[winner - 1], given, lower, upper)
         return inner.solve(task.starting(xp.where(winner[:, None] == 0, given, best)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescue(Stage[Any]):
+    """Several starts for the problems that fail from their own."""
+
+    seed: int
+
+    option = "starts='auto'"
+
+    def solve(self, task: K, inner: Plan[K]) -> Outcome:
+        fields = (outcome := inner.solve(task)).fields
+        if len(rows := np.flatnonzero(fields.status != 0)):
+            own = task.quiet().take(rows)
+            first, again = (
+                fields.take(rows),
+                SeveralStarts(_RESCUES, self.seed).solve(own, inner).fields,
+            )
+            fields.put(rows, keep_better(first, again, own.values(first), own.values(again)))
+        return outcome

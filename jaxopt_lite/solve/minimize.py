@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..batches.execution import Execution
@@ -40,7 +39,14 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.limited_memory import LBFGS
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
-from ..plan.second_passes import ANOTHER_METHOD, KINKS, ONWARD, SecondPass, has_default_limits
+from ..plan.second_passes import (
+    ANOTHER_METHOD,
+    KINKS,
+    ONWARD,
+    SecondPass,
+    has_default_limits,
+    is_traced,
+)
 from ..plan.task import Task
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
@@ -92,9 +98,9 @@ def prepare(
         starts = Starts(Rows(probes(region), dtype), region, PROBES, shared=True)
     prepared = prepare_function(source, starts, derivatives, call.precision, execution)
     function, shapes, derivatives = prepared.function, prepared.shapes[1:], prepared.derivatives
-    cheap = many_starts or prepared.is_long(Needs.HESSIAN)
+    cheap = many_starts or prepared.is_long(Needs.HESSIAN) or function.factorises
     choose = functools.partial(
-        find_minimizer, call=call, function=function, many_starts=many_starts
+        find_minimizer, layout=call.layout, dtype=dtype, function=function, many_starts=many_starts
     )
     without_hessian = (cheap or derivatives != "autodiff") and extras.hessian is None
     method = choose(method, constrained=bool(listed), cheap=without_hessian)
@@ -161,8 +167,7 @@ def _check_barrier(method: WithConstraints, sides: Sides) -> None:
 
 def _other_methods(task: Task[Any]) -> tuple[SecondPass, ...]:
     """For a call that leaves the method and the limits to us."""
-    is_traced = any(map(is_tracer, jax.tree.leaves(task.problem.limits)))
-    if is_traced or not has_default_limits(task.driver, task.problem):
+    if is_traced(task.problem.limits) or not has_default_limits(task.driver, task.problem):
         return ()
     return (ANOTHER_METHOD, ONWARD, KINKS) if task.driver.method == TrustRegion() else (KINKS,)
 

@@ -14,6 +14,7 @@ _NUMPY = frozenset({"numpy", "scipy", "math", "cmath", "random", "pandas"})
 # With these a function can tell that it is being traced, or give another value at each call.
 _TELLING = frozenset({"isinstance", "isscalar", "type", "random", "default_rng"})
 _LINEAR_PIECES = frozenset({"interp", "interp1d"})
+_TESTS_OF_NAN = frozenset({"isnan", "isfinite", "isna", "notna", "dropna", "masked_invalid"})
 _MOST_FUNCTIONS = 200
 
 
@@ -22,6 +23,7 @@ class Mentions(NamedTuple):
     numpy: bool  # or another library that JAX's tracers do not pass through
     may_differ: bool  # its trace may not be what Python computes, even if it is written in JAX
     interpolates: bool
+    knows_nan: bool
 
 
 @functools.lru_cache(1024)
@@ -109,4 +111,6 @@ def mentions(functions: Iterable[Any]) -> Mentions:
         numpy="numpy" in packages,
         may_differ=can_tell or "random" in packages or any(map(catches, own)),
         interpolates=not every_name.isdisjoint(_LINEAR_PIECES),
+        knows_nan=any(name.startswith("nan") for name in every_name - {"nan"})
+        or not every_name.isdisjoint(_TESTS_OF_NAN),
     )

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var, jaxpr_as_fun
 
+from ..core.walk import factorised
 from ..engine.program import exact_products
 from ..host.jax_version import (
     Closed,
@@ -34,6 +35,7 @@ from .fingerprint import Fingerprint
 _LONGEST_INDEX_TABLE = 1024
 _LONG = 400  # equations, which suggest a Python loop
 _REMEMBERED = 64
+_LARGE_MATRIX = 16  # rows
 _derivative_keys: dict[Hashable, Hashable] = {}
 
 
@@ -121,6 +123,11 @@ class Traced:
         return "custom_vjp_call" in self.primitives or (
             otherwise and "while" not in self.primitives
         )
+
+    @functools.cached_property
+    def factorises(self) -> bool:
+        """Whether it does so with a large matrix, which makes a Hessian cost many gradients."""
+        return any(min(shape[-2:]) >= _LARGE_MATRIX for shape in factorised(self.jaxpr))
 
     def constants(self, consts: Sequence[Any]) -> list[Any]:
         """The first operands. They are copies, since JAX ties a converted array to a precision."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ...core.linalg import LOOPED
+from ...core.walk import factorised
 from ...host.jax_version import Closed, split_constants
 from ..program import Prelude, Stages, total_bytes
 from . import graph as g
@@ -66,8 +67,9 @@ def write_program(
     flat = stages.variables**2 * (
         marked_length(step, "products") > 0 and stages.variables <= _MOST_IN_LANES
     )
+    ignored = {flat, *(math.prod(shape) for shape in factorised(step))}
     is_alone = marked_length(step, "pivots") >= _ROWS_ALONE * max(stages.variables, _SHORT_AXIS)
-    lanes = 1 if is_alone or longest_axis(step, flat) >= _LONG_ENOUGH_ALONE else width
+    lanes = 1 if is_alone or longest_axis(step, ignored) >= _LONG_ENOUGH_ALONE else width
     # A program without steps runs once for each problem, which does not repay as much code.
     is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1
     unrolled = max((stages.variables + 1) * is_unrolled, _SHORT_AXIS)

@@ -1,6 +1,7 @@
 """Products and factors of dense matrices in blocks that fit in the registers, for all lanes."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 
 from .assembler import Function, literal, suffix, type_of
@@ -10,6 +11,7 @@ from .memory import Buffer
 from .routines import Register, each, put, read
 
 _SIDE_BY_SIDE = 8  # sums, so that none waits for its own last term
+_BLOCK = 4, 3  # of sums: with their factors, they take 16 registers
 
 
 def _integer(code: Function, value: int) -> Register:
@@ -53,29 +55,157 @@ class Products:
         (source,), block = operands, self.block
         blocks, zero = -(-self.rows // block), _constant(code, result, 0)
 
-        def rows_of(number: Register) -> list[Register]:
-            """The last block overlaps the one before it."""
-            first = (number * block).clipped(0, self.rows - block)
-            return [first + k for k in range(block)]
-
         with each(code, blocks) as i, each(code, (_integer(code, blocks) - i).text) as j:
-            left, right = rows_of(i), rows_of(i + j)
-            origins = [
-                [
-                    source._replace(pointer=source.address(code, (r * self.stride).text))
-                    for r in side
-                ]
-                for side in (left, right)
-            ]
-
-            def turn(point: Register, totals: list[Register]) -> list[Register]:
-                a, b = ([read(code, row, point, result.width) for row in side] for side in origins)
-                return [t + a[k // block] * b[k % block] for k, t in enumerate(totals)]
-
-            for k, total in enumerate(_accumulated(code, self.length, [zero] * block**2, turn)):
+            left, right = _block(i, block, self.rows), _block(i + j, block, self.rows)
+            a, b = ([_from(code, source, r * self.stride) for r in side] for side in (left, right))
+            totals = _with_products(code, self.length, [zero] * block**2, a, b, result.width)
+            for k, total in enumerate(totals):
                 row, column = left[k // block], right[k % block]
                 put(result, row * self.rows + column, total)
                 put(result, column * self.rows + row, total)
+
+
+def _from(code: Function, buffer: Buffer, position: Register) -> Buffer:
+    return buffer._replace(pointer=buffer.address(code, position.text))
+
+
+def _block(number: Register, size: int, end: int) -> list[Register]:
+    """The last one overlaps the one before it."""
+    first = (number * size).clipped(0, end - size)
+    return [first + k for k in range(size)]
+
+
+def _with_products(
+    code: Function,
+    count: Register | int,
+    starts: Sequence[Register],
+    left: Sequence[Buffer],
+    right: Sequence[Buffer],
+    width: int,
+    sign: int = 1,
+) -> list[Register]:
+    """`starts` and the first `count` products of each row on the left with each on the right."""
+
+    def turn(k: Register, totals: list[Register]) -> list[Register]:
+        a, b = ([read(code, row, k, width) for row in side] for side in (left, right))
+        terms = (x * y for x in a for y in b)
+        return [total + term if sign > 0 else total - term for total, term in zip(totals, terms)]
+
+    return _accumulated(code, count, starts, turn)
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixProduct:
+    """A B' for each of `count` pairs. The rows of both lie `stride` apart."""
+
+    count: int
+    rows: int
+    columns: int
+    length: int
+    stride: int
+
+    @property
+    def size(self) -> int:
+        return self.count * self.rows * self.columns
+
+    def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
+        (a, b), (tall, wide) = operands, _BLOCK
+        zeros = [_constant(code, result, 0)] * (tall * wide)
+        with (
+            each(code, self.count) as pair,
+            each(code, -(-self.rows // tall)) as i,
+            each(code, -(-self.columns // wide)) as j,
+        ):
+            rows = [row + pair * self.rows for row in _block(i, tall, self.rows)]
+            columns = _block(j, wide, self.columns)
+            left = [_from(code, a, row * self.stride) for row in rows]
+            right = [_from(code, b, (pair * self.columns + c) * self.stride) for c in columns]
+            totals = _with_products(code, self.length, zeros, left, right, result.width)
+            for (row, column), total in zip(itertools.product(rows, columns), totals):
+                put(result, row * self.columns + column, total)
+
+
+@dataclasses.dataclass(frozen=True)
+class TriangularSolve:
+    """The solution of L x = b for each of `count` rows b. L has the inverses on its diagonal."""
+
+    rows: int
+    count: int
+    stride: int  # of L, b and x
+
+    @property
+    def size(self) -> int:
+        return self.count * self.stride
+
+    def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
+        (matrix, sides), width = operands, result.width
+        tall, wide = _BLOCK[0], min(_BLOCK[1], self.count)
+
+        def solve(rows: list[Register], *, is_first: bool) -> None:
+            left = [_from(code, matrix, row * self.stride) for row in rows]
+            with each(code, -(-self.count // wide)) as j:
+                firsts = [c * self.stride for c in _block(j, wide, self.count)]
+                found = [read(code, sides, first + row, width) for row in rows for first in firsts]
+                if not is_first:
+                    right = [_from(code, result, first) for first in firsts]
+                    found = _with_products(code, rows[0], found, left, right, width, -1)
+                for (i, row), c in itertools.product(enumerate(rows), range(wide)):
+                    total = found[i * wide + c]
+                    for k in range(i):
+                        total -= read(code, left[i], rows[k], width) * found[k * wide + c]
+                    found[i * wide + c] = total * read(code, left[i], row, width)
+                    put(result, firsts[c] + row, found[i * wide + c])
+
+        solve([_integer(code, row) for row in range(tall)], is_first=True)
+        with each(code, -(-self.rows // tall) - 1) as i:
+            solve(_block(i + 1, tall, self.rows), is_first=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cholesky:
+    """The lower factor, with the inverses on its diagonal. What is above that is scratch."""
+
+    blocks: int  # of rows
+    stride: int
+    side = 3
+
+    @property
+    def size(self) -> int:
+        return self.blocks * self.side * self.stride
+
+    def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
+        (matrix,), side, width = operands, self.side, result.width
+        one, root = _constant(code, result, 1), f"llvm.sqrt.{suffix(result.dtype, width)}"
+
+        def fill(down: Register, across: Register, *, is_first: bool, is_last: bool) -> None:
+            rows, columns = ([k * side + j for j in range(side)] for k in (down, across))
+            left, right = ([_from(code, result, k * self.stride) for k in s] for s in (rows, columns))
+            found = [read(code, matrix, r * self.stride + c, width) for r in rows for c in columns]
+            if not is_first:
+                found = _with_products(code, columns[0], found, left, right, width, -1)
+            for i, j in itertools.product(range(side), repeat=2):
+                total = found[i * side + j]
+                for k in range(j if not is_last or j <= i else 0):
+                    total -= found[i * side + k] * read(code, right[j], columns[k], width)
+                if is_last and i == j:
+                    size = code.call(root, one.kind, (one.kind, total.text))
+                    total = Register(code, one.kind, code.put(f"fdiv {one.kind} {one.text}, {size}"))
+                elif not is_last or j < i:
+                    total *= read(code, right[j], columns[j], width)
+                found[i * side + j] = total
+                put(left[i], columns[j], total)
+
+        # Every loop has a turn, so the first and the last block of columns stand apart.
+        zero = _integer(code, 0)
+        fill(zero, zero, is_first=True, is_last=True)
+        with each(code, self.blocks - 1) as i:
+            fill(i + 1, zero, is_first=True, is_last=False)
+        with each(code, self.blocks - 2) as j:
+            fill(j + 1, j + 1, is_first=False, is_last=True)
+            with each(code, (_integer(code, self.blocks - 2) - j).text) as i:
+                fill(j + i + 2, j + 1, is_first=False, is_last=False)
+        last = _integer(code, self.blocks - 1)
+        fill(last, last, is_first=False, is_last=True)
 
 
 @dataclasses.dataclass(frozen=True)

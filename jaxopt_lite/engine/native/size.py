@@ -1,6 +1,7 @@
 """How large a program becomes when it is unrolled, told from its shapes without building it."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
@@ -52,9 +53,9 @@ def operations(jaxpr: Jaxpr, unroll: int, limit: int) -> int:
     return total
 
 
-def longest_axis(jaxpr: Jaxpr, ignored: int) -> int:
+def longest_axis(jaxpr: Jaxpr, ignored: Container[int]) -> int:
     variables = [*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
-    own = max((n for v in variables for n in _shape(v) if n != ignored), default=1)
+    own = max((n for v in variables for n in _shape(v) if n not in ignored), default=1)
     inner = (longest_axis(j, ignored) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
     return int(max([own, *inner]))
 

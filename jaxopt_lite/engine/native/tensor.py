@@ -211,7 +211,7 @@ def reused(x: Tensor, shape: Sequence[int]) -> Tensor:
     return x.stored() if 0 < len(long_axes(x.shape)) < len(long_axes(shape)) else x
 
 
-def _sweep(shape: Shape, level: int = 0) -> tuple[list[Node], Iterator[Index]]:
+def sweep(shape: Shape, level: int = 0) -> tuple[list[Node], Iterator[Index]]:
     """A variable for each long axis, and the indices that cover `shape` with them."""
     variables = {a: g.variable(shape[a], level + k) for k, a in enumerate(long_axes(shape))}
     ranges: list[Any] = [
@@ -231,7 +231,7 @@ def fold(
     """The array of `term(index, inner)` combined by `op` over every `inner` below `lengths`."""
 
     def entry(index: Index) -> Node:
-        variables, inner = _sweep(lengths, len(long_axes(shape)))
+        variables, inner = sweep(lengths, len(long_axes(shape)))
         terms = [term(index, i) for i in inner] or [g.identity(op, dtype)]
         while op in ("max", "min") and len(terms) > 2:  # in pairs, since each waits for the last
             terms = [*map(g.COMBINE[op], terms[::2], terms[1::2]), *terms[len(terms) & ~1 :]]
@@ -249,7 +249,7 @@ def _side_by_side(sums: Tensor) -> Tensor | None:
     long, shape = long_axes(sums.shape), sums.shape
     if not long or g.current().is_alone or len(part_sizes(shape)) > 1:
         return None
-    variables, (index,) = _sweep(shape)
+    variables, (index,) = sweep(shape)
     terms = postorder([sums.at(index)], lambda n: [a for a in n.args if a.free - {*variables}])
     if len(terms) > _SLIGHT_SUM or not sums.at(index).varying:
         return None
@@ -263,8 +263,8 @@ def _side_by_side(sums: Tensor) -> Tensor | None:
 
 def parts(x: Tensor) -> list[Node]:
     """`x` as a few nodes: for each entry of its short axes, a scalar or a buffer of the rest."""
-    variables, sweep = _sweep(x.shape)
-    return [g.table(x.at(i), variables) if variables else x.at(i) for i in sweep]
+    variables, places = sweep(x.shape)
+    return [g.table(x.at(i), variables) if variables else x.at(i) for i in places]
 
 
 def part_sizes(shape: Shape) -> list[int | None]:
@@ -300,8 +300,8 @@ def to_buffer(x: Tensor) -> Node:
     if isinstance(x, Dense):
         return g.pack(list(x.cells.flat))
     if not g.current().is_alone and 1 < len(part_sizes(x.shape)) <= g.current().unroll:
-        loops, sweep = _sweep(x.shape)
-        entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in sweep]
+        loops, places = sweep(x.shape)
+        entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in places]
         return g.filled(entries, loops, math.prod(x.shape))
     variables = [g.variable(length, level) for level, length in enumerate(x.shape)]
     return g.table(x.at(variables), variables)

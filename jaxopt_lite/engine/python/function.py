@@ -44,6 +44,7 @@ class PythonFunction:
     scheme: str = "auto"  # of differences: "forward", "central", or central where that is needed
 
     primitives = frozenset[str]()
+    factorises = False
 
     @property
     def outputs(self) -> list[jax.ShapeDtypeStruct]:

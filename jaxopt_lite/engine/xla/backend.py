@@ -3,15 +3,16 @@
 import contextlib
 import ctypes
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ...core.walk import equations, factorised
 from ...host.compile_clock import COMPILING
 from ...host.fork import refuse_xla_after_fork
 from ...host.jax_version import split_constants
@@ -27,19 +28,7 @@ _CPU_OPTIONS = {
 # An accelerator gets launches of three sizes. Padding costs little but its transfer, since no lane
 # takes it up.
 _TURNS_OF_A_LANE, _SIZE_STEP, _MOST_PADDING = 4, 16, 4
-_LARGE_MATRIX = 64  # rows
-
-
-def _has(test: Callable[[Any], bool], jaxpr: Jaxpr) -> bool:
-    return any(
-        test(eqn) or any(_has(test, inner) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr.eqns
-    )
-
-
-def _is_a_large_factorisation(eqn: Any) -> bool:
-    is_lapacks = eqn.primitive.name in ("cholesky", "lu", "triangular_solve")
-    return is_lapacks and eqn.invars[0].aval.shape[-1] > _LARGE_MATRIX
+_UNSPLIT_WORK = 1 << 16  # multiplications of a batch of factorisations
 
 
 class XlaBackend:
@@ -51,10 +40,8 @@ class XlaBackend:
         """`run` takes the place of the lanes."""
         self._stages, self._devices = stages, devices
         self.is_remote = bool(devices[0].platform != "cpu")
-        # jaxlib splits a batch of these over its threads and waits, so two at once can deadlock.
-        is_large = any(_has(_is_a_large_factorisation, split_constants(s)[0]) for s in stages[:3])
-        self._runs_singly = _calls_back(stages) or (is_large and not self.is_remote)
         self._style = Style.of(stages, self.is_remote)
+        self._runs_singly = _runs_singly(stages, self._style, self.is_remote)
         self._largest_launch = _TURNS_OF_A_LANE * self._style.lanes
         options = None if self.is_remote else _CPU_OPTIONS
         self._loop = jax.jit(functools.partial(run_loop, stages))
@@ -145,10 +132,14 @@ class XlaBackend:
             output[...] = result[:count]
 
 
-def _calls_back(stages: Stages) -> bool:
-    """A callback may not be batched, and must not be called for idle lanes."""
-    jaxprs = (split_constants(stage)[0] for stage in stages[:3])
-    return any(_has(lambda eqn: "callback" in eqn.primitive.name, jaxpr) for jaxpr in jaxprs)
+def _runs_singly(stages: Stages, style: Style, is_remote: bool) -> bool:
+    """A callback may not be batched, and must not be called for idle lanes. And on a CPU jaxlib
+    splits a batch of factorisations over its threads and waits, so that two at once can deadlock."""
+    jaxprs = [split_constants(stage)[0] for stage in stages[:3]]
+    if any("callback" in eqn.primitive.name for jaxpr in jaxprs for eqn in equations(jaxpr)):
+        return True
+    works = (math.prod(shape) * max(shape[-2:]) for jaxpr in jaxprs for shape in factorised(jaxpr))
+    return not is_remote and max(works, default=0) * style.lanes > _UNSPLIT_WORK
 
 
 def inline(
@@ -169,7 +160,7 @@ def inline(
     if not own or (isinstance(count, int) and count == 1):
         found = one({k: a[0] for k, a in own.items()})
         return [jnp.broadcast_to(a, (count, *a.shape)) for a in found]
-    if _calls_back(stages):
+    if _runs_singly(stages, style, is_remote):
         return list(jax.lax.map(one, own))
     if not isinstance(count, int):  # exported for any number of problems
         return list(jax.vmap(one)(own))

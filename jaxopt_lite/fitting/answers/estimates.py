@@ -13,12 +13,17 @@ from ..uncertainty.statistics import critical_value
 class Estimates(Solution):
     """Parameters by name, with their covariance."""
 
+    _bound_note = "On a bound, where an error bar is only a guide"
+
     @property
     def names(self) -> tuple[str, ...]:
-        """The model's parameters, in the order of the last axis of `x`."""
-        return tuple(self._static["model"].names)
+        """The parameters along the last axis of `x`. An array has entries such as "beta[0]"."""
+        return tuple(self._static["model"].parameters.labels)
 
     def _by_name(self, values: Any) -> dict[str, Any]:
+        return dict(self._static["model"].parameters.by_name(values))
+
+    def _by_entry(self, values: Any) -> dict[str, Any]:
         return {name: values[..., k][()] for k, name in enumerate(self.names)}
 
     @property
@@ -83,6 +88,9 @@ class Estimates(Solution):
         """By name, whether the fit converged but the data cannot determine the parameter."""
         has_scale = ((self.dof > 0) | self._static["knows_variance"]) & ~self._has_unknown_noise()
         return self._by_name((self._errors() == np.inf) & (self.success & has_scale)[..., None])
+
+    def _totals(self) -> str:
+        return f"SSE {self.sse:.8g} on {self.dof} degrees of freedom"
 
     def _like_x(self, values: np.ndarray) -> Any:
         with np.errstate(over="ignore"):

@@ -7,28 +7,27 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.outcome import Fields
 from ...core.units import is_extreme
 from ...engine.program import Rows
-from ...intake.stacks import copied
 from ..abscissae import abscissae, varies
 from ..curves import Curves
 from ..rounds.likelihood import likeliest_values
 from ..rounds.pointwise import OfPoints
 from ..uncertainty.bootstrap import Measure, bootstrap_intervals
-from ..uncertainty.profile import profile_intervals
+from ..uncertainty.profile import Centres, profile_intervals
+from ..uncertainty.simulation import of_curves
 from ..uncertainty.statistics import (
-    Fitted,
+    FittedValues,
     Summary,
     critical_value,
     has_extreme_units,
     standard_errors,
     summarise,
 )
+from .fitted import CHANGED, Fitted
 from .misfit import misfit
 
-_CHANGED = 0.01  # a share of the SSE
-_MOST_COPIED = 1 << 23  # bytes. More would take a noticeable part of the time of their fits
+_CHANGED_SSE = 0.01  # a share of the SSE
 
 
 class Points(NamedTuple):
@@ -68,39 +67,13 @@ def _outputs(predictors: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray
     return np.broadcast_to(np.arange(np.prod(own)).reshape(own), shape).ravel()
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class FittedCurves:
-    """The curves of a call with their answers; `x` has the free parameters only."""
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class FittedCurves(Fitted):
+    """`x` has the free parameters only."""
 
     curves: Curves
     structure: Any  # of xdata
-    answers: Fields  # flat, over all parameters; they may lie on a device
-    free: list[int]
-    origins: Any = None  # of the traced models, so that a `Fit` can be pickled
     loss: OfPoints | None = None
-    is_copy: bool = False
-
-    def with_own_data(self) -> "FittedCurves":
-        """The user may fill the same arrays with the next frame."""
-        problems = [part.problem for part in self.curves.parts]
-        if (copies := copied(problems, _MOST_COPIED)) is None:
-            return self
-        own = iter(copies)
-        curves = self.curves.changed(lambda p: type(p)(p.driver, next(own), p.count, p.members))
-        return dataclasses.replace(self, curves=curves, is_copy=True)
-
-    @functools.cached_property
-    def fields(self) -> Fields:
-        on_host: Fields = jax.device_get(self.answers)
-        return on_host
-
-    @property
-    def count(self) -> int:
-        return len(self.answers.dof)
-
-    @property
-    def dof(self) -> np.ndarray:
-        return np.asarray(self.fields.dof)
 
     @functools.cached_property
     def _in_range(self) -> Curves:
@@ -144,7 +117,7 @@ class FittedCurves:
     def points(self, row: int) -> Points:
         self._check_unchanged(np.array([row]))
         curve = self.curves.take(np.array([row])).starting(self.fields.x[row, self.free][None])
-        found = jax.tree.map(lambda values: values[0], curve.compute(Fitted))
+        found = jax.tree.map(lambda values: values[0], curve.compute(FittedValues))
         problem, present = curve.parts[0].problem, found.present
         predictors, (y, sigma, *_) = jax.tree.map(
             lambda a: a.read(slice(1))[0] if isinstance(a, Rows) else a,
@@ -172,28 +145,23 @@ class FittedCurves:
         )
 
     def _check_unchanged(self, rows: np.ndarray, summary: Summary | None = None) -> None:
-        """Data that were not copied may have changed, and so may the globals of a Python model."""
-        if not len(rows) or (self.is_copy and self.curves.execution.python_reason is None):
+        if not len(rows) or not self.may_have_changed:
             return
         is_all = np.array_equal(rows, np.arange(self.count))
         curves = self._in_range if is_all else self._in_range.take(rows)
         now = summary or summarise(curves, self.x[rows], self.dof[rows])
         before, is_fitted = self.fields.sse[rows], self.fields.status[rows] == 0
         with np.errstate(all="ignore"):
-            allowed = _CHANGED * before + np.finfo(before.dtype).eps * now.data_squares
+            allowed = _CHANGED_SSE * before + np.finfo(before.dtype).eps * now.data_squares
             if np.any(is_fitted & ~is_extreme(before) & ~(np.abs(now.sse - before) <= allowed)):
-                raise ValueError(
-                    "The data have changed, or the model gives other values than when it was "
-                    "fitted, as after a change of a global variable. Ask for this before that, or "
-                    "fit again."
-                )
+                raise ValueError(CHANGED)
 
     def profile(self, rows: np.ndarray, level: float) -> np.ndarray:
         self._check_unchanged(rows)
         critical = critical_value(level, self.dof, self.curves.objective.knows_variance)
-        return profile_intervals(
-            self._in_range, self.x, self.covariance, critical, self.summary, rows
-        )
+        rise = self.summary.dispersion * critical**2 / 2
+        centres = Centres(self.x, self.covariance, self.summary.cost, critical, rise)
+        return profile_intervals(self._in_range, centres, rows)
 
     def bootstrap(
         self,
@@ -203,7 +171,6 @@ class FittedCurves:
         seed: Any,
         measure: Measure | None = None,
     ) -> np.ndarray:
-        """Of the free parameters, or of what `measure` makes of them."""
         self._check_unchanged(rows)
         own = measure or (lambda fields, rows: (fields.x, standard_errors(fields)))
         fields, free = self.fields.take(rows), self.free
@@ -214,7 +181,8 @@ class FittedCurves:
         )
         inflation = np.sqrt(self.summary.points / np.maximum(self.dof, 1))
         fitted = self._in_range.quiet().starting(self.x)
+        scheme = of_curves(fitted.objective, inflation, self.dof)
         ends = bootstrap_intervals(
-            fitted, own, own(fields, rows), inflation, self.dof, rows, level, resamples, seed
+            fitted, scheme, own, own(fields, rows), rows, level, resamples, seed
         )
         return ends if measure else np.clip(ends, *fitted.take(rows).sides())

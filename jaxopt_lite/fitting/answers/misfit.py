@@ -12,7 +12,7 @@ from ..curves import CurvePart, Curves
 from ..rounds.likelihood import scores
 from ..rounds.pointwise import OfPoints
 from ..starting.programs import Linearised
-from ..uncertainty.statistics import Fitted
+from ..uncertainty.statistics import FittedValues
 
 # The chance that noise fails each test: of neighbours, of longer waves, and of the size.
 _NEIGHBOURS, _WAVES, _SIZE = 0.004, 0.0003, 0.002
@@ -54,7 +54,7 @@ def _largest(values: np.ndarray) -> np.ndarray:
 
 
 def _of_part(curves: Curves, part: CurvePart) -> np.ndarray:
-    objective, (values, errors, present) = part.objective, curves.run(part, Fitted).fields
+    objective, (values, errors, present) = part.objective, curves.run(part, FittedValues).fields
     sigma = part.problem.extra.sigma
     sigma = 1 if sigma is None else sigma.read(slice(None)) if isinstance(sigma, Rows) else sigma
     size = _largest(np.where(present, values / sigma, 0))
@@ -80,7 +80,7 @@ def _of_part(curves: Curves, part: CurvePart) -> np.ndarray:
 
 
 def _by_scores(curves: Curves, part: CurvePart, loss: OfPoints) -> np.ndarray:
-    values, _, present = curves.run(part, Fitted).fields
+    values, _, present = curves.run(part, FittedValues).fields
     errors = _without_outliers(np.where(present, scores(loss, part, values), 0), present)
     has_room = present.sum(axis=1) > part.problem.x0.shape[0]
     return np.asarray(_is_shaped(part, errors / _largest(errors)[:, None], present) & has_room)

@@ -20,7 +20,7 @@ from ..arguments.groups import Groups
 from ..model import Model
 from ..uncertainty.derived import Derived
 from ..uncertainty.prediction import ModelCall, Predicted, axes_of_points, predict
-from .fitted_curves import FittedCurves
+from .fitted import Fitted
 from .sourced import Sourced
 
 
@@ -210,13 +210,13 @@ class Predicting(Sourced):
             >>> print(np.round(fit.derive(lambda a, b: -a / b).value, 3))
             -0.541
         """
-        known = (*self.names, *self._static.get("inputs", ()))
+        known = (*self._model.names, *self._static.get("inputs", ()))
         binding = Binding.by_name(function, known, "The function")
-        model = Model(function, self.names, self.names, binding=binding, takes_x=False)
+        model = self._model.of_parameters(function, binding)
         value, stderr = self._evaluated(model, (), self._scaled_covariance(), inputs)
 
         def bootstrap(level: float, resamples: int, seed: Any) -> Any:
-            def compute(source: FittedCurves, rows: np.ndarray) -> np.ndarray:
+            def compute(source: Fitted, rows: np.ndarray) -> np.ndarray:
                 measure = _Measure(
                     model, source, self._by_row(self._inputs(binding.names, inputs), source)
                 )
@@ -227,7 +227,7 @@ class Predicting(Sourced):
 
         return Derived(value, stderr, self._critical, bootstrap)
 
-    def _by_row(self, inputs: NamedInputs, source: FittedCurves) -> NamedInputs:
+    def _by_row(self, inputs: NamedInputs, source: Fitted) -> NamedInputs:
         """With a row for each curve of the source."""
         rows, own = self._source("A bootstrap interval")[1], {}
         for name, array in inputs.own.items():
@@ -242,7 +242,7 @@ class _Measure:
     """A derived quantity, of refits that have the free parameters only."""
 
     model: Model
-    source: FittedCurves
+    source: Fitted
     inputs: NamedInputs
 
     def __call__(self, fields: Fields, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

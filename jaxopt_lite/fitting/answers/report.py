@@ -13,7 +13,8 @@ def notes(fit: Estimates) -> list[str]:
     """What a reader must know about the error bars, even though the fit converged."""
 
     def listed(flags: dict[str, np.ndarray]) -> str:
-        counts = {name: np.count_nonzero(flag) for name, flag in flags.items()}
+        own = {name: tuple(range(np.ndim(fit.status), np.ndim(a))) for name, a in flags.items()}
+        counts = {name: np.count_nonzero(np.any(a, own[name])) for name, a in flags.items()}
         batched = np.ndim(fit.status) > 0
         return ", ".join(
             f"{name} (in {n:,})" if batched else name for name, n in counts.items() if n
@@ -23,8 +24,9 @@ def notes(fit: Estimates) -> list[str]:
     if names := listed(fit.undetermined):
         found.append(f"The data cannot determine {names}; fix one of them, or simplify the model.")
     if names := listed(fit.at_bound):
-        found.append(f"On a bound, where an error bar is only a guide: {names}.")
-    if np.any((fit.dof == 0) & fit.success & np.isinf(fit._errors()).any(axis=-1)):
+        found.append(f"{fit._bound_note}: {names}.")
+    is_exact = (fit.dof == 0) & fit.success & (not fit._static["knows_variance"])
+    if np.any(is_exact & np.isinf(fit._errors()).any(axis=-1)):
         found.append("With as many parameters as points the noise is unknown, so errors are inf.")
     if count := np.count_nonzero(fit._has_unknown_noise()):
         where = f" (in {count:,})" if np.ndim(fit.status) else ""
@@ -60,18 +62,20 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def of_curve(fit: Estimates, free: Sequence[str]) -> str:
     rows = [["", "estimate", "stderr", "95% interval"]]
-    for name, low, high in zip(fit.names, *fit._t_interval(0.95)):
-        spread = [f"{fit.stderr[name]:.4g}", f"{low:.6g} to {high:.6g}"]
-        rows.append([name, f"{fit.params[name]:.8g}", *(spread if name in free else ["fixed", ""])])
-    totals = f"  SSE {fit.sse:.8g} on {fit.dof} degrees of freedom, {fit.nit} steps ({fit.backend})"
+    for name, value, error, low, high in zip(
+        fit.names, fit.x, fit._errors(), *fit._t_interval(0.95)
+    ):
+        spread = [f"{error:.4g}", f"{low:.6g} to {high:.6g}"]
+        rows.append([name, f"{value:.8g}", *(spread if name in free else ["fixed", ""])])
+    totals = f"  {fit._totals()}, {fit.nit} steps ({fit.backend})"
     return "\n".join([fit.message, *_table(rows), totals, *fit._in_python()])
 
 
 def of_batch(fit: Estimates, heading: str) -> str:
     good = np.asarray(fit.success)
     rows = [["", "5%", "median", "95%", "median stderr"]]
-    errors = fit.stderr
-    for name, values in fit.params.items() if good.any() else ():
+    errors = fit._by_entry(fit._errors())
+    for name, values in fit._by_entry(fit.x).items() if good.any() else ():
         spread = np.quantile(np.asarray(values)[good], [0.05, 0.5, 0.95])
         error = np.quantile(np.asarray(errors[name])[good], 0.5, method="nearest")
         rows.append([name, *(f"{value:.6g}" for value in spread), f"{error:.4g}"])

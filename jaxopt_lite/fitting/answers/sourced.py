@@ -10,16 +10,26 @@ from ..arguments.coordinates import Coordinates
 from ..arguments.masks import with_gaps
 from . import report
 from .estimates import Estimates
+from .fitted import Fitted
 from .fitted_curves import FittedCurves
 
-STATISTICS = ("total_squares", "r_squared", "aic", "bic", "variance", "noise", "misfit")
+STATISTICS = (
+    "total_squares",
+    "r_squared",
+    "aic",
+    "bic",
+    "variance",
+    "noise",
+    "misfit",
+    "log_likelihood",
+)
 _SUMMARISED = 20_000  # curves, of which a summary looks for misfits
 
 
 class Selection(NamedTuple):
     """Which curves of a call a `Fit` holds. Compared by identity, as part of a pytree's type."""
 
-    source: FittedCurves | None
+    source: Fitted | None
     rows: np.ndarray | None  # None for all, in order; -1 for a curve that is masked
     groups: np.ndarray | None
     coordinates: Coordinates | None = None
@@ -45,16 +55,16 @@ class Sourced(Estimates):
         count = None if source is None else source.count if rows is None else rows.size
         return count == np.size(self.status)
 
-    def _source(self, need: str) -> tuple[FittedCurves, np.ndarray]:
+    def _source(self, need: str) -> tuple[Fitted, np.ndarray]:
         source, rows, *_ = self._selection
         if source is None or not self._has_source:
             raise ValueError(
                 f"{need} needs the fitted data, which a Fit keeps only if it comes straight from "
-                "curve_fit or at(), outside of jax.jit, and not from jl.load."
+                "its call or at(), outside of jax.jit, and not from jl.load."
             )
         return source, np.arange(source.count) if rows is None else rows.reshape(-1)
 
-    def _of_fitted(self, need: str, compute: Callable[[FittedCurves, np.ndarray], Any]) -> Any:
+    def _of_fitted(self, need: str, compute: Callable[[Any, np.ndarray], Any]) -> Any:
         """`compute` gives a row for each curve that is not masked. The others get NaN."""
         source, rows = self._source(need)
         found = compute(source, rows[rows >= 0])
@@ -81,6 +91,18 @@ class Sourced(Estimates):
             return 1 - self.sse / self._statistic("total_squares")
 
     @property
+    def _more(self) -> dict[str, Any]:
+        return dict(self._static.get("more", ()))
+
+    @property
+    def log_likelihood(self) -> Any:
+        """Without priors and penalties; with `shared`, the whole batch's. NaN with a robust loss.
+
+        A file of version 1 or 2 lacks it.
+        """
+        return self._statistic("log_likelihood")
+
+    @property
     def aic(self) -> Any:
         """-2 log L + 2 k, where k counts an estimated variance too; NaN with a robust loss."""
         return self._statistic("aic")
@@ -105,6 +127,7 @@ class Sourced(Estimates):
             return np.asarray(np.ravel(self._fields["misfit"])[rows])
         try:
             source, own = self._source("A misfit")
+            assert isinstance(source, FittedCurves)
             own = own[rows]
             return np.asarray(with_gaps(source.misfit(own[own >= 0]), own >= 0))
         except Exception:  # a file of the inputs may have been closed

@@ -102,12 +102,18 @@ class NamedInputs:
     shared: dict[str, Any]  # floats
     constants: dict[str, Any]  # what may be a length, an index, a switch or a function
     columns: dict[str, Any] = dataclasses.field(default_factory=dict)  # of a table, with `by`
+    # Those of a likelihood may be indices or flags, and a table may hold its design matrix.
+    as_given: bool = False
 
     @staticmethod
     def read(
-        inputs: Mapping[str, Any], batch: tuple[int, ...], rows: int | None = None
+        inputs: Mapping[str, Any],
+        batch: tuple[int, ...],
+        rows: int | None = None,
+        *,
+        as_given: bool = False,
     ) -> "NamedInputs":
-        found = NamedInputs({}, {}, {})
+        found = NamedInputs({}, {}, {}, as_given=as_given)
         for name, value in inputs.items():
             if not _holds_numbers(value):
                 found.constants[name] = value
@@ -117,7 +123,7 @@ class NamedInputs:
                 array = as_array(array, label)
             if batch and tuple(array.shape[: len(batch)]) == batch:
                 found.own[name] = array
-            elif tuple(array.shape) == (rows,):
+            elif tuple(array.shape[: 1 if as_given else None]) == (rows,):
                 found.columns[name] = as_array(array, label)
             elif array.dtype.kind == "f" or is_tracer(array):
                 found.shared[name] = as_array(array, label)
@@ -141,9 +147,17 @@ class NamedInputs:
         own |= {name: jax.numpy.broadcast_to(a, batch + a.shape) for name, a in traced.items()}
         return own, {name: a for name, a in self.shared.items() if name not in own} | self.constants
 
+    def rows(self, array: Any, dtype: np.dtype[Any]) -> Rows:
+        return Rows(array, own_type(array.dtype, dtype) if self.as_given else dtype)
+
     def operands(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
-        rows = (Rows(stacked(a, range(len(batch))), dtype) for a in self.own.values())
+        rows = (self.rows(stacked(a, range(len(batch))), dtype) for a in self.own.values())
         return (*rows, *(as_type(a, dtype) for a in self.shared.values()))
+
+
+def own_type(given: np.dtype[Any], dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Booleans and integers stay so, and the latter are as wide as the floats."""
+    return np.dtype({"b": bool, "f": dtype}.get(given.kind, f"i{dtype.itemsize}"))
 
 
 def _holds_numbers(value: Any) -> bool:

@@ -12,6 +12,17 @@ from ...intake.scipy_options import read_derivatives, read_options
 _EXTRAS = ("x_scale", "diff_step", "verbose", "full_output", "check_finite", "nan_policy")
 
 
+def read_starts(starts: Any) -> tuple[int, str | None]:
+    """How many, and the name of a search for them."""
+    if isinstance(starts, str) and starts in ("auto", "global"):
+        return 1, starts
+    if not (isinstance(starts, numbers.Integral) and int(starts) >= 1):
+        raise ValueError(
+            f"starts must be 'auto', 'global' or a whole number, at least 1; got {starts!r}."
+        )
+    return int(starts), None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """As the user gave them, with SciPy's translated."""
@@ -40,11 +51,7 @@ class FitOptions:
         seed: Any,
         scipy: dict[str, Any],
     ) -> "FitOptions":
-        name = starts if isinstance(starts, str) and starts in ("auto", "global") else None
-        if not (name or (isinstance(starts, numbers.Integral) and int(starts) >= 1)):
-            raise ValueError(
-                f"starts must be 'auto', 'global' or a whole number, at least 1; got {starts!r}."
-            )
+        count, name = read_starts(starts)
         extras = ScipyExtras.take(scipy, _EXTRAS)
         stop = read_options(stop, scipy, "squares")
         derivatives, jac = read_derivatives("autodiff", scipy.get("jac"))
@@ -56,7 +63,7 @@ class FitOptions:
             loss=loss,
             f_scale=f_scale,
             absolute_sigma=bool(absolute_sigma),
-            starts=1 if name else int(starts),
+            starts=count,
             rescues=name == "auto",
             is_global=name == "global",
             seed=seed,

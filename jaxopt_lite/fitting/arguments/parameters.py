@@ -15,6 +15,7 @@ from ...intake.arrays import as_array, as_type, namespace
 from ...intake.bounds import as_box, checked_region, fits, side_array
 from ...intake.names import check_names
 from ...intake.stacks import as_source, stacked
+from .parametrisation import Parameter, Parametrisation
 
 POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _signatures: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -142,11 +143,29 @@ class Parameters:
             raise ValueError("Every parameter is fixed, so there is nothing to fit.")
         if both := set(shared) & set(self._fixed):
             raise ValueError(f"{both.pop()!r} is both fixed and shared; choose one.")
-        self.shared = tuple(k for k, name in enumerate(self.free) if name in shared)
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of those that are arrays
+        self.shared_names = shared
         for kind, names in (("fixed", self._fixed), ("shared", shared)):
             if both := set(names) & set(self._prior):
                 raise ValueError(f"{both.pop()!r} is {kind}, so it cannot have a prior.")
-        self.priors = tuple(k for k, name in enumerate(self.free) if name in self._prior)
+
+    def labels(self, names: Collection[str]) -> tuple[str, ...]:
+        """Of the entries of these parameters, in the model's order."""
+        chosen = (Parameter(n, self.shapes.get(n, ())) for n in self.names if n in names)
+        return Parametrisation(tuple(chosen)).labels
+
+    @property
+    def shared(self) -> tuple[int, ...]:
+        return tuple(k for k, name in enumerate(self.free) if name in self.shared_names)
+
+    @property
+    def priors(self) -> tuple[int, ...]:
+        """The places among the free entries."""
+        return (
+            tuple(map(self.labels(self.free).index, self.labels(self._prior)))
+            if self._prior
+            else ()
+        )
 
     def given(self) -> dict[str, Any]:
         """What the user gave, by the names of the arguments."""
@@ -172,79 +191,86 @@ class Parameters:
         """The batch axes of an array `p0`."""
         return () if self._p0 is None or isinstance(self._p0, Mapping) else self._p0.shape[:-1]
 
-    def _of_free(self, values: Any, default: float, batch: tuple[int, ...], argument: str) -> Any:
-        """An array (n,) or (count, n) over the free parameters, from an array or a dict."""
-        size = len(self.free)
+    def _entries(self, name: str, value: Any, batch: tuple[int, ...], argument: str) -> Any:
+        """With those of an array along one last axis."""
+        array, shape = as_array(value, label := f"{argument}[{name!r}]"), self.shapes.get(name, ())
+        if not fits(array.shape, batch + shape):
+            own = f"broadcast against {batch + shape}: the batch, then its own shape"
+            raise ValueError(
+                f"{label} must be a number or "
+                f"{own if shape else f'broadcast against the batch {batch}'}, but has shape "
+                f"{array.shape}."
+            )
+        lead = array.shape[: max(array.ndim - len(shape), 0)]
+        array = namespace(array).broadcast_to(array, lead + shape) if shape else array
+        return array.reshape(*lead, math.prod(shape))
+
+    def _joined(self, values: Mapping[str, Any], batch: tuple[int, ...], argument: str) -> Any:
+        parts = [self._entries(name, value, batch, argument) for name, value in values.items()]
+        xp, lead = namespace(*parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return xp.concatenate([xp.broadcast_to(a, lead + a.shape[-1:]) for a in parts], axis=-1)
+
+    def of_free(self, values: Any, default: float, batch: tuple[int, ...], argument: str) -> Any:
+        """An array (n,) or (count, n) over the free entries, from an array or a dict."""
+        free, every = self.labels(self.free), self.labels(self.names)
         if isinstance(values, Mapping):
-            columns = [
-                _checked(values.get(n), default, batch, f"{argument}[{n!r}]") for n in self.free
-            ]
-            xp = namespace(*columns)
-            array = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+            own = {n: default if values.get(n) is None else values[n] for n in self.free}
+            array = self._joined(own, batch, argument)
         else:
             array = side_array(values, default)
-            if array.shape[-1:] == (len(self.names),) and self._fixed:
-                array = array[..., np.array([self.names.index(name) for name in self.free])]
-            if not fits(array.shape, (*batch, size)):
+            if array.shape[-1:] == (len(every),) and self._fixed:
+                array = array[..., np.array(list(map(every.index, free)))]
+            if not fits(array.shape, (*batch, len(free))):
                 raise ValueError(
                     f"{argument} of shape {array.shape} does not broadcast against "
-                    f"{(*batch, len(self.names))}: the batch, then {', '.join(self.names)}."
+                    f"{(*batch, len(every))}: the batch, then {', '.join(self.names)}."
                 )
         xp = namespace(array)
         if math.prod(array.shape[:-1]) == 1:
-            return xp.broadcast_to(array.reshape(-1), (size,))
-        return xp.broadcast_to(array, (*batch, size)).reshape(-1, size)
+            return xp.broadcast_to(array.reshape(-1), (len(free),))
+        return xp.broadcast_to(array, (*batch, len(free))).reshape(-1, len(free))
 
     def starts(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Rows:
         if getattr(self._p0, "shape", None) == (*batch, len(self.free)):
             return Rows(stacked(self._p0, range(len(batch))), dtype)
-        start = self._of_free(self._p0, 1.0, batch, "p0")
-        return Rows(namespace(start).broadcast_to(start, (math.prod(batch), len(self.free))), dtype)
+        start = self.of_free(self._p0, 1.0, batch, "p0")
+        shape = math.prod(batch), start.shape[-1]
+        return Rows(namespace(start).broadcast_to(start, shape), dtype)
+
+    def _sides(self, batch: tuple[int, ...]) -> list[Any]:
+        sides = zip(self._box or (None, None), (-np.inf, np.inf))
+        return [self.of_free(side, far, batch, "bounds") for side, far in sides]
 
     def region(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Region:
         if self._box is None:
             return Region(None, None)
-        lower, upper = (
-            self._of_free(s, far, batch, "bounds") for s, far in zip(self._box, (-np.inf, np.inf))
-        )
-        return checked_region(lower, upper, dtype, self.free)
+        lower, upper = self._sides(batch)
+        return checked_region(lower, upper, dtype, self.labels(self.free))
 
     def prior(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
-        """The means and the standard deviations, over the parameters that have them."""
+        """The means and the standard deviations, over the entries that have them."""
 
         def side(place: int) -> Any:
-            names = [self.free[k] for k in self.priors]
-            columns = [
-                _checked(self._prior[n][place], np.nan, batch, f"prior[{n!r}]") for n in names
-            ]
-            xp = namespace(*columns)
-            array = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+            own = {name: self._prior[name][place] for name in self.free if name in self._prior}
+            array = self._joined(own, batch, "prior")
             if array.ndim == 1:
                 return as_type(array, dtype)
-            return Rows(xp.broadcast_to(array, (*batch, len(names))).reshape(-1, len(names)), dtype)
+            size = array.shape[-1]
+            return Rows(
+                namespace(array).broadcast_to(array, (*batch, size)).reshape(-1, size), dtype
+            )
 
-        return (side(0), side(1)) if self.priors else ()
+        return (side(0), side(1)) if self._prior else ()
 
     def fixed(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
         """The values of the fixed parameters, in the model's order."""
-        values = [
-            _checked(self._fixed[n], np.nan, batch, f"fixed[{n!r}]")
-            for n in self.names
-            if n in self._fixed
-        ]
-        return tuple(
-            Rows(namespace(v).broadcast_to(v, batch).reshape(-1), dtype)
-            if v.ndim
-            else as_type(v, dtype)
-            for v in values
-        )
 
+        def operand(name: str) -> Any:
+            array = self._entries(name, self._fixed[name], batch, "fixed")
+            shape = self.shapes.get(name, ())
+            if array.ndim == 1:
+                return as_type(array.reshape(shape), dtype)
+            array = namespace(array).broadcast_to(array, batch + array.shape[-1:])
+            return Rows(array.reshape(-1, *shape), dtype)
 
-def _checked(value: Any, default: float, batch: tuple[int, ...], name: str) -> Any:
-    array = as_array(default if value is None else value, name)
-    if not fits(array.shape, batch):
-        raise ValueError(
-            f"{name} must be a number or broadcast against the batch {batch}, but has shape "
-            f"{array.shape}."
-        )
-    return array
+        return tuple(operand(name) for name in self.names if name in self._fixed)

@@ -25,7 +25,7 @@ from ...plan.stages import Plan, Stage
 from ..curves import CurvePart, Curves
 from ..knots import BeyondKnots
 from ..starting.fitting import FoundStarts
-from ..uncertainty.statistics import Fitted, standard_errors
+from ..uncertainty.statistics import FittedValues, standard_errors
 from .pointwise import AtPoints, OfPoints, lazily
 
 _MOST_ROUNDS, _UNDAMPED = 100, 12
@@ -49,7 +49,7 @@ def _sigma_of_data(sigma: OfPoints, part: CurvePart) -> np.ndarray:
 
 
 def _sigma_of_model(sigma: OfPoints, curves: Curves, part: CurvePart) -> np.ndarray:
-    return np.asarray(_as_size(sigma(part, curves.run(part, Fitted).fields.values)))
+    return np.asarray(_as_size(sigma(part, curves.run(part, FittedValues).fields.values)))
 
 
 def with_first_weights(part: CurvePart, sigma: OfPoints) -> CurvePart:

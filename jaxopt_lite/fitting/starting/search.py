@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..curves import PIECE, Curves
+from ..curves import Curves
+from ..fits import PIECE
 from .draws import Sizes, draw, sizes_of
 from .programs import Linearised
 from .tries import Trials, best_in_groups, from_each, projected

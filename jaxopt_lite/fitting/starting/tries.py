@@ -11,7 +11,8 @@ from ...engine.program import Rows
 from ...plan.better import improves, merit
 from ...plan.second_passes import MISSING_POINTS, solve_part
 from ..abscissae import order_of_points
-from ..curves import PIECE, CurvePart, Curves
+from ..curves import CurvePart, Curves
+from ..fits import PIECE
 from .programs import Projected, Projection, Summed
 
 STEPS = 50  # a try that needs more is crawling, and another start is the better use of the time

@@ -1,14 +1,12 @@
 """Profile-likelihood intervals: how far a parameter can be pinned before the refit is too poor."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.outcome import Fields
-from ..curves import Curves
+from ..fits import Fits
 from ..shared import fit_jointly
-from .statistics import Summary
 
 _MAX_ROUNDS = 60
 # (which of the searches, their pinned values) -> the cost of each refit
@@ -49,43 +47,45 @@ def _end(refit: Refit, centre: Any, reach: Any, bound: Any, cost: Any, rise: Any
     return ends
 
 
-def _refit_alone(curves: Curves, x: np.ndarray, slope: np.ndarray, k: int, others: Any) -> Refit:
-    """`slope` is how the other parameters follow parameter k, to first order."""
-    lower, upper = curves.sides()
-    curves, latest = curves.quiet().for_comparison(), x.copy()
+class Centres(NamedTuple):
+    """A row for each fit, over the free entries."""
 
-    def solve(rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> Fields:
-        low, high = lower[rows], upper[rows]
-        low[:, k] = high[:, k] = values
-        own = curves.take(rows).starting(starts, (low, high))
-        own = own if others is None else own.beside_others([a[rows] for a in others])
-        return own.refit().fields
+    x: np.ndarray
+    covariance: np.ndarray
+    cost: np.ndarray
+    critical: np.ndarray  # about how many errors an end is away
+    rise: np.ndarray  # of the cost there
+
+
+def _refit_alone(fits: Fits[Any], x: np.ndarray, covariance: np.ndarray, k: int) -> Refit:
+    fits, latest, variance = fits.quiet().for_comparison(), x.copy(), covariance[:, k, k]
+    # How the other parameters follow this one, to first order.
+    slope = np.nan_to_num(covariance[:, k] / variance[:, None], posinf=0)
 
     def refit(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         # The tangent is best near the answer, and the last refit where the profile bends.
-        tangent = x[rows] + slope[rows] * (values - x[rows, k])[:, None]
-        both = solve(np.tile(rows, 2), np.concatenate([tangent, latest[rows]]), np.tile(values, 2))
+        tangent, twice = x[rows] + slope[rows] * (values - x[rows, k])[:, None], np.tile(rows, 2)
+        own = fits.take(twice).starting(fits.as_variables(np.concatenate([tangent, latest[rows]])))
+        both = own.holding(k, np.tile(values, 2), np.sqrt(variance[twice])).refit().fields
         costs = np.where(np.isnan(both.cost), np.inf, both.cost).reshape(2, -1)
         winners = np.argmin(costs, axis=0) * len(rows) + np.arange(len(rows))
-        latest[rows] = both.x[winners]
+        latest[rows] = fits.as_estimates(both.x[winners])
         return np.asarray(costs.min(axis=0))
 
     return refit
 
 
-def _refit_jointly(curves: Curves, x: np.ndarray, k: int) -> Refit:
-    lower, upper = (np.array(side) for side in curves.sides())
-
+def _refit_jointly(fits: Fits[Any], k: int, error: float) -> Refit:
     def refit(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        lower[:, k] = upper[:, k] = values[0]
-        return np.array([fit_jointly(curves.starting(x, (lower, upper))).cost])
+        held = fits.holding(k, np.full(fits.count, values[0]), np.full(fits.count, error))
+        return np.array([fit_jointly(held).cost])
 
     return refit
 
 
-def _other_curves(curves: Curves, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each curve, the cost of all the others as a quadratic in the shared parameters."""
-    joint, shared = fit_jointly(curves.starting(x)), np.array(curves.objective.shared)
+def _other_fits(fits: Fits[Any]) -> tuple[np.ndarray, ...]:
+    """For each fit, the cost of all the others as a quadratic in the shared parameters."""
+    joint, shared, x = fit_jointly(fits), np.array(fits.objective.shared), fits.given_starts()
     gradient, hessian = np.zeros(x.shape), np.zeros((*x.shape, x.shape[1]))
     slopes, bends = joint.outcome.fields.shared.gradient, joint.outcome.fields.shared.hessian
     gradient[:, shared] = slopes[joint.members].sum(axis=0) - slopes
@@ -94,18 +94,17 @@ def _other_curves(curves: Curves, x: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def profile_intervals(
-    curves: Curves,
-    x: np.ndarray,
-    covariance: np.ndarray,
-    critical: np.ndarray,
-    summary: Summary,
-    chosen: np.ndarray,
+    fits: Fits[Any], centres: Centres, chosen: np.ndarray, shared: Collection[int] | None = None
 ) -> np.ndarray:
-    """The ends, (2, chosen curves, free parameters); infinite where the error bar is."""
-    shared, sides = curves.objective.shared, curves.sides()
+    """The ends, (2, chosen fits, free entries); infinite where the error bar is.
+
+    `shared` are the places of the entries that are, unless they are those of the variables.
+    """
+    x, covariance, costs, critical, rise = centres
+    shared, sides = fits.objective.shared if shared is None else shared, fits.sides_of_estimates()
     ends = np.stack([np.full(x[chosen].shape, -np.inf), np.full(x[chosen].shape, np.inf)])
-    others = _other_curves(curves, x) if shared else None
-    rise = summary.dispersion * critical**2 / 2
+    fits = fits.starting(fits.as_variables(x))
+    alone = fits.beside_others(_other_fits(fits)) if shared else fits
     for k in range(x.shape[1]):
         variance = covariance[:, k, k]
         exact = variance[chosen] == 0
@@ -114,15 +113,16 @@ def profile_intervals(
         rows = chosen[usable][: 1 if k in shared else None]
         if not len(rows):
             continue
+        errors = np.sqrt(variance[rows])
         for side, sign in enumerate((-1, 1)):
             if k in shared:
-                refit, cost = _refit_jointly(curves, x, k), np.array([np.nansum(summary.cost)])
+                refit, cost = _refit_jointly(fits, k, errors[0]), np.array([np.nansum(costs)])
             else:
-                slope = np.nan_to_num(covariance[rows, k] / variance[rows, None], posinf=0)
-                theirs = None if others is None else tuple(a[rows] for a in others)
-                refit = _refit_alone(curves.take(rows), x[rows], slope, k, theirs)
-                cost = summary.cost[rows]
-            reach = sign * critical[rows] * np.sqrt(variance[rows])
+                refit, cost = (
+                    _refit_alone(alone.take(rows), x[rows], covariance[rows], k),
+                    costs[rows],
+                )
+            reach = sign * critical[rows] * errors
             with np.errstate(all="ignore"):
                 ends[side, usable, k] = _end(
                     refit, x[rows, k], reach, sides[side][rows, k], cost, rise[rows]

@@ -35,6 +35,7 @@ class Summary(NamedTuple):
     dispersion: Any  # what twice a rise in the cost is divided by, to follow chi-square
     aic: Any
     bic: Any
+    log_likelihood: Any
 
 
 class _Totals(NamedTuple):
@@ -84,7 +85,7 @@ class _Sums(Once[_Totals]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitted(Once[FittedPoints]):
+class FittedValues(Once[FittedPoints]):
     """The model at each curve's own points, and the residuals in units of their errors."""
 
     objective: CurveObjective
@@ -152,6 +153,7 @@ def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
             dispersion=variance * moments.bend / points,
             aic=deviance + 2 * estimated,
             bic=deviance + xp.log(points) * estimated,
+            log_likelihood=-deviance / 2,
         )
 
 

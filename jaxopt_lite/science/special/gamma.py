@@ -14,6 +14,7 @@ from .series import horner, polynomial, with_slopes
 
 _LARGE = 9.5  # from here Stirling's series has all the digits
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_STIRLING = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
 _SHIFTS = 10
 
 
@@ -31,8 +32,7 @@ def _of_positive(x: Array) -> Array:
         product *= where(whole >= k + 2, x - k, 1)
     logarithm = jnp.log(where(x < _LARGE, product, x))
     near = rest * polynomial(rest, c.GAMMALN) + where(whole < 2, -logarithm, logarithm)
-    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
-    small = horner(1 / (x * x), terms) / x + (math.log(2 * math.pi) - 1) / 2
+    small = horner(1 / (x * x), _STIRLING) / x + (math.log(2 * math.pi) - 1) / 2
     return where(x < _LARGE, near, (x - 0.5) * (logarithm - 1) + small)
 
 
@@ -57,6 +57,35 @@ def digamma(x: Array) -> Array:
     value = jnp.log(large) - 0.5 / large - series - where(size < _LARGE, above / below, 0)
     mirrored = where(x == jnp.round(x), np.nan, value - math.pi / jnp.tan(_angle(x)))
     return where(x < 0, mirrored, where(x == 0, np.nan, value))
+
+
+@jax.jit
+def trigamma(x: Array) -> Array:
+    """As `polygamma` of order 1, without its loop."""
+    size = where(x < 0, 1 - x, x)
+    steps = sum(1 / (size + k) ** 2 for k in range(_SHIFTS))
+    share = 1 / (size + _SHIFTS)
+    value = steps + share * (1 + share / 2 + share**2 * horner(share**2, _BERNOULLI))
+    return where(x < 0, (math.pi / jnp.sin(_angle(x))) ** 2 - value, value)
+
+
+def _log_rising(n: Array, k: Array) -> Array:
+    """Stirling's series, some whole steps further up, with its large terms cancelled on paper."""
+
+    def rest(x: Array) -> Array:
+        return jnp.asarray(horner(1 / (x * x), _STIRLING) / x)
+
+    top, ratios = n + _SHIFTS, [1 + k * (1 / (n + j)) for j in range(_SHIFTS)]
+    steps = sum(jnp.log(math.prod(ratios[half::2])) for half in (0, 1))
+    large = (top - 0.5) * jnp.log1p(k * (1 / top)) + k * (jnp.log(top + k) - 1)
+    return large + rest(top + k) - rest(top) - steps
+
+
+# log(gamma(n + k) / gamma(n)) for n > 0 and k >= 0, which keeps its digits where n is huge.
+log_rising = with_slopes(
+    lambda _, n, k: jax.jvp(lambda n: _log_rising(n, k), (n,), (jnp.ones_like(n),))[1],
+    lambda _, n, k: digamma(n + k),
+)(_log_rising)
 
 
 @jax.jit

@@ -20,7 +20,7 @@ _POSITION = (1 << _SHIFT) - 1
 class Storage:
     """What an array shares with its views."""
 
-    __slots__ = ("born", "cells", "frozen", "may_be_whole", "outside", "writes")
+    __slots__ = ("born", "cells", "frozen", "may_be_whole", "outside", "part_of", "writes")
 
     def __init__(self, frozen: str | None = None, outside: np.ndarray | None = None) -> None:
         self.born, self.writes = now(), 0
@@ -28,6 +28,8 @@ class Storage:
         self.frozen = frozen  # why it cannot be written to
         self.outside = outside  # the user's own array that it stands for
         self.may_be_whole = False  # as of a `Term`
+        # For a view at a traced index: its array, that index, itself, and the writes to that array.
+        self.part_of: Any = None
 
 
 def cells_of(node: Term, tape: Tape) -> np.ndarray:

@@ -58,7 +58,7 @@ EXACT = {
     "numpy.fft": _TRANSFORMS,
     "scipy.fft": _TRANSFORMS,
     "scipy.fftpack": "fft 1 n axis; ifft 1 n axis",
-    "scipy.special": "logsumexp 1 axis keepdims; softmax 1 axis",
+    "scipy.special": "softmax 1 axis; log_softmax 1 axis",
 }
 _KEEP_LABELS = (np.cumsum, np.cumprod, np.round, np.around)
 _OPERAND = object()

@@ -1,31 +1,75 @@
 """Reading and writing parts of an array."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from .cells import cells_of
-from .nodes import Op, Term
+from .nodes import Op, Shape, Term
 from .operations import cast, raises_if, select
 from .selections import MaskedEntries, unknown_length
 from .symbols import HANDLERS, Array, as_array, as_node, is_series, is_traced, real, result
 from .tape import current, give_up
 
-
-def _taken(array: Any, index: Any, axis: int) -> Any:
-    length = array.shape[axis]
-    return jnp.take(array, jnp.where(index < 0, index + length, index), axis, mode="clip")
+_TRACED = "traced"  # stands for an operand in the pattern of an index
 
 
-def _traced_part(array: Array, index: Any) -> tuple[int, Term]:
-    """The axis and the index, which must be the only one that is not a whole slice."""
+def _index(pattern: tuple[Any, ...], places: Sequence[Any]) -> tuple[Any, ...]:
+    rest = iter(places)
+    return tuple(
+        next(rest) if p is _TRACED else slice(*p) if type(p) is tuple else p for p in pattern
+    )
+
+
+def _taken(array: Any, *places: Any, pattern: tuple[Any, ...]) -> Any:
+    return jnp.asarray(array).at[_index(pattern, places)].get(mode="clip")
+
+
+def _replaced(array: Any, new: Any, *places: Any, pattern: tuple[Any, ...]) -> Any:
+    return jnp.asarray(array).at[_index(pattern, places)].set(new, mode="clip")
+
+
+def _mask_of(array: Array, index: Any) -> Term | None:
+    """The index, if it is a mask."""
     parts = index if type(index) is tuple else (index,)
-    if any(type(part) is not slice or part != slice(None) for part in parts[:-1]):
-        give_up("this kind of index is not known while tracing")
-    if type(parts[-1]) is slice:
-        give_up("the ends of a slice are not known while tracing")
-    return len(parts) - 1, as_node(parts[-1])
+    masks = [p for p in parts if is_traced(p) and type(p) is not slice and as_node(p).dtype == bool]
+    if masks and (len(parts) > 1 or as_node(masks[0]).shape != array.shape):
+        unknown_length()
+    return as_node(masks[0]) if masks else None
+
+
+def _at_places(array: Array, index: Any) -> tuple[tuple[Any, ...], list[Term], Shape]:
+    """For an index with traced integers: its pattern, those, and the shape of what it picks."""
+    parts, pattern, nodes = index if type(index) is tuple else (index,), list[Any](), []
+    axis, spare = 0, array.ndim - sum(p is not None and p is not Ellipsis for p in parts)
+    for part in parts:
+        if type(part) is slice and is_traced(part):
+            give_up("the ends of a slice are not known while tracing")
+        if part is None or part is Ellipsis or type(part) is slice:
+            pattern.append(
+                real((part.start, part.stop, part.step)) if type(part) is slice else part
+            )
+        elif (node := as_node(part)).dtype.kind == "b":
+            give_up("this kind of index is not known while tracing")
+        elif node.dtype.kind not in "iu":
+            raise IndexError("An index must be an integer.")
+        else:
+            places, length = result(node), array.shape[axis]
+            if is_traced(is_outside := np.any((places >= length) | (places < -length))):
+                raises_if(as_node(is_outside))
+            elif is_outside:
+                raise IndexError(f"An index is out of bounds for an axis of length {length}.")
+            pattern.append(_TRACED)
+            nodes.append(node)
+        axis += spare if part is Ellipsis else part is not None
+    zeros = [np.zeros(node.shape, int) for node in nodes]
+    return (
+        tuple(pattern),
+        nodes,
+        np.broadcast_to(0, array.shape)[_index(tuple(pattern), zeros)].shape,
+    )
 
 
 def _known_index(index: Any) -> Any:
@@ -41,17 +85,14 @@ def get(array: Array, index: Any) -> Any:
         unknown_length()
     if not is_traced(index):
         return array.moved(array.cells[_known_index(index)])
-    axis, node = _traced_part(array, index)
-    if node.dtype == bool:
-        return MaskedEntries(array.copy(), node) if node.shape == array.shape else unknown_length()
-    if node.dtype.kind not in "iu":
-        raise IndexError("An index must be an integer.")
-    length = array.shape[axis]
-    places: Any = Array(node)
-    raises_if(as_node(np.any((places >= length) | (places < -length))))
-    shape = (*array.shape[:axis], *node.shape, *array.shape[axis + 1 :])
-    op = Op(_taken, (("axis", axis),))
-    return result(current().add(op, (array.node, node), shape, array.dtype))
+    if (mask := _mask_of(array, index)) is not None:
+        return MaskedEntries(array.copy(), mask)
+    pattern, nodes, shape = _at_places(array, index)
+    op = Op(_taken, (("pattern", pattern),))
+    found = result(current().add(op, (array.node, *nodes), shape, array.dtype))
+    if shape and not any(node.shape for node in nodes):  # to NumPy it is a view, as `Q[state]` is
+        found.buffer.part_of = array, index, found, array.buffer.writes
+    return found
 
 
 def _prepare_write(array: Array) -> np.ndarray:
@@ -71,10 +112,18 @@ def put(array: Array, index: Any, value: Any, *, cuts: bool = True) -> None:
     """`cuts`: an array of integers would drop the fractions of the value."""
     if array.labels is not None:
         give_up("pandas writes to this column by its labels")
-    if is_traced(index):
-        axis, mask = _traced_part(array, index)
-        if mask.dtype != bool or mask.shape != array.shape or axis:
-            give_up("an entry is written at a place that is not known while tracing")
+    if is_traced(index) and (mask := _mask_of(array, index)) is None:
+        pattern, nodes, shape = _at_places(array, index)
+        new = unknown_length() if type(value) is MaskedEntries else as_node(value)
+        np.broadcast_to(np.broadcast_to(0, new.shape), shape)  # it raises as NumPy would
+        cuts &= new.dtype.kind == "f"
+        op, args = (
+            Op(_replaced, (("pattern", pattern),)),
+            (array.node, cast(new, array.dtype), *nodes),
+        )
+        index, value = ..., Array(current().add(op, args, array.shape, array.dtype))
+    elif is_traced(index):
+        assert mask is not None
         new = value.under(mask).node if type(value) is MaskedEntries else as_node(value)
         if new.shape and type(value) is not MaskedEntries:
             unknown_length()
@@ -92,6 +141,12 @@ def put(array: Array, index: Any, value: Any, *, cuts: bool = True) -> None:
     )
     _prepare_write(array)[_known_index(index)] = cells
     array.buffer.writes += 1
+    if array.buffer.part_of is not None:
+        whole, place, part, writes = array.buffer.part_of
+        if writes != whole.buffer.writes:
+            give_up("a view at a place that is not known is written to after its array was")
+        put(whole, place, part)
+        array.buffer.part_of = whole, place, part, whole.buffer.writes
 
 
 HANDLERS.update(get=get, set=put)

@@ -10,6 +10,7 @@ from ....core.places import code_of
 from ....host.jax_version import COMPOSITE, expand_composite
 from ....science.special import bessel, entries, error, gamma
 from ...program import ROWS_OPERATION
+from .. import graph as g
 from ..lowering import Site, lower, rule
 from ..tensor import Tensor
 
@@ -41,6 +42,10 @@ def _sine_of_half_turns(x: Array, quarter_turns: int) -> Array:
     return jnp.where(size == 0, 0 if quarter_turns else jnp.copysign(0, x), signed)
 
 
+def _trigamma(order: Array, x: Array) -> Array:
+    return gamma.trigamma(x)
+
+
 _DEFINITIONS: dict[str, Callable[..., Array]] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fmuladd": lambda a, b, c: a * b + c,
@@ -67,6 +72,8 @@ _DEFINITIONS: dict[str, Callable[..., Array]] = {
 @rule(*_DEFINITIONS, knows="unroll accuracy", complex_too=True)
 def _defined(site: Site, *operands: Tensor) -> list[Tensor]:
     definition = _DEFINITIONS[site.eqn.primitive.name]
+    if definition is gamma.polygamma and not operands[0].shape and g.equals(operands[0].at(()), 1):
+        definition = _trigamma  # a likelihood of counts spends most of its time there
     return site.defined_as(lambda *a: jnp.broadcast_to(definition(*a), site.shape), *operands)
 
 

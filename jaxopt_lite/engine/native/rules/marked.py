@@ -13,6 +13,7 @@ from ....host.jax_version import Closed, split_constants
 from .. import dense, loops, routines
 from .. import graph as g
 from .. import tensor as t
+from ..blocked import stride_of
 from ..graph import Node
 from ..lowering import Site, lower, rule
 from ..tensor import Index, Tensor
@@ -21,16 +22,11 @@ _MOST_UNROLLED = 200  # variables of a Jacobian
 _Rule = Callable[..., Sequence[Tensor] | None]
 
 
-def _stride(length: int) -> int:
-    """Odd, or the rows would all compete for the same few places in the cache."""
-    return length | 1
-
-
 def _stacked(rows: Sequence[Callable[[Node], Node]], length: int) -> Node:
     """All rows in one buffer, filled by one loop."""
     point = g.variable(length, 0)
-    entries = [(row(point), point + k * _stride(length)) for k, row in enumerate(rows)]
-    return g.filled(entries, [point], len(rows) * _stride(length))
+    entries = [(row(point), point + k * stride_of(length)) for k, row in enumerate(rows)]
+    return g.filled(entries, [point], len(rows) * stride_of(length))
 
 
 def _rows_of(x: Tensor) -> list[Callable[[Node], Node]]:
@@ -54,7 +50,7 @@ def _products(site: Site, rows: Tensor, *more: Tensor) -> list[Tensor] | None:
     count = size + len(more)
     table = _stacked([row for x in (rows, *more) for row in _rows_of(x)], length)
     block = 4 if graph.registers > 16 and count % 3 else 3
-    found = routines.call(dense.Products(count, length, _stride(length), block), table)
+    found = routines.call(dense.Products(count, length, stride_of(length), block), table)
     with_vector = [_view((size,), found, size * count), _view((), found, count * count - 1)]
     return [_view((size, size), found, 0, count), *with_vector[: 2 * len(more)]]
 
@@ -105,7 +101,7 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
         x = t.from_parts((size,), operands[-1].dtype, cells)
         value, rows = lower(site("jaxpr"), [*operands[:-1], x], site.active)
         table = _stacked([*_rows_of(rows), *_rows_of(value)], length)
-    stride = _stride(length)
+    stride = stride_of(length)
     return [_view((length,), table, size * stride), _view((size, length), table, 0, stride)]
 
 

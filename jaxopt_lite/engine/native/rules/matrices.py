@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from ....science.matrices import factors, spectra
+from .. import blocked
 from ..graph import UnsupportedError
 from ..lowering import Site, lower, rule
 from ..tensor import Tensor
 
-_LARGEST = 64  # rows and columns; beyond them LAPACK's blocks win
+_LARGEST, _LARGEST_IN_BLOCKS = 64, 160  # rows and columns; beyond them LAPACK's blocks win
 
 
 def _for_each_matrix(site: Site, function: Callable[..., Any], *operands: Tensor) -> list[Tensor]:
@@ -22,6 +23,12 @@ def _for_each_matrix(site: Site, function: Callable[..., Any], *operands: Tensor
     for _ in avals[0].shape[:-2]:
         function = jax.vmap(function)
     return site.defined_as(function, *operands)
+
+
+def _is_for_blocks(site: Site) -> bool:
+    matrix: Any = site.eqn.invars[0].aval
+    is_plain = matrix.ndim == 2 and matrix.dtype.kind == "f"
+    return is_plain and blocked.suits(*matrix.shape) and matrix.shape[0] <= _LARGEST_IN_BLOCKS
 
 
 @rule("lu", complex_too=True)
@@ -37,6 +44,8 @@ def _permutation(site: Site, pivots: Tensor) -> list[Tensor]:
 
 @rule("cholesky", complex_too=True)
 def _cholesky(site: Site, a: Tensor) -> list[Tensor]:
+    if _is_for_blocks(site):
+        return [blocked.cholesky(a)]
     return _for_each_matrix(site, factors.cholesky, a)
 
 
@@ -48,6 +57,9 @@ def _cholesky(site: Site, a: Tensor) -> list[Tensor]:
 def _triangular_solve(site: Site, a: Tensor, b: Tensor) -> list[Tensor]:
     left = site("left_side")
     transposed = site("transpose_a") == left
+    if _is_for_blocks(site) and 0 not in b.shape:
+        options = {"lower": site("lower"), "unit": site("unit_diagonal")}
+        return [blocked.triangular_solve(a, b, left=left, transposed=transposed, **options)]
 
     def solve(a: Any, b: Any) -> Any:
         a = a.conj() if site("conjugate_a") else a

@@ -1,11 +1,12 @@
 """Primitives that combine entries along axes: sums, products of matrices, running sums, sorts."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .. import blocked, loops
 from .. import graph as g
-from .. import loops
 from .. import tensor as t
 from ..graph import Node, UnsupportedError
 from ..lowering import Site, rule
@@ -15,6 +16,7 @@ from .shapes import flip, replaced, stack, take, view
 
 # Sorting by ranks takes time in the square of the length.
 _LONGEST_SORT = 128
+_LEAST_UNROLLED = 15  # entries
 _REDUCTIONS = {"sum": "add", "prod": "mul", **{op: op for op in ("max", "min", "and", "or", "xor")}}
 
 
@@ -52,6 +54,11 @@ def _arg_extreme(site: Site, x: Tensor) -> Tensor:
     return t.fold("min", site.shape, dtype, (x.shape[axis],), candidate, x, extreme)
 
 
+def _is_sparse(*factors: Tensor) -> bool:
+    """Unrolled axes may hold zeros that are known, and that the plain product leaves out."""
+    return any(len(t.part_sizes(x.shape)) > _LEAST_UNROLLED for x in factors)
+
+
 @rule("dot_general", knows="dimension_numbers precision preferred_element_type")
 def _dot(site: Site, a: Tensor, b: Tensor) -> Tensor:
     if not isinstance(site("precision"), tuple | None):
@@ -62,6 +69,11 @@ def _dot(site: Site, a: Tensor, b: Tensor) -> Tensor:
     (summed_a, summed_b), (batch_a, batch_b) = site("dimension_numbers")
     free_a, free_b = _others(a.shape, summed_a + batch_a), _others(b.shape, summed_b + batch_b)
     lengths, dtype = tuple(a.shape[axis] for axis in summed_a), site.dtype
+    rows, columns = (math.prod(x.shape[k] for k in free) for x, free in ((a, free_a), (b, free_b)))
+    is_plain = len(lengths) == 1 and a.dtype == b.dtype == dtype and dtype.kind == "f"
+    if is_plain and blocked.suits(rows, columns, *lengths) and not _is_sparse(a, b):
+        orders = (*batch_a, *free_a, *summed_a), (*batch_b, *free_b, *summed_b)
+        return blocked.product(a, b, orders, len(batch_a))
     a, b = (t.reused(x, site.shape + lengths) for x in (a, b))
 
     def product(index: Index, inner: Index) -> Node:

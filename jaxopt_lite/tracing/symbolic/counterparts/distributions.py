@@ -12,6 +12,7 @@ from ..operations import elementwise
 from ..selections import MaskedEntries
 from ..symbols import holding, is_traced, real, result
 from ..tape import give_up
+from . import multivariate
 from .calls import floats
 
 
@@ -48,7 +49,7 @@ class Distribution:
         if not is_traced((args, options, self._frozen)):
             return holding(getattr(self._real(name), name)(*real(args), **real(options)))
         family, held = self._family, self._frozen or ((), {})
-        if name not in distributions.METHODS or family.name not in distributions.FAMILIES:
+        if not distributions.has(family.name, name):
             give_up(f"scipy.stats.{family.name}.{name} has no counterpart")
         shapes = (family.shapes or "").replace(",", " ").split()
         point = "k" if distributions.FAMILIES[family.name].is_discrete else "x"
@@ -60,7 +61,9 @@ class Distribution:
         return result(elementwise(op, nodes, np.dtype(float)))
 
 
-def stand_in(value: Any) -> Distribution | None:
+def stand_in(value: Any) -> Any:
+    if (several := multivariate.stand_in(value)) is not None:
+        return several
     stats, family = sys.modules["scipy.stats"], getattr(value, "dist", value)
     own = getattr(stats, str(getattr(family, "name", "")), None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete) or type(own) is not type(

@@ -50,8 +50,11 @@ def solve(
 def solve_triangular(
     a: Any, b: Any, trans: Any = 0, lower: Any = False, *, check_finite: Any = True
 ) -> Any:
-    a = (np.tril if lower else np.triu)(array(a))
-    return np.linalg.solve(a if trans in (0, "N") else a.T if trans in (1, "T") else _adjoint(a), b)
+    dtype, options = float_type(a, b), {"trans": real(trans), "lower": bool(real(lower))}
+    a, b = floats(a, dtype), floats(b, dtype)
+    only_if(len(a.shape) == 2 >= len(b.shape), "solve_triangular", "for a stack")
+    current().may_raise = True
+    return applied(jax.scipy.linalg.solve_triangular, (a, b), b.shape, dtype, **options)
 
 
 def cholesky(a: Any, lower: Any = False, overwrite_a: Any = False, check_finite: Any = True) -> Any:

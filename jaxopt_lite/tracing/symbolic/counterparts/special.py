@@ -6,14 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ....science import distributions
 from ....science.special import bessel, entries, error, exponential, gamma, slopes
 from ..nodes import Op, Term
 from ..operations import elementwise
 from ..symbols import real, result
-from .calls import array, float_type, floats, only_if
+from .calls import applied, array, float_type, floats, only_if
 
+_FAR_ABOVE = 40  # in logarithms: the slope by a weight of 0 is steep enough there
 # JAX has more of these names, with other values, limits or costs.
 AS_IN_JAX = """
     entr erf erfc expit gammaln i0 i0e i1 i1e logit ndtri rel_entr xlog1py xlogy
@@ -86,6 +88,27 @@ def comb(N: Any, k: Any) -> Any:
     return np.where((k <= N) & (N >= 0) & (k >= 0), value, 0)
 
 
+def _log_of_sum(a: Any, b: Any = None, *, axis: Any, keepdims: bool) -> Any:
+    """A weight of 0 drops its term, and keeps its derivative, by which an estimate leaves 0."""
+    a, b = jnp.broadcast_arrays(a, 1 if b is None else b)
+    top = lax.stop_gradient(jnp.max(jnp.where(b != 0, a, -np.inf), axis, keepdims=True))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    gaps = a - top
+    gaps = jnp.where((b == 0) & ~(gaps < _FAR_ABOVE), _FAR_ABOVE, gaps)
+    found = jnp.log(jnp.sum(b * jnp.exp(gaps), axis, keepdims=True)) + top
+    return found if keepdims else jnp.squeeze(found, axis)
+
+
+def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: Any = False) -> Any:
+    only_if(float_type(a, 0 if b is None else b).kind == "f", "logsumexp", "for complex numbers")
+    nodes = [floats(np.atleast_1d(array(each))) for each in ((a,) if b is None else (a, b))]
+    options = {"axis": real(axis), "keepdims": bool(real(keepdims))}
+    shape = np.sum(
+        np.broadcast_to(0, np.broadcast_shapes(*(n.shape for n in nodes))), **options
+    ).shape
+    return applied(_log_of_sum, nodes, shape, **options)
+
+
 def _spherical(kind: str) -> Any:
     def spherical(n: Any, z: Any, derivative: Any = False) -> Any:
         n, z = array(n), array(z)
@@ -126,7 +149,7 @@ def _derivative(name: str, below: int, above: int) -> Any:
 
 FUNCTIONS = {
     "scipy.special": {
-        **{f.__name__: f for f in (lambertw, zeta, polygamma, factorial, comb)},
+        **{f.__name__: f for f in (lambertw, zeta, polygamma, factorial, comb, logsumexp)},
         **{f"spherical_{kind}n": _spherical(kind) for kind in "jyik"},
         "jvp": _derivative("jv", 1, -1),
         "yvp": _derivative("yv", 1, -1),

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
 
-from .special import entries
-from .special.error import erfcx
-from .special.series import with_slopes
+from ..special import entries
+from ..special.error import erfcx
+from ..special.gamma import log_rising
+from ..special.series import with_slopes
 
 _LOG_ROOT_TWO_PI, _ROOT_HALF = math.log(2 * math.pi) / 2, math.sqrt(0.5)
 _FAR_IN_THE_TAIL, _NODES = 3, 24  # from there on, so many of Laguerre's nodes give 11 digits
@@ -56,13 +57,15 @@ class Family(NamedTuple):
     """The formulas take x and then the shapes, and need to hold within the support only."""
 
     logpdf: _Formula
-    cdf: _Formula
-    sf: _Formula
+    cdf: _Formula | None
+    sf: _Formula | None
     support: _Formula = lambda *_: (-np.inf, np.inf)
     is_valid: _Formula = _positive
     logcdf: _Formula | None = None
     logsf: _Formula | None = None
     is_discrete: bool = False
+    # A count's tails are those of a continuous family: (k, *shapes) -> its name, x and shapes.
+    below_as_above: _Formula | None = None
 
 
 def _above(low: float) -> _Formula:
@@ -78,6 +81,25 @@ def _by_hazard(logpdf: _Formula, total: _Formula, support: _Formula, **more: Any
     """`total` is -log(sf)."""
     cdf, sf = (lambda *a: -jnp.expm1(-total(*a))), (lambda *a: jnp.exp(-total(*a)))
     return Family(logpdf, cdf, sf, support, logsf=lambda *a: -total(*a), **more)
+
+
+def _log_of_rest(log: Array) -> Array:
+    """log(1 - exp(log))."""
+    is_near = log > -math.log(2)
+    near, far = jnp.where(is_near, log, -1), jnp.where(is_near, -1, log)
+    return jnp.where(is_near, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
+
+
+def _by_log_cdf(logpdf: _Formula, logcdf: _Formula, support: _Formula) -> Family:
+    cdf, sf = (lambda *a: jnp.exp(logcdf(*a))), (lambda *a: -jnp.expm1(logcdf(*a)))
+    return Family(logpdf, cdf, sf, support, logcdf=logcdf)
+
+
+def _by_normal(z: _Formula, log_slope: _Formula, **more: Any) -> Family:
+    """`z` of it is normal."""
+    logs = {"logcdf": lambda *a: log_ndtr(z(*a)), "logsf": lambda *a: log_ndtr(-z(*a))}
+    cdf, sf = (lambda *a: ndtr(z(*a))), (lambda *a: ndtr(-z(*a)))
+    return Family(lambda *a: _log_phi(z(*a)) + log_slope(*a), cdf, sf, **logs, **more)
 
 
 def _by_gamma(logpdf: _Formula, arguments: _Formula) -> Family:
@@ -146,6 +168,10 @@ def _choose(n: Array, k: Array) -> Array:
     return lax.lgamma(n + 1) - lax.lgamma(k + 1) - lax.lgamma(n - k + 1)
 
 
+def _rising(n: Array, k: Array) -> Array:
+    return log_rising(*jnp.broadcast_arrays(n, k))
+
+
 def _is_share(p: Array) -> Array:
     return (p >= 0) & (p <= 1)
 
@@ -180,6 +206,7 @@ FAMILIES = {
     "laplace": _symmetric(
         lambda x: -jnp.abs(x) - math.log(2),
         lambda x: (x > 0) + jnp.where(x > 0, -0.5, 0.5) * jnp.exp(jnp.where(x > 0, -x, x)),
+        lambda x: jnp.where(x > 0, jnp.log1p(-jnp.exp(-jnp.abs(x)) / 2), x - math.log(2)),
     ),
     "logistic": _symmetric(
         lambda x: jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x), lax.logistic, jax.nn.log_sigmoid
@@ -228,10 +255,8 @@ FAMILIES = {
         lambda x, a: _gamma(1 / x, a) - 2 * jnp.log(x), lambda x, a: _upper(a, 1 / x),
         lambda x, a: _lower(a, 1 / x), _above(0),
     ),
-    "lognorm": Family(
-        lambda x, s: _log_phi(jnp.log(x) / s) - jnp.log(x) - jnp.log(s),
-        lambda x, s: ndtr(jnp.log(x) / s), lambda x, s: ndtr(-jnp.log(x) / s), _above(0),
-        logcdf=lambda x, s: log_ndtr(jnp.log(x) / s), logsf=lambda x, s: log_ndtr(-jnp.log(x) / s),
+    "lognorm": _by_normal(
+        lambda x, s: jnp.log(x) / s, lambda x, s: -jnp.log(x) - jnp.log(s), support=_above(0)
     ),
     "beta": Family(
         lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - _betaln(a, b),
@@ -268,24 +293,84 @@ FAMILIES = {
         logcdf=lambda x, a, b: _mass(a, x) - _mass(a, b),
         logsf=lambda x, a, b: _mass(x, b) - _mass(a, b),
     ),
+    "lomax": _by_hazard(
+        lambda x, c: jnp.log(c) - (c + 1) * jnp.log1p(x), lambda x, c: c * jnp.log1p(x), _above(0)
+    ),
+    "burr12": _by_hazard(
+        lambda x, c, d: jnp.log(c * d) + xlogy(c - 1, x) - (d + 1) * jnp.log1p(x**c),
+        lambda x, c, d: d * jnp.log1p(x**c), _above(0),
+    ),
+    "gompertz": _by_hazard(
+        lambda x, c: jnp.log(c) + x - c * jnp.expm1(x), lambda x, c: c * jnp.expm1(x), _above(0)
+    ),
+    "invweibull": _by_log_cdf(
+        lambda x, c: jnp.log(c) - (c + 1) * jnp.log(x) - x**-c, lambda x, c: -(x**-c), _above(0)
+    ),
+    "exponweib": _by_log_cdf(
+        lambda x, a, c: jnp.log(a) + (a - 1) * _log_of_rest(-(x**c)) + _WEIBULL.logpdf(x, c),
+        lambda x, a, c: a * _log_of_rest(-(x**c)), _above(0),
+    ),
+    "powerlaw": _by_log_cdf(
+        lambda x, a: jnp.log(a) + xlogy(a - 1, x), lambda x, a: a * jnp.log(x), lambda a: (0, 1)
+    ),
+    "nakagami": _by_gamma(
+        lambda x, nu: _chi(x * jnp.sqrt(2 * nu), 2 * nu) + jnp.log(2 * nu) / 2,
+        lambda x, nu: (nu, nu * x * x),
+    ),
+    "gengamma": Family(
+        lambda x, a, c: jnp.log(jnp.abs(c)) + xlogy(c * a - 1, x) - x**c - lax.lgamma(a),
+        lambda x, a, c: jnp.where(c > 0, _lower(a, x**c), _upper(a, x**c)),
+        lambda x, a, c: jnp.where(c > 0, _upper(a, x**c), _lower(a, x**c)), _above(0),
+        lambda a, c: (a > 0) & (c != 0),
+    ),
+    "loggamma": _by_gamma(
+        lambda x, c: c * x - jnp.exp(x) - lax.lgamma(c), lambda x, c: (c, jnp.exp(x))
+    )._replace(support=_above(-np.inf)),
+    "gennorm": _symmetric(
+        lambda x, b: jnp.log(b / 2) - lax.lgamma(1 / b) - jnp.abs(x) ** b,
+        lambda x, b: (x > 0) + jnp.where(x > 0, -0.5, 0.5) * _upper(1 / b, jnp.abs(x) ** b),
+    ),
+    "halfcauchy": Family(
+        lambda x: math.log(2 / math.pi) - jnp.log1p(x * x), lambda x: 2 / math.pi * jnp.arctan(x),
+        lambda x: 2 / math.pi * jnp.arctan2(1, x), _above(0),
+    ),
+    "johnsonsu": _by_normal(
+        lambda x, a, b: a + b * jnp.arcsinh(x), lambda x, a, b: jnp.log(b) - jnp.log1p(x * x) / 2,
+        is_valid=lambda a, b: (b > 0) & jnp.isfinite(a),
+    ),
+    "fatiguelife": _by_normal(
+        lambda x, c: (x - 1) * lax.rsqrt(x) / c,
+        lambda x, c: jnp.log((x + 1) / (2 * c)) - 1.5 * jnp.log(x), support=_above(0),
+    ),
+    "vonmises": Family(
+        lambda x, kappa: -2 * kappa * jnp.sin(x / 2) ** 2
+        - jnp.log(2 * math.pi * lax.bessel_i0e(kappa)), None, None, is_valid=lambda k: k >= 0,
+    ),
+    "betabinom": Family(
+        lambda k, n, a, b: _choose(n, k) + _rising(a, k) + _rising(b, n - k) - _rising(a + b, n),
+        None, None, lambda n, a, b: (0, n),
+        lambda n, a, b: (n >= 0) & (n == jnp.floor(n)) & _positive(a, b), is_discrete=True,
+    ),
     "poisson": Family(
         lambda k, mu: xlogy(k, mu) - lax.lgamma(k + 1) - mu, lambda k, mu: _upper(k + 1, mu),
         lambda k, mu: _lower(k + 1, mu), _above(0), lambda mu: mu >= 0, is_discrete=True,
+        below_as_above=lambda k, mu: ("gamma", mu, k + 1),
     ),
     "binom": Family(
         lambda k, n, p: _choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p),
         lambda k, n, p: _betaincc(k + 1, n - k, p), lambda k, n, p: _betainc(k + 1, n - k, p),
         lambda n, p: (0, n), lambda n, p: (n >= 0) & (n == jnp.floor(n)) & _is_share(p),
-        is_discrete=True,
+        is_discrete=True, below_as_above=lambda k, n, p: ("beta", p, k + 1, n - k),
     ),
     "bernoulli": Family(
         lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p), lambda k, p: 1 - p, lambda k, p: p,
         lambda p: (0, 1), _is_share, is_discrete=True,
     ),
     "nbinom": Family(
-        lambda k, n, p: _choose(n + k - 1, k) + n * jnp.log(p) + xlog1py(k, -p),
+        lambda k, n, p: _rising(n, k) - lax.lgamma(k + 1) + n * jnp.log(p) + xlog1py(k, -p),
         lambda k, n, p: _betainc(n, k + 1, p), lambda k, n, p: _betaincc(n, k + 1, p), _above(0),
         lambda n, p: (n > 0) & (p > 0) & (p <= 1), is_discrete=True,
+        below_as_above=lambda k, n, p: ("beta", 1 - p, k + 1, n),
     ),
     "geom": _by_hazard(
         lambda k, p: xlog1py(k - 1, -p) + jnp.log(p), lambda k, p: -k * jnp.log1p(-p), _above(1),
@@ -293,42 +378,3 @@ FAMILIES = {
     ),
 }
 # fmt: on
-METHODS = ("pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf")
-# At 0 the density of these is 0, though its formula has no value there.
-_OPEN = ("lognorm", "invgamma", "invgauss")
-
-
-def _log_of_tail(own: Array, other: Array) -> Array:
-    """A tail near 1 has its digits in the other one."""
-    is_small = own < 0.5
-    return jnp.where(
-        is_small, jnp.log(jnp.where(is_small, own, 1)), jnp.log1p(-jnp.where(is_small, 0, other))
-    )
-
-
-@functools.partial(jax.jit, static_argnames=("name", "method"))
-def evaluate(x: Array, loc: Array, scale: Array, *shapes: Array, name: str, method: str) -> Array:
-    family, z = FAMILIES[name], (x - loc) / scale
-    low, high = family.support(*shapes)
-    is_log, kind = method.startswith("log"), method.removeprefix("log")
-    nothing, whole = (-np.inf, 0) if is_log else (0, 1)
-    # Where it is not used a formula gets a harmless point, or its NaN would reach a derivative.
-    harmless = jnp.where(
-        low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
-    )
-    if kind in ("pdf", "pmf"):
-        inside = (z > low if name in _OPEN else z >= low) & (z <= high) & jnp.isfinite(z)
-        inside &= z == jnp.floor(z) if family.is_discrete else True
-        value = family.logpdf(jnp.where(inside, z, harmless), *shapes)
-        value = value - jnp.log(scale) if is_log else jnp.exp(value) / scale
-        value = jnp.where(inside, value, nothing)
-    else:
-        z = jnp.floor(z) if family.is_discrete else z
-        below, above = z < low if family.is_discrete else z <= low, z >= high
-        args = jnp.where(below | above, harmless, z), *shapes
-        own, other = (family.cdf, family.sf)[:: 1 if kind == "cdf" else -1]
-        direct = getattr(family, method)
-        value = direct(*args) if direct else _log_of_tail(own(*args), other(*args))
-        ends = (nothing, whole) if kind == "cdf" else (whole, nothing)
-        value = jnp.where(below, ends[0], jnp.where(above, ends[1], value))
-    return jnp.where(family.is_valid(*shapes) & (scale > 0) & ~jnp.isnan(z), value, np.nan)

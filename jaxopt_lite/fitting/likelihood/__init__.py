@@ -1,0 +1,1 @@
+"""Fits by maximum likelihood: what they have beyond the parts that they share with curves."""

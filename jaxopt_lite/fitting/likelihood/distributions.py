@@ -1,0 +1,197 @@
+"""A distribution of `scipy.stats` in place of a function: its parameters, bounds and starts."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...core.outcome import Outcome
+from ...host.jax_version import is_tracer
+from ...plan.stages import Plan, Stage
+from .data_sets import DataSets
+from .values import Cost
+
+# Of a shape parameter. Those that SciPy accepts tell its range, and are tried as starts.
+_SHAPES = (-3, -1, -0.4, -0.15, -0.02, 0.1, 0.3, 0.6, 0.9, 1.5, 3, 7, 20, 100, 1e3, 1e5)
+_MOST_STARTS = 64
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+_MARGIN = 0.05  # of the quartiles' distance: how far the support begins before the data do
+
+
+def is_distribution(value: Any) -> bool:
+    stats = sys.modules.get("scipy.stats")
+    kinds = () if stats is None else (stats.rv_continuous, stats.rv_discrete)
+    if isinstance(getattr(value, "dist", None), kinds):
+        raise TypeError(
+            f"Give the family itself, as scipy.stats.{value.dist.name}, and what is known of its "
+            "parameters in fixed=."
+        )
+    return isinstance(value, kinds)
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """Its parameters have SciPy's names and order. A discrete one has no `loc` unless it is given."""
+
+    distribution: Any
+    has_loc: bool
+
+    @staticmethod
+    def of(distribution: Any, mentioned: Any) -> "Family":
+        return Family(distribution, hasattr(distribution, "logpdf") or "loc" in mentioned)
+
+    @property
+    def is_discrete(self) -> bool:
+        return not hasattr(self.distribution, "logpdf")
+
+    @property
+    def shapes(self) -> list[str]:
+        return str(self.distribution.shapes or "").replace(",", " ").split()
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.shapes, *["loc"] * self.has_loc, *["scale"] * (not self.is_discrete)]
+
+    @property
+    def function(self) -> Any:
+        return self.distribution.logpmf if self.is_discrete else self.distribution.logpdf
+
+    def signature(self) -> Callable[..., Any]:
+        """A stand-in from which the names are read as from the user's own function."""
+        stand_in: Any = functools.partial(self.function)
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        stand_in.__signature__ = inspect.Signature(
+            [inspect.Parameter(n, kind) for n in ("y", *self.names)]
+        )
+        return stand_in  # type: ignore[no-any-return]
+
+    def valid_shapes(self, known: Mapping[str, Any]) -> np.ndarray:
+        """A row for each combination. `known` are those that are not fitted."""
+
+        def typical(value: Any) -> float:
+            return (
+                1.0
+                if is_tracer(value)
+                else float(np.nanquantile(np.asarray(value, float), 0.5, method="nearest"))
+            )
+
+        axes = [[typical(known[name])] if name in known else _SHAPES for name in self.shapes]
+        grid = np.array(list(itertools.product(*axes)), float)
+        with np.errstate(all="ignore"):
+            valid = grid[~np.isnan(self.distribution.support(*grid.T)[0] + 0 * grid.sum(axis=1))]
+        for name, values in zip(self.shapes, valid.T):
+            if name not in known and np.all(values % 1 == 0):
+                raise ValueError(
+                    f"{name!r} of {self.distribution.name} cannot be fitted, since it is a whole "
+                    "number or the others leave it no value. Give it in fixed= or inputs=."
+                )
+        return valid
+
+    def sides(self, shapes: np.ndarray) -> dict[str, tuple[float, float]]:
+        ends = zip(self.shapes, shapes.min(axis=0, initial=1), shapes.max(axis=0, initial=0))
+        found = {n: (0 if low > 0 else -np.inf, 1 if high < 1 else np.inf) for n, low, high in ends}
+        return found | {"scale": (0, np.inf)} if not self.is_discrete else found
+
+
+def _quartiles(y: np.ndarray) -> np.ndarray:
+    """With the least and the largest value at their ends. NaN sorts last."""
+    ordered, last = np.sort(y, axis=1), np.sum(~np.isnan(y), axis=1, keepdims=True) - 1
+    places = np.rint(last.clip(0) * np.r_[0, _QUARTILES, 1]).astype(int)
+    return np.take_along_axis(ordered, places, axis=1).T
+
+
+@dataclasses.dataclass(frozen=True)
+class FromQuartiles(Stage[DataSets]):
+    """For each of some shapes, `loc` and `scale` match the quartiles. The likeliest is the start."""
+
+    names: tuple[str, ...]
+    free: tuple[str, ...]
+    unknown: tuple[str, ...]  # those that have no start
+    shapes: tuple[tuple[float, ...], ...]
+    standard: tuple[tuple[float, ...], ...]  # for each: the support's ends, around its quartiles
+    held: tuple[str, ...]  # the names of `Inputs.fixed`
+
+    option = "A distribution without p0"
+
+    @staticmethod
+    def of(
+        family: Family, shapes: np.ndarray, free: Any, unknown: Any, held: Any
+    ) -> "FromQuartiles":
+        shapes = shapes[np.unique(np.linspace(0, len(shapes) - 1, _MOST_STARTS).astype(int))]
+        standard = np.zeros((len(shapes), 0))
+        if not family.is_discrete:
+            with np.errstate(all="ignore"):
+                columns = (column[:, None] for column in shapes.T)
+                standard = np.atleast_2d(family.distribution.ppf(np.r_[0, _QUARTILES, 1], *columns))
+            is_usable = np.isfinite(standard[:, 1:4]).all(axis=1) & (
+                standard[:, 1] < standard[:, 3]
+            )
+            shapes, standard = shapes[is_usable], standard[is_usable]
+        listed = (tuple(map(tuple, a.tolist())) for a in (shapes, standard))
+        return FromQuartiles(tuple(family.names), tuple(free), tuple(unknown), *listed, tuple(held))
+
+    def solve(self, sets: DataSets, inner: Plan[DataSets]) -> Outcome:
+        if not sets.count:
+            return inner.solve(sets)
+        sets, given = sets.in_memory(), sets.given_starts()
+        data = sets.joined(
+            [_quartiles(p.problem.extra.y.read(slice(None)).astype(float)).T for p in sets.parts]
+        ).T
+        known = {n: given[:, k] for k, n in enumerate(self.free) if n not in self.unknown}
+        for name in {"loc", "scale"} & set(self.held):
+            known[name] = self._held(sets, self.held.index(name))
+        lower, upper = map(np.array, sets.sides())
+        # Such a likelihood is often highest where its support begins, which a bound can mark.
+        if "loc" in self.free and all(ends[:1] == (0,) for ends in self.standard):
+            k = self.free.index("loc")
+            upper[:, k] = np.clip(np.nan_to_num(data[0]), lower[:, k], upper[:, k])
+        best, lowest = given, np.full(sets.count, np.inf)
+        for shapes, standard in zip(self.shapes, self.standard):
+            with np.errstate(all="ignore"):
+                values = dict(zip(self.names, shapes)) | _matched(data, standard, known) | known
+            x = np.stack([np.broadcast_to(values[name], sets.count) for name in self.free], axis=1)
+            x = np.clip(np.where(np.isfinite(x), x, given), lower, upper)
+            cost = sets.starting(x).compute(Cost) if len(self.shapes) > 1 else 0
+            wins = (cost < lowest) & (cost > -np.inf)
+            best, lowest = np.where(wins[:, None], x, best), np.where(wins, cost, lowest)
+        return inner.solve(sets.starting(best, (lower, upper)).with_first(best))
+
+    def _held(self, sets: DataSets, place: int) -> np.ndarray:
+        """Its mean, if it has a value for each observation."""
+
+        def of_part(part: Any) -> np.ndarray:
+            leaf = part.problem.operands.fixed[place]
+            rows = leaf.read(slice(None)) if hasattr(leaf, "read") else np.asarray(leaf)[None]
+            return np.broadcast_to(rows.reshape(len(rows), -1).mean(axis=1), part.count)
+
+        return np.asarray(sets.joined(list(map(of_part, sets.parts))))
+
+
+def _matched(data: np.ndarray, standard: tuple[float, ...], known: Any) -> dict[str, Any]:
+    """`loc` and `scale` with which the support holds all the data."""
+    if not standard:
+        return {"loc": data[0]}
+    (least, low, median, high, largest), (first, below, middle, above, last) = data, standard
+    spread = np.where(high > low, high - low, largest - least)
+    scale, margin = spread / (above - below), _MARGIN * spread
+    least, largest = least - margin, largest + margin
+    if "loc" in known:
+        loc = known["loc"]
+        scale = (
+            np.where((median - loc) / middle > 0, (median - loc) / middle, scale)
+            if first >= 0
+            else scale
+        )
+        for end, value in ((first, least), (last, largest)):
+            scale = (
+                np.fmax(scale, (value - loc) / end) if end * (value is largest or -1) > 0 else scale
+            )
+        return {"scale": np.fmin(scale, (data[0] - loc) / first) if first > 0 else scale}
+    scale = known.get("scale", np.fmax(scale, (largest - least) / (last - first)))
+    loc = np.fmax(median - scale * middle, largest - scale * last)
+    return {"loc": np.fmin(loc, least - scale * first), "scale": scale}
