@@ -102,6 +102,8 @@ class Probe(Once[Probed]):
         else:
             values = jnp.ravel(self.objective.function(x, problem.operands))
         value = values @ values if self.objective.squares else values[0]
+        if problem.l1 is not None and not self.objective.squares:
+            value += self.objective.sign * problem.penalty(x)
         if getattr(self.objective, "loss", None) == "poisson":  # those residuals are the model
             value = jnp.sum((values - self.objective.standardised(problem.extra.y, problem)) ** 2)
         return Probed(probe_sums(values), value)

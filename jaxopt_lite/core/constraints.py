@@ -92,7 +92,9 @@ class ConstrainedObjective(ScalarObjective):
 
     def values(self, x: Array, problem: Problem) -> Array:
         values: Array = self.function(x, problem.operands)
-        return values if self.sign > 0 else values * np.r_[-1, np.ones(self.count)].astype(x.dtype)
+        if self.sign < 0:
+            values *= np.r_[-1, np.ones(self.count)].astype(x.dtype)
+        return values if problem.l1 is None else values.at[0].add(problem.penalty(x))
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:
         jacobian = jnp.zeros((self.count, len(x)), x.dtype) if needs else None

@@ -31,6 +31,14 @@ class Problem(NamedTuple):
     sides: Any = None  # of the constraints
     aux: Any = None  # data that only this program reads, such as the bracket of a scalar search
     units: Any = None  # set by the driver: `x0`, `region` and the objective's x are in these
+    l1: Any = None  # a weight for each variable. Least squares leave it to a scalar objective
+
+    def penalty(self, x: Array) -> Any:
+        """`sum(l1 * abs(x))`. At 0 it has the slope of the side that the region allows."""
+        if self.l1 is None:
+            return 0
+        is_below = (x < 0) | (self.region.sides(x)[1] <= 0)
+        return jnp.sum(self.l1 * where(is_below, -x, x))
 
 
 class Objective(Protocol):
@@ -158,7 +166,8 @@ class ScalarObjective(Differentiable):
 
     def value(self, x: Array, problem: Problem) -> Array:
         value: Array = self.function(x, problem.operands)
-        return value if self.sign > 0 else -value
+        value = value if self.sign > 0 else -value
+        return value if problem.l1 is None else value + problem.penalty(x)
 
     def hessian(
         self, value: Callable[[Array], Array], x: Array, problem: Problem

@@ -23,7 +23,7 @@ from .arguments.data import Given
 from .arguments.options import FitOptions
 from .arguments.request import Request
 from .as_in_scipy import check_gaps, full_output
-from .checks import check_at_answers, check_at_starts
+from .checks import check_at_answers, check_at_starts, check_pointwise
 from .curves import Curves
 from .fit import Fit
 from .fits import over_all_parameters
@@ -40,17 +40,20 @@ def curve_fit(
     ydata: ArrayLike | None = None,
     p0: ArrayLike | Mapping[str, Any] | None = None,
     *,
-    sigma: ArrayLike | Callable[..., Any] | None = None,
+    sigma: ArrayLike | Callable[..., Any] | Literal["per_output"] | None = None,
+    sigma_x: object = None,
     absolute_sigma: bool = False,
     bounds: BoundsLike | None = None,
     fixed: Mapping[str, Any] | None = None,
     shared: Sequence[str] | None = None,
     prior: Mapping[str, tuple[Any, Any]] | None = None,
     constraints: ConstraintsLike = (),
+    l1: ArrayLike | Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     mask: ArrayLike | Mapping[Any, Any] | None = None,
-    loss: Loss | Literal["poisson"] | Callable[..., Any] = "linear",
+    loss: Loss | Literal["poisson", "absolute", "quantile"] | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
+    quantile: float | None = None,
     by: ArrayLike | None = None,
     axis: int | str | Sequence[int] | Sequence[str] = -1,
     starts: int | Literal["auto", "global"] = 1,
@@ -76,19 +79,27 @@ def curve_fit(
         p0: shape (n,) or (..., n), or a dict by name. What is not given is found from the model
             and the data; under a JAX transformation it starts at 1.
         sigma: the errors of the points, broadcast against `ydata`; for a single curve, (m, m) is
-            their covariance. A function gives them from the model's values.
+            their covariance. A function gives them from the model's values. With "per_output",
+            each of the model's outputs has a variance of its own, which is estimated.
+        sigma_x: the errors of the predictors, which makes it an orthogonal distance regression. It
+            broadcasts against `xdata` or `ydata`; a tuple has one for each predictor, or None.
         absolute_sigma: whether `sigma` is known in size, and not only in proportion.
         bounds: `Box`, `(lower, upper)`, or a dict of name to `(low, high)`.
         fixed: a dict of name to value, for parameters that are not fitted.
         shared: names of parameters that have one value for the whole batch.
         prior: a dict of name to the `(mean, sd)` of a normal prior; both may differ by curve.
         constraints: `Constraint`s whose functions take parameters by name.
+        l1: adds `sum(l1 * abs(x))` to half the loss, and gives exact zeros. It is a weight, one
+            for each parameter, or a dict by name, and may differ by curve. With one curve, several
+            make a batch.
         inputs: a dict of the model's arguments that are no parameters. An array with the batch's
             axes in front belongs to each curve.
         mask: true for the curves that are to be fitted. The others have the status `MASKED`.
         loss: "linear"; "huber", "soft_l1", "cauchy" or "arctan" against outliers; "poisson" for
-            counts; or a function `(model, y)` that gives each point's negative log-likelihood.
+            counts; "absolute" for the median and "quantile" for another; or a function
+            `(model, y)` that gives each point's negative log-likelihood.
         f_scale: the residual, in units of `sigma`, at which a robust loss sets in.
+        quantile: with that loss, the share of the points that lie below the curve.
         by: a label for each row, if the data are the columns of one long table.
         axis: the axis of `ydata` along which the points lie, by number or name. With several,
             the model returns an array of their shape.
@@ -127,14 +138,16 @@ def curve_fit(
     others: tuple[Any, ...]
     others = absolute_sigma, bounds, fixed, shared, prior, constraints, inputs, mask, loss, f_scale
     others += by, axis, starts, seed, method, stop, backend, threads, executor, checkpoint, progress
-    small = SmallCall.of(model, (p0, xdata, ydata, sigma), (*others, scipy))
+    small = SmallCall.of(model, (p0, xdata, ydata, sigma), (*others, sigma_x, l1, quantile, scipy))
     if small and (found := small.solved()):
         return found[0].as_fit(*found[1:], "")
     execution = Execution(backend, threads, progress, executor, checkpoint)
-    options = FitOptions.read(method, stop, loss, f_scale, absolute_sigma, starts, seed, scipy)
+    options = FitOptions.read(
+        method, stop, loss, f_scale, quantile, absolute_sigma, starts, seed, scipy
+    )
     request = Request(
         model=model,
-        data=Given(xdata=xdata, ydata=ydata, sigma=sigma, by=by, axis=axis),
+        data=Given(xdata=xdata, ydata=ydata, sigma=sigma, by=by, axis=axis, sigma_x=sigma_x),
         p0=p0,
         bounds=bounds,
         fixed=fixed,
@@ -143,12 +156,14 @@ def curve_fit(
         constraints=constraints,
         inputs=checked_inputs(inputs),
         mask=mask,
+        l1=l1,
     ).in_order()
     request.data.check(loss)
 
     def attempt(execution: Execution) -> Fit:
         deciding = flatten((*request.data[:3], request.p0, ()))[0]
-        is_general = callable(loss) or bool(constraints)
+        is_general = callable(loss) or bool(constraints) or options.quantile is not None
+        is_general |= l1 is not None or sigma_x is not None
         precision = Precision.of(deciding, wide=execution.fallback.wide or is_general)
         with precision.scope():
             setup = Setup.read(request, options, precision)
@@ -164,6 +179,7 @@ def _fitted(setup: Setup, execution: Execution, small: SmallCall | None) -> Fit:
     check_gaps(setup.options.extras, setup.data)
     curves = Curves([each.part for each in prepared], setup.precision, execution)
     check_at_starts(prepared, execution)
+    check_pointwise(curves)
     plan = plan_of(setup, curves, None, interpolates=prepared[0].model.interpolates)
     checkpoint = checkpoint_of(setup, curves, plan)
     if survey := survey_of(setup, curves, checkpoint):
@@ -185,6 +201,8 @@ def _fitted(setup: Setup, execution: Execution, small: SmallCall | None) -> Fit:
             origins=origins,
             structure=setup.data.structure,
             loss=setup.loss,
+            outputs=setup.outputs,
+            quantile=setup.quantile,
         )
         source = source.with_own_data()
         if small and not plan.stages and execution.is_plain and not any(setup.unknown):

@@ -11,6 +11,7 @@ from ..engine.program import Program
 from ..plan.float64 import data_in_float64, in_float64, limits_in_float64
 from ..plan.stages import Plan
 from ..plan.task import Part, with_objective
+from ..solve.scalarised import Lasso
 from ..tracing.widened import Widened
 from .fits import Fits
 from .nlp.solver import ByNlp
@@ -27,6 +28,8 @@ class Curves(Fits[CurveObjective]):
 
     @property
     def local_plan(self) -> Plan["Curves"]:
+        if self.problem.l1 is not None and not self.objective.is_quantile:
+            return Plan(stages=(Lasso(),))
         return Plan(stages=() if self.objective.nlp is None else (ByNlp(),))
 
     def run(

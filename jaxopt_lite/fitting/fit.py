@@ -24,7 +24,15 @@ from .model import Model
 from .uncertainty.derived import check_method, with_defaults
 
 _DESCRIBED = ("axis", "loss", "weighted", "knows_variance")
-_MORE = ("joint", "errors", "family")  # which only some have
+_MORE = (
+    "joint",
+    "l1",
+    "orthogonal",
+    "quantile",
+    "per_output",
+    "errors",
+    "family",
+)  # which only some have
 _STORABLE = np.ndarray | np.generic | int | float | str
 
 
@@ -78,6 +86,10 @@ class Fit(Predicting):
         """
         check_method(method, ("t", "profile", "bootstrap"), resamples, seed)
         low, high = self._t_interval(level)
+        if method == "profile" and "quantile" in self._more:
+            raise ValueError(
+                "A quantile has no likelihood to follow. Use method='t' or 'bootstrap'."
+            )
 
         def compute(source: Fitted, rows: np.ndarray) -> np.ndarray:
             if method == "profile":
@@ -133,6 +145,8 @@ class Fit(Predicting):
         description, fields = super()._stored()
         if self._has_source:
             fields |= self._if_readable(self._statistics, self._statistic)
+            if "per_output" in self._more:
+                fields |= self._if_readable(["output_sigma"], lambda name: self.output_sigma)
         description |= {name: self._static[name] for name in _DESCRIBED}
         description |= {"names": list(self._model.names), "free": list(self._model.free)}
         description |= {"kind": "Fit", **self._more}

@@ -32,6 +32,7 @@ class OfFits(NamedTuple):
     region: Any
     fixed: tuple[Any, ...]
     prior: tuple[Any, ...]
+    l1: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class FitCall(abc.ABC):
 
     def refuse_with_shared(self, features: Mapping[str, Any], execution: Execution) -> None:
         if self.parameters.shared:
+            features = {**features, "l1=": self.request.l1 is not None}
             if name := next((name for name, is_used in features.items() if is_used), None):
                 raise ValueError(f"{name} cannot be combined with shared=.")
             execution.refuse_chunking("with shared=, which needs the whole batch at each step")
@@ -78,6 +80,7 @@ class FitCall(abc.ABC):
             region=parameters.region(batch, dtype),
             fixed=(*parameters.fixed(batch, dtype), *self.inputs.operands(batch, dtype)),
             prior=parameters.prior(batch, dtype),
+            l1=parameters.l1(self.request.l1, batch, dtype),
         )
         for block in self.data.blocks:
             own = whole if block.members is None else take_rows(whole, block.members)
@@ -128,6 +131,7 @@ class FitCall(abc.ABC):
             **({"complex": True} if model.is_complex else {}),
             **({"inputs": list(inputs)} if inputs else {}),
             **({"shapes": {p.name: list(p.shape) for p in model.arrays}} if model.arrays else {}),
+            **({"l1": True} if self.request.l1 is not None else {}),
             **({"joint": True} if self.parameters.shared else {}),
         }
 
@@ -140,6 +144,7 @@ class FitCall(abc.ABC):
             **self.parameters.given(),
             "inputs": request.inputs,
             "mask": self.mask,
+            "l1": request.l1,
             "by": None if labels is None else [data.codes, labels],
         }
         result = self.description() | {"groups": groups}

@@ -56,6 +56,7 @@ def fit_likelihood(
     shared: Sequence[str] | None = None,
     prior: Mapping[str, tuple[Any, Any]] | None = None,
     constraints: ConstraintsLike = (),
+    l1: ArrayLike | Mapping[str, Any] | None = None,
     weights: ArrayLike | None = None,
     errors: Literal["observed", "sandwich"] = "observed",
     mask: ArrayLike | Mapping[Any, Any] | None = None,
@@ -86,7 +87,7 @@ def fit_likelihood(
         bounds: `Box`, `(lower, upper)`, or a dict of name to `(low, high)`.
         domains: a dict of name to "positive", "simplex" (shares along the last axis), "ordered"
             (rising along it) or "covariance".
-        fixed, shared, prior, constraints: as in `curve_fit`.
+        fixed, shared, prior, constraints, l1: as in `curve_fit`.
         weights: of the observations' terms, broadcast against `y`.
         errors: "observed" inverts the observed information. "sandwich" also holds where the
             model is wrong about the noise.
@@ -144,6 +145,7 @@ def fit_likelihood(
             constraints=constraints,
             inputs=_as_arrays(inputs),
             mask=mask,
+            l1=l1,
         ).in_order()
         _check_data(request.data)
 

@@ -13,7 +13,7 @@ from ..batches.traced import run_traced
 from ..core.outcome import Computed, Fields, Outcome, T
 from ..engine.program import Program, Rows
 from ..plan.runner import run
-from ..plan.stages import Plan
+from ..plan.stages import Plan, Stage
 from ..plan.task import O, Part, Task
 
 PIECE = 1 << 22  # points that are held at once
@@ -55,9 +55,9 @@ class Fits(Task[O], abc.ABC):
     def local_plan(self) -> Plan[Any]:
         """One fit of each from its start, with the weights as they are."""
 
-    def refit(self) -> Outcome:
+    def refit(self, stage: Stage[Any] | None = None) -> Outcome:
         """The answers come to the host, where the loops around it change them in place."""
-        found = run(self, self.local_plan)
+        found = run(self, self.local_plan.then(stage))
         if self.precision.traced or not isinstance(found.fields.x, jax.Array):
             return found
         return found._replace(fields=jax.tree.map(np.array, jax.device_get(found.fields)))

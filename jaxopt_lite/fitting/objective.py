@@ -48,7 +48,7 @@ class CurveObjective(CurveResiduals):
 
     def prelude(self, method: Algorithm, size: int) -> RoughFit | None:
         is_plain = method.extrapolates and not (
-            self.careful or self.kinked or self.shared or self.with_others
+            self.careful or self.kinked or self.shared or self.with_others or self.is_orthogonal
         )
         if not is_plain or self.derivatives != "autodiff" or not can_narrow(self.function):
             return None

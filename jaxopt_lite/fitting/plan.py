@@ -13,6 +13,7 @@ from ..plan.several_starts import SeveralStarts
 from ..plan.stages import Plan, Stage
 from .curves import Curves
 from .knots import BeyondKnots
+from .rounds.after_plain import AfterPlain, without_extras
 from .rounds.globally import globally
 from .rounds.joint import Jointly
 from .rounds.starts import FromSquares, as_plain_squares
@@ -37,17 +38,28 @@ def plan_of(
 ) -> Plan[Curves]:
     objective, starts, seed = curves.objective, setup.options.starts, fixed_seed(setup.options.seed)
     searches, is_general = _may_search(setup, curves), objective.nlp is not None
+    is_squares = curves.problem.l1 is None and not objective.is_quantile
     is_narrow = curves.precision.dtype == np.float32
     return curves.local_plan.then(
+        setup.quantile,
         SeveralStarts(starts, seed) if starts > 1 else None,
         globally(curves, setup.model.free, seed) if setup.options.is_global else None,
         FoundStarts(survey) if survey else None,
         FromSquares(setup.loss) if is_general or (objective.priors and survey) else None,
-        BeyondKnots() if interpolates and not objective.shared else None,
+        _after_plain(setup, curves, searches=survey is not None),
+        BeyondKnots() if interpolates and is_squares and not objective.shared else None,
         Jointly(searches) if objective.shared else None,
         setup.weights,
         InFloat64() if is_narrow and (is_general or objective.shared) else None,
     )
+
+
+def _after_plain(setup: Setup, curves: Curves, *, searches: bool) -> AfterPlain | None:
+    if curves.objective.is_orthogonal:  # plain steps cost a fraction of its own
+        return AfterPlain("sigma_x=", is_needed=True, has_slopes=False)
+    if setup.quantile is not None:
+        return AfterPlain(setup.quantile.option, searches, has_slopes=False)
+    return AfterPlain("l1=", searches, has_slopes=True) if curves.problem.l1 is not None else None
 
 
 def _may_search(setup: Setup, curves: Curves) -> bool:
@@ -68,7 +80,7 @@ def _survey(setup: Setup, curves: Curves, seed: int) -> Survey | None:
     # A callback may raise at a far point, as Diffrax's does, and that ends the whole batch.
     if not options.rescues and any("callback" in name for name in primitives_of(curves)):
         return None
-    with exploring(as_plain_squares(curves, setup.loss)) as quiet:
+    with exploring(as_plain_squares(without_extras(curves), setup.loss)) as quiet:
         insists = options.rescues or options.starts > 1
         return make_survey(quiet, setup.unknown, seed, insists=insists)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from ..core.problem import Problem
 from ..core.squares import SquaresObjective
 from ..core.status import Status
 from ..core.units import Units, units_for
+from . import orthogonal
 
 
 class Inputs(NamedTuple):
@@ -47,6 +49,7 @@ class Observed(NamedTuple):
     others: Any = None  # (centre, gradient, Hessian): the cost of the other curves, as a quadratic
     prior: Any = None
     nlp: Any = None  # the data of a likelihood and of constraints
+    sigma_x: Any = None  # an array like each predictor, or None for one that is exact
     weights: Any = None  # of the observations of a likelihood; 0 marks a missing one
     first: Any = None  # its first start, by which later ones know the sizes of the variables
     pin: Any = None  # (weights, values) of a stiff spring, which holds an entry that is no variable
@@ -81,6 +84,10 @@ class CurveResiduals(SquaresObjective):
     nlp: Any = None  # a likelihood and constraints, which only `nlp/solver.py` minimises
     pointwise: Any = None  # the trace of the user's sigma or loss, for the stages under `jit`
 
+    is_orthogonal: bool = False  # `Observed.sigma_x` counts
+    is_quantile: bool = False  # which only `rounds/quantiles.py` minimises
+    variances: int = 1  # that are estimated, unless they are known
+
     has_data = True
 
     def present(self, problem: Problem) -> Array:
@@ -89,7 +96,7 @@ class CurveResiduals(SquaresObjective):
         present = ~jnp.isnan(y) if self.masked else jnp.ones(y.shape, bool)
         if sigma is not None:
             present &= sigma < np.inf
-        for x in problem.operands.predictors:
+        for x in (*problem.operands.predictors, *jax.tree.leaves(problem.extra.sigma_x)):
             if (axis := point_axis(x, self._points(problem))) is not None:
                 whole = _is_whole(jnp.moveaxis(x, axis, 0))
                 present &= jnp.concatenate([whole, whole]) if self.is_complex else whole
@@ -128,11 +135,41 @@ class CurveResiduals(SquaresObjective):
             values = values * where(sigma > 0, 1 / sigma, np.nan)
         return values if whitening is None else jnp.matmul(whitening, values, precision="highest")
 
+    def shifted(self, x: Array, problem: Problem) -> tuple[orthogonal.Residuals, tuple[int, int]]:
+        """The residuals as a function of shifts in the predictors, and the shape of those."""
+        errors, points = problem.extra.sigma_x, len(problem.extra.y)
+        counts = [0 if sigma is None else sigma.size // points for sigma in errors]
+        filled = [self.filled(values, problem) for values in problem.operands.predictors]
+
+        def residuals(shifts: Array) -> Array:
+            parts = jnp.split(shifts, np.cumsum(counts)[:-1])
+            predictors = tuple(
+                a
+                if sigma is None
+                else a + where(self.present(problem), sigma, 0) * part.reshape(a.shape)
+                for a, sigma, part in zip(filled, errors, parts)
+            )
+            values = self.function(
+                x, (*problem.operands.constants, *problem.operands.fixed, *predictors)
+            )
+            return self.standardised(values - problem.extra.y, problem)
+
+        return residuals, (sum(counts), points)
+
+    def _distances(self, x: Array, problem: Problem) -> Array:
+        residuals, shape = self.shifted(x, problem)
+        held = self.shifted(lax.stop_gradient(x), problem)[0]
+        is_exact = self.derivatives in ("autodiff", "patched") and not self.reverse
+        return orthogonal.distances(residuals, held, shape, x.dtype, is_exact=is_exact)
+
     def raw_residuals(self, x: Array, problem: Problem) -> Array:
         """For counts the model itself, whose small values a difference would round away."""
-        values = self.model(x, problem)
-        values = values if self.loss == "poisson" else values - problem.extra.y
-        values = self.standardised(values, problem)
+        if self.is_orthogonal:
+            values = self._distances(x, problem)
+        else:
+            values = self.model(x, problem)
+            values = values if self.loss == "poisson" else values - problem.extra.y
+            values = self.standardised(values, problem)
         return (
             jnp.concatenate([values, self.prior_residuals(x, problem)]) if self.priors else values
         )
@@ -181,7 +218,7 @@ class CurveResiduals(SquaresObjective):
         needed = jnp.sum(varied_in(problem), dtype=np.int32)
         if self.priors and self.knows_variance:
             needed -= jnp.sum(problem.extra.prior.weight > 0, dtype=np.int32)
-        too_few = points < jnp.maximum(needed, 1)
+        too_few = points < (jnp.maximum(needed, 1) if problem.l1 is None else 1)
         return first_status(*cases, (too_few, Status.TOO_FEW_POINTS))
 
     def blank(self, x: Array, needs: Needs) -> Evaluation:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..batches.execution import Execution
+from ..core.bounds import Region
 from ..core.losses import ROBUST, checked_loss
 from ..core.problem import Problem
 from ..core.stop import resolve_stop
@@ -19,9 +20,11 @@ from ..intake.method_names import FITTERS, find_method
 from ..methods.least_squares import MixedPrecisionLM
 from ..plan.task import Part, with_objective
 from ..solve.drivers import check_differentiable
+from ..solve.scalarised import WITHOUT_METHOD
 from ..solve.scipy_extras import with_extras, with_steps
 from .arguments.binding import Binding, NamedInputs, check_used
 from .arguments.data import Block
+from .arguments.errors_in_x import with_sigma_x
 from .arguments.masks import Mask
 from .arguments.options import FitOptions
 from .arguments.parameters import Parameters
@@ -33,7 +36,9 @@ from .nlp.functions import NlpFunctions
 from .nlp.solver import Nlp, NlpData
 from .objective import CurveObjective
 from .residuals import Inputs, Prior
+from .rounds.outputs import PerOutput
 from .rounds.pointwise import OfPoints, Pointwise, compiled_values
+from .rounds.quantiles import Quantile
 from .rounds.weights import Reweighted, with_first_weights
 
 
@@ -48,6 +53,7 @@ class Setup(FitCall):
     options: FitOptions
     nlp: NlpFunctions | None
     sigma: Pointwise | None
+    outputs: PerOutput | None
 
     @staticmethod
     def read(request: Request, options: FitOptions, precision: Precision) -> "Setup":
@@ -61,7 +67,9 @@ class Setup(FitCall):
             request.prior,
             names,
         )
-        data = given.read(precision.dtype, parameters.start_batch)
+        data = given.read(precision.dtype, parameters.start_batch or parameters.path(request.l1))
+        data = with_sigma_x(data, given, precision.dtype)
+        outputs = PerOutput.of(data) if isinstance(given.sigma, str) else None
         rows = None if data.codes is None else len(data.codes)
         inputs, sigma = NamedInputs.read(request.inputs, data.batch, rows), None
         if callable(given.sigma):
@@ -89,7 +97,9 @@ class Setup(FitCall):
             ],
         )
         mask = Mask.read(request.mask, data.batch, has_groups=data.groups is not None)
-        return Setup(request, parameters, data, inputs, mask, model, precision, options, nlp, sigma)
+        return Setup(
+            request, parameters, data, inputs, mask, model, precision, options, nlp, sigma, outputs
+        )
 
     @property
     def unknown(self) -> tuple[bool, ...]:
@@ -116,7 +126,7 @@ class Setup(FitCall):
     @property
     def weights(self) -> Reweighted | None:
         scales_priors = bool(self.parameters.priors) and not self.knows_variance
-        sigma = self._as_stages_call_it(self.sigma)
+        sigma = self.outputs or self._as_stages_call_it(self.sigma)
         return Reweighted(sigma, scales_priors) if sigma or scales_priors else None
 
     @property
@@ -126,6 +136,61 @@ class Setup(FitCall):
     @property
     def sigma_function(self) -> Any:
         return None if self.sigma is None else self.sigma.function
+
+    @property
+    def quantile(self) -> Quantile | None:
+        share = self.options.quantile
+        return None if share is None else Quantile(share, 1 + (self.options.loss == "absolute"))
+
+    def description(self) -> dict[str, Any]:
+        is_orthogonal = self.request.data.sigma_x is not None
+        own = {
+            "orthogonal": is_orthogonal or None,
+            "quantile": self.options.quantile,
+            "per_output": self.outputs and True,
+        }
+        return super().description() | {name: a for name, a in own.items() if a is not None}
+
+    def _refuse_pairs(self) -> None:
+        options, request = self.options, self.request
+        used = {
+            "l1=": request.l1 is not None,
+            "sigma_x=": request.data.sigma_x is not None,
+            "sigma='per_output'": self.outputs,
+            "loss='poisson'": options.loss == "poisson",
+            "a robust loss": options.loss_name in ROBUST,
+            "a function as loss": callable(options.loss),
+            "a function as sigma": self.sigma,
+            "absolute_sigma=True": options.absolute_sigma,
+            "complex data": self.model.is_complex,
+            "constraints=": self.nlp and self.nlp.constraints,
+            "prior=": self.parameters.priors,
+            "shared=": self.parameters.shared,
+            "starts='global'": options.is_global,
+            "jac=": options.jac,
+        }
+        with_none = ("a function as loss", "constraints=", "shared=", "starts='global'")
+        refused = {
+            "l1=": (*with_none, "sigma_x="),
+            f"loss={options.loss!r}": (
+                *with_none,
+                "sigma_x=",
+                "prior=",
+                "absolute_sigma=True",
+                "a function as sigma",
+                "sigma='per_output'",
+                "complex data",
+            ),
+            "sigma_x=": ("a function as loss", "loss='poisson'", "a function as sigma", "jac="),
+            "sigma='per_output'": ("absolute_sigma=True", "a robust loss", "complex data"),
+        }
+        for first, others in refused.items():
+            is_quantile = first.startswith("loss")
+            if options.quantile is not None if is_quantile else used[first]:
+                if second := next((name for name in others if used[name]), None):
+                    raise ValueError(f"{first} cannot be combined with {second}.")
+                if (is_quantile or first == "l1=") and (options.method or options.extras.has_scale):
+                    raise ValueError(WITHOUT_METHOD.format(first))
 
     def _prior(self, own: OfFits) -> Prior | None:
         ones = Rows(np.broadcast_to(1.0, len(own.x0.array)), own.x0.dtype)
@@ -140,6 +205,12 @@ class Setup(FitCall):
             "A function as loss": self.loss,
             "A prior without absolute_sigma=True": self.weights and self.weights.scales_priors,
         }
+        self._refuse_pairs()
+        if self.request.data.sigma_x is not None and execution.python_reason is not None:
+            raise ValueError(
+                "sigma_x= moves the predictors within a kernel, so the model must be one that is "
+                f"compiled. This one runs in Python: {execution.python_reason}."
+            )
         self.refuse_with_shared(features, execution)
         if options.rescues:
             self.refuse_if_traced("starts='auto'")
@@ -161,8 +232,8 @@ class Setup(FitCall):
                 part = self._with_nlp(part, model, nlp)
             if self.precision.traced and (function := self.sigma or self._typed_loss):
                 part = function.compiled_into(part, self.precision, execution)
-            elif self.sigma is not None:
-                part = with_first_weights(part, self.sigma)
+            elif (sigma := self.sigma or self.outputs) and not self.precision.traced:
+                part = with_first_weights(part, sigma)
             yield PreparedPart(part, model, nlp)
 
     def _method(self, execution: Execution) -> Any:
@@ -191,8 +262,10 @@ class Setup(FitCall):
 
     def _part(self, block: Block, own: OfFits, execution: Execution) -> tuple[CurvePart, Prepared]:
         options, dtype, size = self.options, self.precision.dtype, len(self.model.free)
-        loss = "linear" if callable(options.loss) else options.loss
-        f_scale = checked_loss(loss, options.f_scale, ("linear", *ROBUST, "poisson"), dtype)
+        loss = "linear" if callable(options.loss) or options.quantile else options.loss
+        f_scale = checked_loss(
+            loss, options.f_scale, ("linear", *ROBUST, "poisson", "absolute", "quantile"), dtype
+        )
         method, prepared = self._method(execution), self._prepared(block, own, execution)
         function, derivatives = prepared.function, prepared.derivatives
         limits = resolve_stop(
@@ -215,13 +288,19 @@ class Setup(FitCall):
             is_complex=self.model.is_complex,
             shape=self.data.shape,
             priors=self.parameters.priors,
+            is_orthogonal=block.observed.sigma_x is not None,
+            is_quantile=options.quantile is not None,
+            variances=self.outputs.count if self.outputs else 1,
         )
         observed = block.observed._replace(f_scale=f_scale, prior=self._prior(own))
         limits = with_extras(prepared.with_noise(limits), options.extras, method, size)
         inputs = Inputs(
             tuple(with_steps(prepared, limits).constants), own.fixed, tuple(block.predictors)
         )
-        problem = Problem(own.x0, own.region, limits, inputs, observed)
+        # The zeros of a penalty are flagged as bounds are.
+        far = np.full(size, np.inf, dtype)
+        region = own.region if own.l1 is None or own.region.bounded else Region(-far, far)
+        problem = Problem(own.x0, region, limits, inputs, observed, l1=own.l1)
         return Part(Driver(objective, method), problem, len(own.x0.array), block.members), prepared
 
     def _with_nlp(self, part: CurvePart, model: Prepared, found: Prepared) -> CurvePart:

@@ -91,11 +91,11 @@ class Check:
     def compare(self, rows: Sequence[int], fields: Fields) -> None:
         with np.errstate(all="ignore"):
             for place, row in enumerate(rows):
-                x, seen = fields.x[place], self._seen(fields, place)
+                x, seen = fields.x[place], self._seen(fields, place, row)
                 if seen is not None and np.isfinite(x).all():
                     self._compare(row, x, seen)
 
-    def _seen(self, fields: Fields, place: int) -> np.ndarray | None:
+    def _seen(self, fields: Fields, place: int, row: int) -> np.ndarray | None:
         """None if the solve ended without a look at the function."""
         if not self.driver.objective.squares:
             constraints = () if fields.constraints is None else fields.constraints[place]
@@ -103,11 +103,17 @@ class Check:
                 np.isfinite(fields.fun[place])
                 and fields.status[place] != Status.NONFINITE_DERIVATIVE
             )
-            return np.append(fields.fun[place], constraints if finite else ()).astype(float)
+            value = fields.fun[place] - self._penalty(row, fields.x[place])
+            return np.append(value, constraints if finite else ()).astype(float)
         sse = fields.sse[place]
         # Missing points fail a first pass, and bad data any.
         is_unseen = int(fields.status[place]) != Status.NONFINITE_VALUE or fields.doubt is not None
         return None if math.isnan(sse) and is_unseen else np.sqrt([float(sse)])
+
+    def _penalty(self, row: int, x: np.ndarray) -> float:
+        """What `l1` has added to `fun`."""
+        sign, weights = getattr(self.driver.objective, "sign", 1), self.problem.l1
+        return 0.0 if weights is None else float(sign * row_of(weights, row) @ np.abs(x))
 
     def _measured(self, row: int, values: np.ndarray, length: int) -> tuple[np.ndarray, float]:
         """As `_seen`, and the size of the data behind it."""
@@ -129,7 +135,9 @@ class Check:
         else:
             found, data = at(x)
         digits = 4 if reference.is_rough else x.dtype.itemsize
-        allowed = max(TOLERANCE[digits], reference.blur) * (np.abs(found) + data)
+        allowed = max(TOLERANCE[digits], reference.blur) * (
+            np.abs(found) + data + abs(self._penalty(row, x))
+        )
         if (np.abs(seen - found) < allowed).all():
             return
         if values is not None:

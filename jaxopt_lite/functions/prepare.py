@@ -14,7 +14,6 @@ from ..batches.execution import Execution
 from ..core.bounds import Region
 from ..core.method import Needs
 from ..core.stop import Limits
-from ..core.walk import factorised
 from ..engine.python.function import Guide, PythonFunction
 from ..host.jax_version import is_being_traced
 from ..intake.arrays import Precision, needs_float64

@@ -60,7 +60,7 @@ def side_array(side: Any, missing: float) -> Any:
     return as_array(_filled(side, missing), "bounds")
 
 
-def _flat_side(side: Any, missing: float, layout: Layout, count: int | None) -> Any:
+def flat_side(side: Any, missing: float, layout: Layout, count: int | None) -> Any:
     """One side with shape (n,), or (count, n) if it differs by problem."""
     if isinstance(side, _Each):
         array = side_array(side, missing)
@@ -112,8 +112,8 @@ def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 def make_region(box: Box | None, layout: Layout, count: int | None, dtype: np.dtype[Any]) -> Region:
     if box is None:
         return Region(None, None)
-    lower = _flat_side(box.lower, -np.inf, layout, count)
-    upper = _flat_side(box.upper, np.inf, layout, count)
+    lower = flat_side(box.lower, -np.inf, layout, count)
+    upper = flat_side(box.upper, np.inf, layout, count)
     return checked_region(lower, upper, dtype)
 
 

@@ -33,6 +33,7 @@ from ..tracing.outputs import vector_output
 from .drivers import check_differentiable, make_driver, prepare_call
 from .local_search import LocalSearch
 from .own_loss import prepare_loss
+from .scalarised import WITHOUT_METHOD, Lasso
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import kept, result_of
 
@@ -95,10 +96,13 @@ def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **optio
     extras = take_extras(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
     options["jac"] = extras.with_keywords(options.get("jac"))
     starts, seed = options.pop("starts", 1), options.pop("seed", 0)
+    if (l1 := options.pop("l1")) is not None and (options["method"] or extras.has_scale):
+        raise ValueError(WITHOUT_METHOD.format("l1="))
 
     def attempt(call: Call, execution: Execution) -> Result:
         own = extras.with_keywords(residual)
         search = prepare_squares(own, call, execution, extras=extras, **options)
+        search = search.with_l1(l1, Lasso())
         outcome = search.with_starts(starts, seed).solve()
         if search.task.objective.with_residuals:
             return result_of(search, outcome)
@@ -170,6 +174,7 @@ def least_squares(
     bounds: BoundsLike | None = None,
     loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -186,6 +191,7 @@ def least_squares(
         loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", or a function
             that gives rho(z) and its two derivatives, all as in SciPy.
         f_scale: the residual at which a robust loss sets in.
+        l1: adds `sum(l1 * abs(x))` to `cost`, as in `minimize`.
         **scipy: SciPy's `jac`, `xtol`, `ftol`, `gtol`, `max_nfev`, `x_scale`, `diff_step`,
             `verbose`, `kwargs` and `callback`.
 
@@ -209,6 +215,7 @@ def least_squares(
         bounds=bounds,
         loss=loss,
         f_scale=f_scale,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -226,6 +233,7 @@ def least_squares_batch(
     bounds: BoundsLike | None = None,
     loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -241,7 +249,7 @@ def least_squares_batch(
     """`least_squares` for many problems at once.
 
     Args:
-        residual, x0, args, method, bounds, loss, f_scale: as in `least_squares`.
+        residual, x0, args, method, bounds, loss, f_scale, l1: as in `least_squares`.
         in_axes, stop, derivatives, history, starts, seed: as in `minimize_batch`.
         backend, threads, executor, checkpoint, progress: as in `minimize_batch`.
         **scipy: as in `least_squares`, without `callback`.
@@ -269,6 +277,7 @@ def least_squares_batch(
         bounds=bounds,
         loss=loss,
         f_scale=f_scale,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,

@@ -20,11 +20,13 @@ from ..functions.extremes import extreme_rows
 from ..functions.prepare import Prepared
 from ..intake.arguments import Call
 from ..intake.own_method import OwnMethod
+from ..intake.penalty import read_l1
+from ..methods.optax import OptaxMethod
 from ..plan.in_place import on_host
 from ..plan.runner import checkpoint_for, run
 from ..plan.second_passes import SecondPass
 from ..plan.several_starts import SeveralStarts
-from ..plan.stages import Plan
+from ..plan.stages import Plan, Stage
 from ..plan.task import Part, Task
 from ..results.shaping import describe_fields
 
@@ -59,6 +61,22 @@ class LocalSearch:
     def with_passes(self, *passes: SecondPass) -> "LocalSearch":
         return dataclasses.replace(self, plan=self.plan.with_passes(*passes))
 
+    def with_l1(self, l1: Any, stage: Stage[Any]) -> "LocalSearch":
+        call, driver = self.call, self.task.driver
+        if (weights := read_l1(l1, call.layout, call.count, call.precision.dtype)) is None:
+            return self
+        if (
+            driver.history
+            or self.task.problem.limits.listener
+            or isinstance(driver.method, OptaxMethod)
+        ):
+            raise ValueError(
+                "l1= takes several searches, each of which must end. So it cannot be combined with "
+                "history, a callback or an Optax method."
+            )
+        task = self.task.changed(lambda part: part.having(l1=weights))
+        return dataclasses.replace(self, task=task, plan=self.plan.then(stage))
+
     def with_starts(self, starts: int, seed: int) -> "LocalSearch":
         if (stage := SeveralStarts.read(starts, seed)) is None:
             return self
@@ -81,6 +99,7 @@ class LocalSearch:
             "args": self.call.arguments,
             "bounds": list(problem.region),
             "constraints": list(problem.sides or ()),
+            "l1": problem.l1,
         }
         sums = probe(rows, points).sums
         settings, method = self.settings, task.driver.method

@@ -39,6 +39,7 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.limited_memory import LBFGS
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
+from ..plan.orthants import Orthants
 from ..plan.second_passes import (
     ANOTHER_METHOD,
     KINKS,
@@ -179,13 +180,14 @@ def _optimize(
     execution: Execution,
     starts: int = 1,
     seed: Any = 0,
+    l1: Any = None,
     **options: Any,
 ) -> Result:
     extras = take_extras(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
 
     def attempt(call: Call, execution: Execution) -> Result:
         search = prepare(fun, call, sign, execution, extras=extras, **options)
-        search = search.with_starts(starts, seed)
+        search = search.with_l1(l1, Orthants()).with_starts(starts, seed)
         if options["method"] is None:
             search = search.with_passes(*_other_methods(search.task))
         return result_of(search, search.solve())
@@ -203,6 +205,7 @@ def minimize(
     method: MethodLike | None = None,
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -220,6 +223,8 @@ def minimize(
             Hessian is costly), "bfgs" up to 200 and "lbfgs" beyond.
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or a `(low, high)` pair for each variable.
         constraints: a list of `Constraint`, or of SciPy's constraint objects and dicts.
+        l1: adds `sum(l1 * abs(x))` to what is minimised, and gives exact zeros. It is a weight, or
+            one for each variable; in a batch it may differ by problem, as a side of `Box` may.
         stop: tolerances and limits.
         derivatives: "autodiff", or finite differences: "forward" or "central".
         history: keep the accepted points in `Result.history`.
@@ -247,6 +252,7 @@ def minimize(
         method=method,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -263,6 +269,7 @@ def maximize(
     method: MethodLike | None = None,
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -272,7 +279,7 @@ def maximize(
     """Find a local maximum of `fun(x, *args)`.
 
     Args:
-        fun, x0, args, method, bounds, constraints: as in `minimize`.
+        fun, x0, args, method, bounds, constraints, l1: as in `minimize`.
         stop, derivatives, history, backend, **scipy: as in `minimize`.
 
     Returns:
@@ -294,6 +301,7 @@ def maximize(
         method=method,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -310,6 +318,7 @@ def minimize_batch(
     method: MethodLike | None = None,
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -325,7 +334,7 @@ def minimize_batch(
     """`minimize` for many problems at once.
 
     Args:
-        fun, x0, args, method, bounds, constraints: as in `minimize`; `fun` sees one problem.
+        fun, x0, args, method, bounds, constraints, l1: as in `minimize`; `fun` sees one problem.
         in_axes: as in `jax.vmap`, over `(x0, *args)`: the batch axis of each, or None if shared.
         stop, derivatives, history, backend: as in `minimize`.
         starts: how many starts to try on each problem: `x0`, and others in the box, or around
@@ -360,6 +369,7 @@ def minimize_batch(
         method=method,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -376,6 +386,7 @@ def maximize_batch(
     method: MethodLike | None = None,
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
+    l1: PyTree | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -391,7 +402,7 @@ def maximize_batch(
     """`maximize` for many problems at once.
 
     Args:
-        fun, x0, args, in_axes, method, bounds, constraints, stop: as in `minimize_batch`.
+        fun, x0, args, in_axes, method, bounds, constraints, l1, stop: as in `minimize_batch`.
         derivatives, history, starts, seed, backend, threads: as in `minimize_batch`.
         executor, checkpoint, progress, **scipy: as in `minimize_batch`.
 
@@ -416,6 +427,7 @@ def maximize_batch(
         method=method,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         stop=stop,
         derivatives=derivatives,
         history=history,

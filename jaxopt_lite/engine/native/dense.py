@@ -179,7 +179,9 @@ class Cholesky:
 
         def fill(down: Register, across: Register, *, is_first: bool, is_last: bool) -> None:
             rows, columns = ([k * side + j for j in range(side)] for k in (down, across))
-            left, right = ([_from(code, result, k * self.stride) for k in s] for s in (rows, columns))
+            left, right = (
+                [_from(code, result, k * self.stride) for k in s] for s in (rows, columns)
+            )
             found = [read(code, matrix, r * self.stride + c, width) for r in rows for c in columns]
             if not is_first:
                 found = _with_products(code, columns[0], found, left, right, width, -1)
@@ -189,7 +191,9 @@ class Cholesky:
                     total -= found[i * side + k] * read(code, right[j], columns[k], width)
                 if is_last and i == j:
                     size = code.call(root, one.kind, (one.kind, total.text))
-                    total = Register(code, one.kind, code.put(f"fdiv {one.kind} {one.text}, {size}"))
+                    total = Register(
+                        code, one.kind, code.put(f"fdiv {one.kind} {one.text}, {size}")
+                    )
                 elif not is_last or j < i:
                     total *= read(code, right[j], columns[j], width)
                 found[i * side + j] = total

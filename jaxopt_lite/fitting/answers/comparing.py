@@ -19,7 +19,11 @@ class LikelihoodRatio(NamedTuple):
 def _totals(fit: Sourced, *, is_pooled: bool) -> np.ndarray:
     """The log-likelihood, the number of parameters and that of the observations."""
     value, aic, bic = (np.asarray(a, float) for a in (fit.log_likelihood, fit.aic, fit.bic))
-    if fit._more.get("errors") == "sandwich" or np.any(np.isnan(value) & fit.success):
+    if (
+        fit._more.get("errors") == "sandwich"
+        or "l1" in fit._more
+        or np.any(np.isnan(value) & fit.success)
+    ):
         raise ValueError(
             "The test takes both likelihoods at their word, so it cannot be made with a robust "
             "loss, with l1 or with errors='sandwich'."

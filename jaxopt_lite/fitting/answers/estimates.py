@@ -13,7 +13,14 @@ from ..uncertainty.statistics import critical_value
 class Estimates(Solution):
     """Parameters by name, with their covariance."""
 
-    _bound_note = "On a bound, where an error bar is only a guide"
+    @property
+    def _more(self) -> dict[str, Any]:
+        """What only some fits say of themselves."""
+        return dict(self._static.get("more", ()))
+
+    @property
+    def _holds_bounds(self) -> bool:
+        return self._static["loss"] == "likelihood" or "l1" in self._more
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -87,7 +94,9 @@ class Estimates(Solution):
     def undetermined(self) -> dict[str, Any]:
         """By name, whether the fit converged but the data cannot determine the parameter."""
         has_scale = ((self.dof > 0) | self._static["knows_variance"]) & ~self._has_unknown_noise()
-        return self._by_name((self._errors() == np.inf) & (self.success & has_scale)[..., None])
+        is_unknown = self._errors() == np.inf
+        is_unknown &= ~self._fields["at_bound"] if self._holds_bounds else True
+        return self._by_name(is_unknown & (self.success & has_scale)[..., None])
 
     def _totals(self) -> str:
         return f"SSE {self.sse:.8g} on {self.dof} degrees of freedom"

@@ -12,7 +12,9 @@ from ...engine.program import Rows
 from ..abscissae import abscissae, varies
 from ..curves import Curves
 from ..rounds.likelihood import likeliest_values
+from ..rounds.outputs import PerOutput
 from ..rounds.pointwise import OfPoints
+from ..rounds.quantiles import Quantile
 from ..uncertainty.bootstrap import Measure, bootstrap_intervals
 from ..uncertainty.profile import Centres, profile_intervals
 from ..uncertainty.simulation import of_curves
@@ -74,6 +76,8 @@ class FittedCurves(Fitted):
     curves: Curves
     structure: Any  # of xdata
     loss: OfPoints | None = None
+    outputs: PerOutput | None = None
+    quantile: Quantile | None = None
 
     @functools.cached_property
     def _in_range(self) -> Curves:
@@ -101,8 +105,15 @@ class FittedCurves(Fitted):
         self._check_unchanged(np.arange(self.count), summary)
         return summary
 
+    def output_sigma(self, rows: np.ndarray) -> np.ndarray:
+        assert self.outputs is not None
+        sigma = self.curves.take(rows).in_memory().gathered(lambda problem: problem.extra.sigma)
+        return self.outputs.by_output(sigma * self.summary.noise[rows, None])
+
     def misfit(self, rows: np.ndarray) -> np.ndarray:
-        """Each curve is judged once."""
+        """Each curve is judged once. A quantile's residuals are lopsided by design."""
+        if self.quantile is not None and self.quantile.share != 0.5:
+            return np.zeros(len(rows), bool)
         is_new = np.zeros(self.count, bool)
         is_new[rows] = self._misfit[rows] < 0
         if len(new := np.flatnonzero(is_new)):
@@ -181,7 +192,7 @@ class FittedCurves(Fitted):
         )
         inflation = np.sqrt(self.summary.points / np.maximum(self.dof, 1))
         fitted = self._in_range.quiet().starting(self.x)
-        scheme = of_curves(fitted.objective, inflation, self.dof)
+        scheme = of_curves(fitted.objective, inflation, self.dof)._replace(stage=self.quantile)
         ends = bootstrap_intervals(
             fitted, scheme, own, own(fields, rows), rows, level, resamples, seed
         )

@@ -149,8 +149,10 @@ class Predicting(Sourced):
         """
         if kind not in ("confidence", "prediction"):
             raise ValueError(f"kind must be 'confidence' or 'prediction'; got {kind!r}.")
-        if kind == "prediction" and self._static["loss"] == "function":
-            raise ValueError("With a function as loss there is only a confidence band.")
+        if kind == "prediction" and self._static["loss"] in ("function", "absolute", "quantile"):
+            raise ValueError(
+                "With a function as loss, or a quantile, there is only a confidence band."
+            )
         sigma = self._selection.sigma if sigma is None and kind == "prediction" else sigma
         if (sigma is not None) != (kind == "prediction" and self._static["weighted"]):
             raise ValueError(

@@ -24,7 +24,13 @@ def notes(fit: Estimates) -> list[str]:
     if names := listed(fit.undetermined):
         found.append(f"The data cannot determine {names}; fix one of them, or simplify the model.")
     if names := listed(fit.at_bound):
-        found.append(f"{fit._bound_note}: {names}.")
+        place = "On a bound or at 0 by l1" if "l1" in fit._more else "On a bound"
+        effect = (
+            "and held there for the others' errors"
+            if fit._holds_bounds
+            else "where an error bar is only a guide"
+        )
+        found.append(f"{place}, {effect}: {names}.")
     is_exact = (fit.dof == 0) & fit.success & (not fit._static["knows_variance"])
     if np.any(is_exact & np.isinf(fit._errors()).any(axis=-1)):
         found.append("With as many parameters as points the noise is unknown, so errors are inf.")

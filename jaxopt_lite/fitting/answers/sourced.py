@@ -66,6 +66,11 @@ class Sourced(Estimates):
 
     def _of_fitted(self, need: str, compute: Callable[[Any, np.ndarray], Any]) -> Any:
         """`compute` gives a row for each curve that is not masked. The others get NaN."""
+        if "interval" in need and "l1" in self._more:
+            raise ValueError(
+                f"{need} is not valid after l1= has chosen the parameters. Fit those that it left "
+                "to other data, with the rest fixed at 0."
+            )
         source, rows = self._source(need)
         found = compute(source, rows[rows >= 0])
         found = found if len(found) == len(rows) else with_gaps(found, rows >= 0)
@@ -89,10 +94,6 @@ class Sourced(Estimates):
             return self._statistic("r_squared")
         with np.errstate(all="ignore"):  # a file of version 1
             return 1 - self.sse / self._statistic("total_squares")
-
-    @property
-    def _more(self) -> dict[str, Any]:
-        return dict(self._static.get("more", ()))
 
     @property
     def log_likelihood(self) -> Any:
@@ -120,6 +121,15 @@ class Sourced(Estimates):
         not independent. Under 1% of right fits with independent noise are flagged.
         """
         return self._statistic("misfit")
+
+    @property
+    def output_sigma(self) -> Any:
+        """With `sigma="per_output"`, the standard deviation of each output, behind the batch's axes."""
+        if "output_sigma" in self._fields:
+            return self._fields["output_sigma"]
+        if "per_output" not in self._more:
+            raise AttributeError("Only a fit with sigma='per_output' has 'output_sigma'.")
+        return self._like_x(self._of_fitted("This statistic", FittedCurves.output_sigma))
 
     def _known_misfit(self, rows: np.ndarray) -> np.ndarray | None:
         """At these flat positions. None if the data are out of reach."""

@@ -260,6 +260,7 @@ class Given(NamedTuple):
     sigma: Any
     by: Any
     axis: Any
+    sigma_x: Any = None
 
     def check(self, loss: Any) -> None:
         if callable(loss) or loss == "poisson":
@@ -273,6 +274,10 @@ class Given(NamedTuple):
                 raise ValueError(f"{name} takes the errors from {source}; do not give sigma.")
             if self.is_complex:
                 raise ValueError(f"{name} needs {what}, but ydata is complex.")
+        if isinstance(self.sigma, str) and self.sigma != "per_output":
+            raise ValueError(
+                f"sigma must be numbers, a function or 'per_output'; got {self.sigma!r}."
+            )
         if self.by is not None and self.axis not in (-1, 0):
             raise ValueError("With by=, the data are columns, so axis has no meaning.")
 
@@ -282,13 +287,13 @@ class Given(NamedTuple):
 
     @property
     def _errors(self) -> Any:
-        return None if callable(self.sigma) else self.sigma
+        return None if callable(self.sigma) or isinstance(self.sigma, str) else self.sigma
 
     def arrays(self) -> dict[str, Any]:
         """In real numbers."""
         given = {"ydata": self.ydata, "sigma": self._errors}
         split = {name: complex_data.halves(a) for name, a in given.items() if self.is_complex}
-        return {"xdata": self.xdata, **given, **split}
+        return {"xdata": self.xdata, "sigma_x": self.sigma_x, **given, **split}
 
     def read(self, dtype: np.dtype[Any], start_batch: tuple[int, ...]) -> Data:
         if not self.is_complex:
@@ -301,7 +306,7 @@ class Given(NamedTuple):
                 for a, b in zip(data.blocks, imaginary.blocks)
             ]
             data = data._replace(blocks=blocks)
-        return _for_each_start(data, start_batch)
+        return for_each_of(data, start_batch)
 
     def _read(self, ydata: Any, sigma: Any, dtype: np.dtype[Any]) -> Data:
         if self.by is not None:
@@ -309,8 +314,8 @@ class Given(NamedTuple):
         return from_arrays(self.xdata, ydata, sigma, self.axis, dtype)
 
 
-def _for_each_start(data: Data, batch: tuple[int, ...]) -> Data:
-    """One curve with a batch of starts is a batch of fits."""
+def for_each_of(data: Data, batch: tuple[int, ...]) -> Data:
+    """One curve with a batch of starts, or of penalties, is a batch of fits."""
     if data.batch or not batch:
         return data
     (block,), count = data.blocks, math.prod(batch)

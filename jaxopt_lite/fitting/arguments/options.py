@@ -23,6 +23,18 @@ def read_starts(starts: Any) -> tuple[int, str | None]:
     return int(starts), None
 
 
+def _checked_quantile(loss: Any, quantile: Any) -> float | None:
+    name = loss if isinstance(loss, str) else None
+    if name != "quantile" and quantile is None:
+        return 0.5 if name == "absolute" else None
+    if name != "quantile" or not isinstance(quantile, numbers.Real) or not 0 < float(quantile) < 1:
+        raise ValueError(
+            "loss='quantile' goes with one number between 0 and 1, as in quantile=0.9; got "
+            f"loss={loss!r} and quantile={quantile!r}."
+        )
+    return float(quantile)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """As the user gave them, with SciPy's translated."""
@@ -33,6 +45,7 @@ class FitOptions:
     jac: Any
     loss: Any  # a name or a function
     f_scale: Any
+    quantile: float | None  # with "absolute" too
     absolute_sigma: bool
     starts: int
     rescues: bool  # starts="auto"
@@ -46,6 +59,7 @@ class FitOptions:
         stop: Stop | None,
         loss: Any,
         f_scale: Any,
+        quantile: Any,
         absolute_sigma: bool,
         starts: int | str,
         seed: Any,
@@ -62,6 +76,7 @@ class FitOptions:
             jac=jac,
             loss=loss,
             f_scale=f_scale,
+            quantile=_checked_quantile(loss, quantile),
             absolute_sigma=bool(absolute_sigma),
             starts=count,
             rescues=name == "auto",
@@ -82,6 +97,7 @@ class FitOptions:
             **self.extras.settings(),
             "loss": self.loss_name,
             "f_scale": self.f_scale,
+            "quantile": self.quantile,
             "absolute_sigma": self.absolute_sigma,
             "job": "curve_fit",
             "starts": name or self.starts,

@@ -14,6 +14,7 @@ from ...engine.program import Rows
 from ...intake.arrays import as_array, as_type, namespace
 from ...intake.bounds import as_box, checked_region, fits, side_array
 from ...intake.names import check_names
+from ...intake.penalty import by_problem, checked_weights
 from ...intake.stacks import as_source, stacked
 from .parametrisation import Parameter, Parametrisation
 
@@ -246,6 +247,28 @@ class Parameters:
             return Region(None, None)
         lower, upper = self._sides(batch)
         return checked_region(lower, upper, dtype, self.labels(self.free))
+
+    def path(self, l1: Any) -> tuple[int, ...]:
+        """The batch that `l1` makes of a single fit."""
+        if not isinstance(l1, Mapping):
+            shape = () if l1 is None else np.shape(l1)
+            is_one = len(shape) == 1 and shape[0] not in (
+                1,
+                *map(len, map(self.labels, (self.free, self.names))),
+            )
+            return shape if is_one else shape[:-1]
+        shapes = ((np.shape(a), len(self.shapes.get(name, ()))) for name, a in l1.items())
+        return np.broadcast_shapes(*(shape[: max(len(shape) - rank, 0)] for shape, rank in shapes))
+
+    def l1(self, l1: Any, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+        """Over the free entries. A dict leaves the other parameters without a penalty."""
+        if l1 is None:
+            return None
+        if isinstance(l1, Mapping):
+            check_names(l1, self.names, "l1")
+            l1 = {n: by_problem(a, batch, self.shapes.get(n, ())) for n, a in l1.items()}
+        l1 = by_problem(l1, batch, (len(self.labels(self.free)),))
+        return checked_weights(self.of_free(l1, 0.0, batch, "l1"), dtype)
 
     def prior(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Any, ...]:
         """The means and the standard deviations, over the entries that have them."""

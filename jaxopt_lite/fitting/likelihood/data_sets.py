@@ -10,6 +10,7 @@ from ...core.outcome import Fields, T
 from ...engine.program import Program
 from ...intake.arrays import namespace
 from ...methods.trust_region import TrustRegion
+from ...plan.orthants import Orthants
 from ...plan.second_passes import (
     ANOTHER_METHOD,
     DIFFERENCES,
@@ -33,11 +34,13 @@ class DataSets(Fits[Likelihood]):
     @property
     def local_plan(self) -> Plan["DataSets"]:
         driver, problem = self.driver, self.problem
-        if is_traced(problem.limits) or not has_default_limits(driver, problem):
-            return Plan((FORWARD, DIFFERENCES))
-        others = (ANOTHER_METHOD, ONWARD) * (driver.method == TrustRegion())
-        plan: Plan[DataSets] = Plan((FORWARD, DIFFERENCES, FINITE_START, *others, KINKS))
-        return plan.then(Ends() if problem.sides is None else None)
+        plan: Plan[DataSets] = Plan((FORWARD, DIFFERENCES))
+        if is_ours := not is_traced(problem.limits) and has_default_limits(driver, problem):
+            others = (ANOTHER_METHOD, ONWARD) * (driver.method == TrustRegion())
+            plan = plan.with_passes(FINITE_START, *others, KINKS)
+        if problem.l1 is not None:
+            return plan.then(Orthants())
+        return plan.then(Ends() if is_ours and problem.sides is None else None)
 
     def for_comparison(self) -> Self:
         """A Hessian that the method has anyway costs nothing, and spares another kernel."""

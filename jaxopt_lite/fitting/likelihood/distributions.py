@@ -150,6 +150,9 @@ class FromQuartiles(Stage[DataSets]):
         if "loc" in self.free and all(ends[:1] == (0,) for ends in self.standard):
             k = self.free.index("loc")
             upper[:, k] = np.clip(np.nan_to_num(data[0]), lower[:, k], upper[:, k])
+        elif "scale" in self.free and "loc" in known and all(e[:1] == (1,) for e in self.standard):
+            k = self.free.index("scale")
+            upper[:, k] = np.clip(np.nan_to_num(data[0] - known["loc"]), lower[:, k], upper[:, k])
         best, lowest = given, np.full(sets.count, np.inf)
         for shapes, standard in zip(self.shapes, self.standard):
             with np.errstate(all="ignore"):

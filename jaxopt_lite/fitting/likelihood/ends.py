@@ -41,14 +41,20 @@ class _Costs(Once[Array]):
     objective: Likelihood
 
     def compute(self, problem: Problem) -> Array:
-        costs: Array = lax.map(lambda x: self.objective.value(problem.region.clip(x), problem), problem.aux[0])
+        costs: Array = lax.map(
+            lambda x: self.objective.value(problem.region.clip(x), problem), problem.aux[0]
+        )
         return jnp.where(jnp.isnan(costs), np.inf, costs)
 
 
 def _rises(sets: Any, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Of the cost, for steps of shape (data sets, ..., variables)."""
-    points = np.insert(np.nan_to_num(steps).reshape(len(x), -1, x.shape[1]), 0, 0, axis=1) + x[:, None]
-    costs = sets.changed(lambda part: part.having(aux=sets.own_rows(part, [points]))).compute(_Costs)
+    points = (
+        np.insert(np.nan_to_num(steps).reshape(len(x), -1, x.shape[1]), 0, 0, axis=1) + x[:, None]
+    )
+    costs = sets.changed(lambda part: part.having(aux=sets.own_rows(part, [points]))).compute(
+        _Costs
+    )
     return np.reshape(costs[:, 1:] - costs[:, :1], steps.shape[:-1])
 
 
@@ -60,7 +66,9 @@ def _accept_summits(sets: Any, fields: Fields) -> None:
     """Those of the open ends that are, as far as a fraction of an error can tell."""
     is_over = np.isin(fields.status, (Status.CONVERGED, Status.STALLED))
     if fields.grad is not None:
-        is_over &= np.einsum("cj,cjk,ck->c", fields.grad, fields.covariance, fields.grad) <= _AT_REST**2
+        is_over &= (
+            np.einsum("cj,cjk,ck->c", fields.grad, fields.covariance, fields.grad) <= _AT_REST**2
+        )
     if fields.grad is None or not len(rows := np.flatnonzero(is_over & is_open(fields))):
         return
     own = fields.take(rows)
@@ -105,18 +113,28 @@ class Ends(Stage[Any]):
             ways = [np.where(np.isfinite(first - side), first - side, 0) for side in (lower, upper)]
             within = sets
             if sets.problem.region.bounded:
-                within = sets.starting(sets.given_starts(), (lower + _INSIDE * ways[0], upper + _INSIDE * ways[1]))
+                within = sets.starting(
+                    sets.given_starts(), (lower + _INSIDE * ways[0], upper + _INSIDE * ways[1])
+                )
             fields, sets = (outcome := quick.solve(within)).fields, sets.quiet()
-            is_low, is_high = ((fields.x - side) / way <= _NEAR for side, way in zip((lower, upper), ways))
-            inward = np.where(is_low & (ways[0] > 0), ways[0], np.where(is_high & (ways[1] < 0), ways[1], 0))
+            is_low, is_high = (
+                (fields.x - side) / way <= _NEAR for side, way in zip((lower, upper), ways)
+            )
+            inward = np.where(
+                is_low & (ways[0] > 0), ways[0], np.where(is_high & (ways[1] < 0), ways[1], 0)
+            )
             is_near = np.any(inward != 0, axis=1) & np.isfinite(fields.cost)
             if len(rows := np.flatnonzero(is_near)):
-                fields.put(rows, _on_bounds(sets.take(rows), quick, fields.take(rows), inward[rows]))
+                fields.put(
+                    rows, _on_bounds(sets.take(rows), quick, fields.take(rows), inward[rows])
+                )
             if len(rows := np.flatnonzero(is_open(fields) & ~is_near)):
                 _accept_summits(sets.take(rows), own := fields.take(rows))
                 fields.put(rows, own)
             _mark_limits(sets, fields, first)
-            is_left = is_open(fields) & np.isfinite(fields.cost) & (fields.status != Status.RUNS_OFF)
+            is_left = (
+                is_open(fields) & np.isfinite(fields.cost) & (fields.status != Status.RUNS_OFF)
+            )
             outcome = without_doubts(outcome)
             if len(rows := np.flatnonzero(is_left)):
                 own = inner.solve(sets.take(rows)).fields
@@ -143,7 +161,9 @@ def _on_bounds(sets: Any, plan: Plan[Any], fields: Fields, inward: np.ndarray) -
     ladder = np.array(_LADDER)[:, None] * (each * inward[:, None])[:, :, None]
     rises = _rises(sets, found.x, ladder)
     stands = ~is_open(found) & (found.cost <= fields.cost + _NO_GAIN)
-    stands &= np.all(rises >= -_NO_GAIN, axis=(1, 2)) & np.all(rises.max(axis=2) > _NO_GAIN, axis=1, where=each.any(axis=2))
+    stands &= np.all(rises >= -_NO_GAIN, axis=(1, 2)) & np.all(
+        rises.max(axis=2) > _NO_GAIN, axis=1, where=each.any(axis=2)
+    )
     stands &= np.all(rises[..., 0] <= _NO_GAIN, axis=1, where=is_inside)
     count = is_held.sum(axis=1, dtype=np.int32)
     counts = {"estimated": found.estimated + count, "dof": np.maximum(found.dof - count, 0)}

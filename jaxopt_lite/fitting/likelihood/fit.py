@@ -27,7 +27,6 @@ class LikelihoodFit(Fit):
     predict = _only_of_curves("predict")
     band = _only_of_curves("band")
     _statistics = ()
-    _bound_note = "On a bound, and held there for the errors of the others"
 
     @property
     def aic(self) -> Any:
@@ -41,11 +40,6 @@ class LikelihoodFit(Fit):
                 self.x.dtype
             )
         return cost - 2 * self.log_likelihood
-
-    @property
-    def undetermined(self) -> dict[str, Any]:
-        is_unknown = (self._errors() == np.inf) & ~self._fields["at_bound"]
-        return self._by_name(is_unknown & self.success[..., None])
 
     def _known_misfit(self, rows: np.ndarray) -> None:
         return None

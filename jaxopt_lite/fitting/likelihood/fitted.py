@@ -38,7 +38,9 @@ class FittedSets(Fitted):
         x = self.fields.x[:, self.free].astype(self.curves.precision.dtype)
         sets, x = self.curves.quiet(), self.curves.as_variables(x)
         if self.distribution is not None:  # whose first starts were found with the answers
-            sets = sets.with_first(np.where(self.fields.at_bound[:, self.free], sets.given_starts(), x))
+            sets = sets.with_first(
+                np.where(self.fields.at_bound[:, self.free], sets.given_starts(), x)
+            )
         return sets.starting(x)
 
     def _check_unchanged(self, rows: np.ndarray) -> None:
@@ -88,7 +90,10 @@ class FittedSets(Fitted):
         centres = Centres(fields.x, covariance, sets.compute(Cost), critical, critical**2 / 2)
         variables = sets.objective.variables
         shared = np.flatnonzero(variables.links[list(sets.objective.shared)].any(axis=0)).tolist()
-        ends, (lower, upper) = profile_intervals(sets, centres, rows, shared), sets.take(rows).sides_of_estimates()
+        ends, (lower, upper) = (
+            profile_intervals(sets, centres, rows, shared),
+            sets.take(rows).sides_of_estimates(),
+        )
         # The likelihood may have no value on the bound itself.
         is_low, is_held = fields.x[rows] - lower < upper - fields.x[rows], fields.at_bound[rows]
         is_held &= np.isin(np.arange(len(self.free)), list(variables.plain_places))
@@ -116,7 +121,7 @@ class FittedSets(Fitted):
             return own(in_users_terms(fields, sets.take(rows)), rows)
 
         scheme, estimates = (
-            Scheme(self._resampled, True, self.dof),
+            Scheme(self._resampled, True, dof=self.dof),
             own(self._free_fields().take(rows), rows),
         )
         ends = bootstrap_intervals(sets, scheme, of_refits, estimates, rows, level, resamples, seed)

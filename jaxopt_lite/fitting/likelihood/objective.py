@@ -68,7 +68,6 @@ class Likelihood(SearchObjective):
     variables: Parametrisation
     priors: tuple[int, ...] = ()  # the entries that have one
     is_sandwich: bool = False
-    is_penalised: bool = False  # so that it may have more parameters than data
     shared: tuple[int, ...] = ()  # as in `CurveResiduals`
     with_others: bool = False
     cost_only: bool = False
@@ -82,7 +81,7 @@ class Likelihood(SearchObjective):
         return found
 
     def _beside_data(self, x: Array, problem: Problem) -> Array:
-        observed, cost = problem.extra, jnp.zeros((), x.dtype)
+        observed, cost = problem.extra, jnp.zeros((), x.dtype) + problem.penalty(x)
         if self.priors:
             entries = self.variables.entries(x)[np.array(self.priors)]
             gaps = (entries - observed.prior.mean) * observed.prior.weight
@@ -110,7 +109,7 @@ class Likelihood(SearchObjective):
         entries = jnp.sum(y == y if given is None else (y == y) & (given > 0), dtype=np.int32)
         needed = jnp.sum(varied_in(problem), dtype=np.int32) - len(self.priors)
         # A function that sums for itself may have most of its data elsewhere.
-        least = jnp.maximum(needed, 1) if self.terms.are_aligned and not self.is_penalised else 1
+        least = jnp.maximum(needed, 1) if self.terms.are_aligned and problem.l1 is None else 1
         return first_status(*cases, (entries < least, Status.TOO_FEW_POINTS))
 
     def conclude(self, point: Point, status: Array, problem: Problem) -> Fields:
@@ -129,12 +128,17 @@ class Likelihood(SearchObjective):
     def _estimated(self, point: Point, problem: Problem, normals: Array | None = None) -> Fields:
         """The covariance is that of the variables, with those on a bound held there."""
         x, varied, observed = point.x, varied_in(problem), problem.extra
-        at_bound = problem.region.touches(x) & varied
+        at_bound = problem.region.touches(x) | (
+            problem.l1 is not None and (x == 0) & (problem.l1 > 0)
+        )
+        at_bound &= varied
         free, is_rough = varied & ~at_bound, self.derivatives not in ("autodiff", "patched")
         inverse, known = inverse_information(point.hessian, free, normals, by_differences=is_rough)
         covariance = self._sandwich(inverse, x, free, problem) if self.is_sandwich else inverse
         weights = self.terms.weights(jnp, observed.y, observed.weights)
         estimated = jnp.sum(varied, dtype=np.int32)
+        if problem.l1 is not None:
+            estimated -= jnp.sum(varied & (x == 0) & (problem.l1 > 0), dtype=np.int32)
         if normals is not None:
             estimated -= jnp.sum(problem.sides.lower == problem.sides.upper, dtype=np.int32)
         dof = jnp.sum(weights != 0, dtype=np.int32) - estimated

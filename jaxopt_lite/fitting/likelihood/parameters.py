@@ -11,6 +11,7 @@ from ...engine.program import Rows
 from ...intake.arrays import as_array, namespace
 from ...intake.bounds import checked_region
 from ...intake.names import check_names
+from ...intake.penalty import checked_weights
 from ..arguments.parameters import Parameters, declared, declared_names
 from ..arguments.parametrisation import DOMAINS, MAPPED, Parameter, Parametrisation
 
@@ -85,6 +86,18 @@ class ArrayParameters(Parameters):
         if not self.variables.is_mapped:
             return entries
         return Rows(self.variables.coordinates(entries.array[:].astype(dtype)), dtype)
+
+    def l1(self, l1: Any, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+        if l1 is None or not (variables := self.variables).is_mapped:
+            return super().l1(l1, batch, dtype)
+        if not isinstance(l1, Mapping) or any(
+            p.domain and p.name in l1 for p in variables.parameters
+        ):
+            raise ValueError("With domains, give l1 as a dict by name, for the other parameters.")
+        weights = super().l1(l1, batch, dtype)
+        own = variables.side(getattr(weights, "array", weights), 0) * 1.0
+        is_plain = np.isin(np.arange(own.shape[-1]), list(variables.plain_places.values()))
+        return checked_weights(namespace(own).where(is_plain, own, 0), dtype)
 
     def region(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> Region:
         if self._box is None and not self.domains and not self.natural_sides:

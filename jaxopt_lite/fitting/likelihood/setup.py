@@ -27,6 +27,7 @@ from ...solve.drivers import check_differentiable
 from ...tracing.mentions import mentions
 from ...tracing.typed import Convention, Operands, Typed
 from ..arguments.binding import Binding, NamedInputs, check_used, own_type
+from ..arguments.data import for_each_of
 from ..arguments.masks import Mask
 from ..arguments.predictors import Structure
 from ..arguments.request import Request
@@ -93,7 +94,7 @@ class LikelihoodSetup(FitCall):
             raise ValueError(f"p0 needs a start for {', '.join(lacking)}, as a dict by name.")
         data = request.data.read(precision.dtype, parameters.start_batch)
         parameters.shape(data.batch, options.domains, as_arrays=as_arrays)
-        shapes = None
+        data, shapes = for_each_of(data, parameters.path(request.l1)), None
         if family is not None:
             shapes = family.valid_shapes({**request.inputs, **(request.fixed or {})})
             parameters.natural_sides = family.sides(shapes)
@@ -280,10 +281,16 @@ class LikelihoodSetup(FitCall):
             options.stop, dtype, steps=method.default_steps(size), derivatives=derivatives
         )
         observed = Observed(
-            sample.y, weights=sample.weights, first=own.x0, prior=self.prior(own), wanted=sample.wanted
+            sample.y,
+            weights=sample.weights,
+            first=own.x0,
+            prior=self.prior(own),
+            wanted=sample.wanted,
         )
         inputs = Inputs(tuple(prepared.constants), own.fixed, ())
-        problem = Problem(own.x0, own.region, prepared.with_noise(limits), inputs, observed, sides)
+        problem = Problem(
+            own.x0, own.region, prepared.with_noise(limits), inputs, observed, sides, l1=own.l1
+        )
         part: Part[Likelihood] = Part(
             Driver(objective, method), problem, sample.count, sample.members
         )

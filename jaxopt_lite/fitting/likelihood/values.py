@@ -46,12 +46,15 @@ class Sums(Once[Array]):
 
 
 class LikelihoodCheck(Check):
-    """It compares the log-likelihood, which has no priors in it."""
+    """It compares the log-likelihood, which has no priors and no penalty in it."""
 
-    def _seen(self, fields: Fields, place: int) -> np.ndarray | None:
+    def _seen(self, fields: Fields, place: int, row: int) -> np.ndarray | None:
         if fields.status[place] in (Status.TOO_FEW_POINTS, Status.MASKED):
             return None
-        return super()._seen(fields._replace(fun=fields.log_likelihood), place)
+        return super()._seen(fields._replace(fun=fields.log_likelihood), place, row)
+
+    def _penalty(self, row: int, x: np.ndarray) -> float:
+        return 0.0
 
     def _measured(self, row: int, values: np.ndarray, length: int) -> tuple[np.ndarray, float]:
         objective: Any = self.driver.objective

@@ -26,6 +26,7 @@ from ..curves import CurvePart, Curves
 from ..knots import BeyondKnots
 from ..starting.fitting import FoundStarts
 from ..uncertainty.statistics import FittedValues, standard_errors
+from .outputs import PerOutput
 from .pointwise import AtPoints, OfPoints, lazily
 
 _MOST_ROUNDS, _UNDAMPED = 100, 12
@@ -43,7 +44,8 @@ def _as_size(found: Any) -> Any:
 def _sigma_of_data(sigma: OfPoints, part: CurvePart) -> np.ndarray:
     y = np.nan_to_num(part.problem.extra.y.read(slice(None)), nan=0, posinf=0, neginf=0)
     least = _FLOOR * np.abs(y).max(axis=1, keepdims=True)
-    found = _as_size(sigma(part, np.where(np.abs(y) < least, least, y)))
+    values = 0 * y if isinstance(sigma, PerOutput) else np.where(np.abs(y) < least, least, y)
+    found = _as_size(sigma(part, values))
     largest = found.max(axis=1, keepdims=True)
     return np.where(found > 0, found, np.where(largest > 0, largest, 1))
 
@@ -80,7 +82,13 @@ class Reweighted(Stage[Curves]):
 
     @property
     def option(self) -> str:  # type: ignore[override]
-        return "A function as sigma" if self.sigma else "A prior without absolute_sigma=True"
+        return (
+            "sigma='per_output'"
+            if isinstance(self.sigma, PerOutput)
+            else "A function as sigma"
+            if self.sigma
+            else "A prior without absolute_sigma=True"
+        )
 
     def at(self, curves: Curves, x: np.ndarray, scale: np.ndarray | None = None) -> Curves:
         """With the weights of these answers, which are computed when they are read."""
@@ -137,7 +145,11 @@ class Reweighted(Stage[Curves]):
     ) -> Stationary:
         """The weights follow the answer, though they are constants to its gradient."""
         observed = problem.extra
-        if self.sigma:
+        if isinstance(self.sigma, PerOutput):
+            observed = observed._replace(
+                sigma=self.sigma.sizes(observed.y - objective.model(at.x, problem))
+            )
+        elif self.sigma:
             values = problem._replace(aux=objective.model(at.x, problem))
             observed = observed._replace(
                 sigma=_as_size(AtPoints(objective.pointwise).compute(values))

@@ -22,6 +22,7 @@ class Scheme(NamedTuple):
     # (fits that start at their answers, their rows, a generator) -> those with new data
     simulated: Callable[[Any, np.ndarray, np.random.Generator], Any]
     by_percentiles: bool  # and not studentised
+    stage: Any = None  # that a refit needs
     dof: np.ndarray | None = None  # if points are resampled, whose spread is itself uncertain
 
 
@@ -79,7 +80,7 @@ def bootstrap_intervals(
             f"resamples must be a whole number, at least {least} at this level; got {resamples!r}."
         )
     random, objective, (values, stderr) = np.random.default_rng(seed), fitted.objective, estimates
-    simulated, plain, dof = scheme
+    simulated, plain, stage, dof = scheme
 
     def quantiles(refits: Fields, piece: Any) -> np.ndarray:
         measured = measure(refits, np.tile(chosen[piece], resamples))
@@ -97,7 +98,7 @@ def bootstrap_intervals(
             pieces = []
             for piece in fitted.take(chosen).in_pieces(resamples):
                 rows = np.tile(chosen[piece], resamples)
-                refit = simulated(fitted.take(rows), rows, random).refit()
+                refit = simulated(fitted.take(rows), rows, random).refit(stage)
                 pieces.append(quantiles(refit.fields, piece))
         reach = np.concatenate(pieces, axis=1) * unit
         if dof is not None:

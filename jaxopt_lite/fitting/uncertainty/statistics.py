@@ -92,9 +92,12 @@ class FittedValues(Once[FittedPoints]):
 
     def compute(self, problem: Problem) -> FittedPoints:
         values = self.objective.model(problem.x0, problem)
+        errors = self.objective.standardised(problem.extra.y - values, problem)
+        if self.objective.is_orthogonal:
+            errors = -self.objective.residuals(problem.x0, problem)
         return FittedPoints(
             values=values,
-            errors=self.objective.standardised(problem.extra.y - values, problem),
+            errors=errors,
             present=self.objective.present(problem),
         )
 
@@ -130,7 +133,10 @@ def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
     moments = Moments(*sums.moments.T)
     xp = jnp if curves.precision.traced else np
     with np.errstate(all="ignore"):
-        points, estimated = moments.points, moments.points - dof + (not objective.knows_variance)
+        points, estimated = (
+            moments.points,
+            moments.points - dof + objective.variances * (not objective.knows_variance),
+        )
         # A sum that has underflowed must not pass for an exact fit.
         lost = (sums.total_squares > 0) & is_extreme(sums.total_squares) & is_extreme(sums.sse)
         lost |= (sums.total_squares == 0) & (sums.varies > 0)
@@ -138,8 +144,9 @@ def summarise(curves: Curves, x: Any, dof: Any) -> Summary:
         misfit = 2 * sums.cost
         if not objective.knows_variance:
             misfit = points * (xp.log(misfit / points) + 1)
-        # A robust loss is not a likelihood.
-        deviance = (misfit + sums.constant) * (np.nan if objective.loss in ROBUST else 1)
+        # A robust loss is no likelihood, and errors in x have a parameter for each point.
+        is_other = objective.loss in ROBUST or objective.is_quantile or objective.is_orthogonal
+        deviance = (misfit + sums.constant) * (np.nan if is_other else 1)
         variance = xp.where(lost, np.inf, objective.variance(xp, moments, dof))
         return Summary(
             cost=own_cost,
