@@ -24,7 +24,7 @@ from ..core.outcome import Doubt, Fields, Outcome
 from ..host.files import PARTIAL, PathLike, patiently, replace, replacing
 from ..results.archive import DamagedError, check_format, read_archive, write_archive
 
-_FORMAT, _VERSION = "jaxopt-lite checkpoint", 2
+_FORMAT, _VERSION = "jaxopt-lite checkpoint", 3
 _MANIFEST = "manifest.json"
 _ABANDONED_SECONDS = 3600
 

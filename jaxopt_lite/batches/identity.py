@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ..core.problem import Problem
 from ..core.stop import Stop
@@ -109,7 +109,7 @@ class Probe(Once[Probed]):
         return Probed(probe_sums(values), value)
 
 
-def probe_sums(values: Any) -> Any:
+def probe_sums(values: Array) -> Array:
     values = jnp.where(jnp.isfinite(values), values, 0)
     weights = 1 / (1 + lax.iota(np.int32, len(values)) % 61).astype(values.dtype)
     return jnp.stack([jnp.abs(values).sum(), values.sum(), values @ weights])

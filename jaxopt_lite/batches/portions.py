@@ -21,6 +21,7 @@ from ..tracing.size import xla_seconds
 from .execution import POLL_SECONDS, Crew, Execution, Tally, in_thread
 from .in_python import run_in_python
 
+_LARGE_PRODUCTS = "its products of matrices are large, and XLA has the quicker ones"
 _WITHOUT_A_THREAD = 8  # problems
 _LAUNCHES_AT_ONCE = 4  # on an accelerator: the others are sent or fetched while one runs
 
@@ -30,6 +31,8 @@ def chosen(program: Program[T], data: Any, execution: Execution) -> tuple[Compil
     leaves, structure = jax.tree.flatten(data)
     code = compiled(Signature.of(program, structure, leaves))
     devices, size_factor = execution.home.devices, execution.size_factor
+    if execution.watch.is_for_xla:
+        return code, code.xla(devices), _LARGE_PRODUCTS
     return code, *code.choose(execution.backend, devices, size_factor, execution.is_on_host)
 
 

@@ -20,7 +20,6 @@ from ..engine.python.caller import Caller, Operand, Refusals, quietly
 from ..host.private import is_as_known
 from ..host.resources import usable_cores
 from .execution import Execution
-from .watch import Watch
 
 _RECOUNT_SECONDS = 5.0
 # Two threads that miss the cache at once would each unpickle, and compile, their own solver.
@@ -72,7 +71,7 @@ def solve_watched(
     solve: Callable[[Any, int, Execution], Outcome], data: Any, count: int, execution: Execution
 ) -> Outcome:
     """A chunk carries its own count of refusals, since it may be sent back or saved."""
-    watch = Watch(has_warned=True, python_seconds=execution.watch.python_seconds)
+    watch = dataclasses.replace(execution.watch.fresh(), has_warned=True)
     outcome = solve(data, count, dataclasses.replace(execution, watch=watch))
     return outcome._replace(refusals=(watch.refusals.count, watch.refusals.first))
 
@@ -99,7 +98,7 @@ class Remote:
     def __init__(self, solve: Callable[[Any, int, Execution], Outcome], asked: Execution) -> None:
         assert asked.executor is not None
         self._executor, self._counted, self._workers = asked.executor, -float("inf"), 1
-        watch = Watch(python_seconds=asked.watch.python_seconds)
+        watch = asked.watch.fresh()
         self._execution = Execution(
             asked.backend, asked.threads, False, fallback=asked.fallback, watch=watch
         )

@@ -20,7 +20,12 @@ class Watch:
     has_warned: bool = False
     # What a traced call would take in Python, for as long as it can still be redone there.
     python_seconds: float = math.inf
+    is_for_xla: bool = False  # by the work that its function does
     began: float = dataclasses.field(default_factory=time.monotonic)
+
+    def fresh(self) -> "Watch":
+        """For a chunk, which counts its own refusals."""
+        return Watch(python_seconds=self.python_seconds, is_for_xla=self.is_for_xla)
 
     def weigh(self, compiling: float) -> None:
         """Raise if compiling would take long, and longer than Python."""

@@ -14,6 +14,8 @@ from ..core.status import Status, count_statuses, describe_counts
 from ..fitting.answers import report
 from ..fitting.curve_fit import curve_fit
 from ..fitting.fit import Fit
+from ..fitting.fit_likelihood import fit_likelihood
+from ..fitting.likelihood.distributions import Family
 from ..intake.names import check_names
 from ..plot.canvas import plain
 from ..results.tables import named
@@ -23,6 +25,7 @@ from .comparing import compare
 from .dataset import Dataset, FitCommand, read_dataset
 from .derived import as_functions, derived_columns, parse_derived
 from .equations import System, parse_system
+from .families import check_options, family_in
 from .files import Dialect
 from .formula import Expression, parse_relation
 from .options import (
@@ -92,9 +95,16 @@ def check(time: bool) -> int:
 @click.option(
     "--sigma", metavar="FORMULA", help="The points' errors: a column, or a formula of columns."
 )
-@click.option("--weights", metavar="FORMULA", help="The same as 1 / sigma^2.")
+@click.option(
+    "--weights", metavar="FORMULA", help="The same as 1 / sigma^2; for a distribution, counts."
+)
 @click.option("--absolute-sigma", is_flag=True, help="The errors are known in size.")
-@click.option("--loss", type=click.Choice(["linear", *ROBUST, "poisson"]), default="linear")
+@click.option(
+    "--loss",
+    type=click.Choice(["linear", *ROBUST, "poisson", "absolute", "quantile"]),
+    default="linear",
+)
+@click.option("--quantile", type=float, help="With that loss, the share of points below the curve.")
 @click.option(
     "--f-scale", type=float, default=1.0, help="The residual at which a robust loss sets in."
 )
@@ -131,7 +141,7 @@ def fit(
 
     In "rate ~ Vm * conc / (K + conc)" the names of columns are data, and the others are parameters.
     Put a name with spaces or units in backticks: `conc (mM)`. With --ode the right side may use
-    the states, as in "y ~ B".
+    the states, as in "y ~ B". In "wind ~ genextreme" it is a distribution of scipy.stats.
     """
     check_targets(output, plot, data)
     start, fixed = (numbers_by_name(f"--{name}", given[name]) for name in ("start", "fixed"))
@@ -148,22 +158,25 @@ def fit(
     derived = as_functions(formulas, dataset.parameters)
     if unstarted := [name for name in dataset.parameters if name not in {*start, *fixed}]:
         note(f"Parameters with no --start, which is found from the data: {', '.join(unstarted)}.")
-    sigma = dataset.sigma
-    if sigma is not None and given["weights"] is not None:
-        with np.errstate(all="ignore"):  # a negative weight must fail, and not pass for a gap
-            sigma = np.where(sigma < 0, sigma, 1 / np.sqrt(sigma))
-    found = curve_fit(
-        dataset.model,
-        dataset.predictors,
-        dataset.y,
-        start,
-        sigma=sigma,
-        bounds=bounds or None,
-        fixed=fixed,
-        shared=shared,
-        by=dataset.by,
-        **{name: given[name] for name in ("absolute_sigma", "loss", "f_scale", "starts", "seed")},
-    )
+    options: dict[str, Any] = {
+        "bounds": bounds or None,
+        "fixed": fixed,
+        "shared": shared,
+        "by": dataset.by,
+    }
+    options |= {name: given[name] for name in ("starts", "seed")}
+    if isinstance(request.model, Family):
+        family = request.model.distribution
+        found = fit_likelihood(family, dataset.y, start, weights=dataset.sigma, **options)
+    else:
+        options |= {name: given[name] for name in ("absolute_sigma", "loss", "f_scale", "quantile")}
+        sigma = dataset.sigma
+        if sigma is not None and given["weights"] is not None:
+            with np.errstate(all="ignore"):  # a negative weight must fail, and not pass for a gap
+                sigma = np.where(sigma < 0, sigma, 1 / np.sqrt(sigma))
+        found = curve_fit(
+            dataset.model, dataset.predictors, dataset.y, start, sigma=sigma, **options
+        )
     columns = found.to_polars().get_columns()[dataset.by is not None :]
     table = [*dataset.labels, *((c.name, c) for c in columns), *derived_columns(found, derived)]
     write_table(pl.DataFrame(named(table)), output)
@@ -206,9 +219,16 @@ def _request(formula: str | None, given: dict[str, Any], mentions: dict[str, Any
         )
     if given["f_scale"] != 1 and given["loss"] not in ROBUST:
         raise ValueError(f"--f-scale needs a robust --loss: {', '.join(ROBUST)}.")
+    if (given["loss"] == "quantile") != (given["quantile"] is not None):
+        raise ValueError("--loss quantile and --quantile go together, as in --quantile 0.9.")
     response, model = _relation(formula, given)
+    family = family_in(model, mentions["fixed"])
+    known = family.names if family else [name.text for name in model.names]
     for option, names in mentions.items():
-        check_names(names, [name.text for name in model.names], f"--{option}", "the model's names")
+        check_names(names, known, f"--{option}", "the model's names")
+    if family is not None:
+        check_options(given)
+        return FitCommand(response, family, spread, given["by"], given["wide"], ())
     declared = list(dict.fromkeys(name for names in mentions.values() for name in names))
     return FitCommand(response, model, spread, given["by"], given["wide"], declared)
 
@@ -236,13 +256,13 @@ def _picture(found: Fit, dataset: Dataset) -> Any:
     """One fit in full, or the worst of several."""
     if np.size(found.status) == 1:
         ax = pictures.fit(found.at((0,)) if np.ndim(found.status) else found)
-        ax.set_ylabel(plain(dataset.response))
+        (ax.set_ylabel if dataset.predictors else ax.set_xlabel)(plain(dataset.response))
         if len(dataset.predictors) == 1:
             ax.child_axes[0].set_xlabel(plain(*dataset.predictors))
         return ax.figure
     labels = [", ".join(row) for row in zip(*(texts for _, texts in dataset.labels))]
     figure = pictures.worst(found, labels=labels)[0].figure
-    figure.supylabel(plain(dataset.response))
+    (figure.supylabel if dataset.predictors else figure.supxlabel)(plain(dataset.response))
     if len(dataset.predictors) == 1:
         figure.supxlabel(plain(*dataset.predictors))
     return figure

@@ -1,4 +1,4 @@
-"""From a table and a formula to the arguments of `curve_fit`."""
+"""From a table and a formula to the arguments of a fit."""
 
 import dataclasses
 import functools
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
+from ..fitting.likelihood.distributions import Family
 from .curves import Labels, refuse_pooled_blocks
 from .equations import System, in_order
 from .files import Dialect, Note
@@ -23,7 +24,7 @@ from .table import Table, mention, open_table
 
 class FitCommand(NamedTuple):
     response: Expression | None  # None if it is the state of an ODE that the file holds
-    model: Expression | System
+    model: Expression | System | Family
     sigma: str | None  # a column or a formula
     by: Sequence[str]
     wide: bool
@@ -69,7 +70,12 @@ def _spread(text: str, roles: Roles) -> Expression:
 
 def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: Note) -> Dataset:
     response, model, spread_text, by, wide, declared = request
-    used = [name.text for part in (response, model) if part is not None for name in part.names]
+    used = [
+        name.text
+        for part in (response, model)
+        if isinstance(part, Expression | System)
+        for name in part.names
+    ]
     used += list(model.rates) if isinstance(model, System) and response is None else []
     names = [name for name in (*used, *by, *listed(by)) if name not in declared]
     table = open_table(content, names, dialect, note, wide=wide)
@@ -89,7 +95,10 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
     observed = {} if wide else _columns_of(response, roles)
     sigma = None if spread_text is None else _spread(spread_text, roles)
     spread = _columns_of(sigma, roles)
-    predictors, parameters = roles.of_model(model.names, [*labels, *observed.values()], note)
+    if isinstance(model, Family):
+        predictors, parameters = dict[str, int](), model.names
+    else:
+        predictors, parameters = roles.of_model(model.names, [*labels, *observed.values()], note)
     if not parameters:
         raise ValueError(
             "Every name in the model is a column, so there is no parameter to fit. Rename the "
@@ -106,13 +115,16 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
     groups, columns = named.finish(note)
     numbers, lines = numerals.finish(groups)
     values = {name: numbers[place] for name, place in places.items()}
-    refuse_pooled_blocks(table, lines, values[next(iter(predictors))], groups)
+    refuse_pooled_blocks(
+        table, lines, values[next(iter(predictors))] if predictors else 0.0 * lines, groups
+    )
     if wide:
         unnamed = [k for k in curves if not table.header[k]]
         if left := [k + 1 for k in unnamed if not np.isnan(numbers[k]).all()]:
             note(f"Left out, with no name in the header: {mention('column', left)}.")
         curves = [k for k in curves if table.header[k]]
-        note(f"The model reads {', '.join(predictors)}; each other column is a curve.")
+        read = f"The model reads {', '.join(predictors)}; each other column is a curve."
+        note(read if predictors else "Each column is a data set.")
         if not curves:
             raise ValueError("With --wide each further column is a curve, but there is none.")
         values[response.names[0].text] = np.stack([numbers[k] for k in curves])
@@ -127,7 +139,7 @@ def read_dataset(content: bytes, request: FitCommand, dialect: Dialect, note: No
         x, y, errors, groups = jax.tree.map(
             lambda a: a[..., order] if a.ndim else a, (x, y, errors, groups)
         )
-    function = _function(model, parameters)
+    function = model.function if isinstance(model, Family) else _function(model, parameters)
     return Dataset(function, parameters, x, y, errors, groups, columns, response.text)
 
 

@@ -40,6 +40,11 @@ def uniform(key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     return ((_bits(key, shape) >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
+def below(key: Any, shape: tuple[int, ...], end: int) -> Any:
+    """Whole numbers from 0."""
+    return (_bits(key, shape) % np.uint32(end)).astype(np.int32)
+
+
 def bell(key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """Of mean 0 and variance 1: the sum of four bytes, which is as good as normal to a search."""
     bits = _bits(key, shape)

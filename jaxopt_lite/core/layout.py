@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -36,3 +38,17 @@ class Layout:
             for leaf, shape in zip(leaves, self.shapes)
         ]
         return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """The leaves of a module that are no variables, such as its activation functions."""
+
+    structure: Any
+    leaves: tuple[tuple[int, Any], ...]  # with their places
+
+    def around(self, variables: Any) -> Any:
+        """The module, from one that has None in their places."""
+        own, held = iter(jax.tree.leaves(variables)), dict(self.leaves)
+        places = range(self.structure.num_leaves)
+        return self.structure.unflatten(held[k] if k in held else next(own) for k in places)

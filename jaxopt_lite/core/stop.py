@@ -101,6 +101,7 @@ class Limits(NamedTuple):
     x_scale: Any = None  # the size of each variable, which shapes the steps, if it is known
     diff_step: Any = None  # of finite differences, relative to each variable
     listener: Any = None  # it hears of each step, on the Python back end
+    hyperparams: Any = None  # of an Optax method, by name
     targets: Any = None  # of a `Meter`
 
 

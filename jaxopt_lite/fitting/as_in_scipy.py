@@ -8,6 +8,7 @@ from ..core.status import Status
 from ..engine.program import Rows
 from ..intake.scipy_calls import ScipyExtras
 from ..intake.stacks import in_blocks
+from .answers.fitted_curves import FittedCurves
 from .arguments.data import Data
 from .fit import Fit
 from .starting.programs import Linearised
@@ -54,6 +55,7 @@ def full_output(fit: Fit) -> tuple[Any, ...]:
     from scipy import linalg
 
     source, _ = fit._source("full_output")
+    assert isinstance(source, FittedCurves)
     residuals, rows = (a[0] for a in source.curves.starting(source.x).compute(Linearised))
     info = {"nfev": fit.nfev, "fvec": residuals}
     if np.isfinite(rows).all() and np.isfinite(residuals).all():

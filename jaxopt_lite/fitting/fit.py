@@ -85,6 +85,12 @@ class Fit(Predicting):
             [1.72 2.2 ]
         """
         check_method(method, ("t", "profile", "bootstrap"), resamples, seed)
+        low, high = map(self._by_name, self._ends(level, method, resamples, seed))
+        return {name: (low[name], high[name]) for name in low}
+
+    def _ends(
+        self, level: float, method: str, resamples: int | None = None, seed: Any = None
+    ) -> tuple[Any, Any]:
         low, high = self._t_interval(level)
         if method == "profile" and "quantile" in self._more:
             raise ValueError(
@@ -101,10 +107,7 @@ class Fit(Predicting):
             found = self._of_fitted(f"A {method} interval", compute)
             ends[..., self._model.free_places] = np.moveaxis(found, -2, 0)
             low, high = map(self._like_x, ends)
-        return {
-            name: (a, b)
-            for (name, a), b in zip(self._by_name(low).items(), self._by_name(high).values())
-        }
+        return low, high
 
     def likelihood_ratio(self, nested: "Fit") -> LikelihoodRatio:
         """Wilks's test of whether this model fits better than one that is a special case of it.
@@ -114,7 +117,7 @@ class Fit(Predicting):
 
         Returns:
             `(statistic, dof, pvalue)`, each with the batch's shape, and NaN where a fit failed or
-            the nested one is the higher. With `shared` in either, they are those of the whole batch.
+            the nested one is the higher. With `shared` in either, they are the whole batch's.
 
         Raises:
             ValueError: the two differ in their batch or their observations, `nested` has no fewer

@@ -5,7 +5,7 @@ then plain residuals, whose normal matrix is the Schur complement of Boggs, Byrd
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class _Feet(NamedTuple):
     squares: Array  # of the distances
     step: Array  # Gauss and Newton's from there
     length: Array  # the share of it to try next
-    count: Array
+    turns: Array
 
 
 def with_slopes(residuals: Residuals, shifts: Array, *, is_exact: bool) -> tuple[Array, Array]:
@@ -57,10 +57,10 @@ def distances(
     residuals: Residuals,
     held: Residuals,
     shape: tuple[int, int],
-    dtype: np.dtype,
+    dtype: np.dtype[Any],
     *,
     is_exact: bool,
-) -> Array:  # type: ignore[type-arg]
+) -> Array:
     """Signed, and NaN where no foot is found. `held` is `residuals` without any derivative.
 
     A distance is stationary in its foot and in the normal there. So it has its exact slopes with
@@ -78,10 +78,10 @@ def distances(
         length = where(before > left, feet.length * before / (before - left), _LENGTHS[1])
         length = where(is_nearer, jnp.clip(length, *_LENGTHS), feet.length / 4)
         kept = (where(is_nearer, new, old) for new, old in zip(found, feet))
-        return _Feet(*kept, length, feet.count + 1)  # type: ignore[call-arg]
+        return _Feet(*kept, length, feet.turns + 1)  # type: ignore[call-arg]
 
     def goes_on(feet: _Feet) -> Array:
-        return jnp.any(jnp.abs(feet.step) > least) & (feet.count < _MOST_STEPS)
+        return jnp.any(jnp.abs(feet.step) > least) & (feet.turns < _MOST_STEPS)
 
     first = _at(held, jnp.zeros(shape, dtype), is_exact)
     feet = lax.while_loop(goes_on, advance, _Feet(*first, jnp.ones(shape[1], dtype), counter()))

@@ -1,8 +1,8 @@
 """Parameters that all curves share.
 
 For given shared values each curve is fitted alone, which makes the total cost a function of those
-few values. Its gradient and its Hessian, or Gauss and Newton's, are sums over the curves (a Schur complement), and
-the usual driver minimises it. Time and memory are linear in the number of curves.
+few values. Its gradient and its Hessian, or Gauss and Newton's matrix, are sums over the curves (a
+Schur complement), and the usual driver minimises it. Time and memory are linear in the curves.
 """
 
 import dataclasses

@@ -15,6 +15,7 @@ from ..core.bounds import Region
 from ..core.method import Needs
 from ..core.stop import Limits
 from ..engine.python.function import Guide, PythonFunction
+from ..host.devices import default_devices
 from ..host.jax_version import is_being_traced
 from ..intake.arrays import Precision, needs_float64
 from ..tracing.errors import (
@@ -26,11 +27,13 @@ from ..tracing.errors import (
 from ..tracing.forms import TracedForm, Tracer, as_it_is, trace_form
 from ..tracing.mentions import Mentions
 from ..tracing.remembered import mentions_or_recall, trace_or_recall
-from ..tracing.size import LONG_COMPILE_SECONDS, native_seconds, python_seconds
+from ..tracing.size import LONG_COMPILE_SECONDS, native_seconds, python_seconds, suits_xla
 from ..tracing.traced import Traced
 from ..tracing.typed import Convention, Operands, Source
 from .in_python import guide_for
 from .reference import AGREED, Reference, row_of
+
+_ALIGNMENT, _WORTH_ALIGNING = 64, 1 << 20  # bytes
 
 
 class Prepared(NamedTuple):
@@ -70,11 +73,39 @@ class Prepared(NamedTuple):
             watch.python_seconds = python_seconds(jaxpr, variables, problems, is_jax=self.is_jax)
             watch.weigh(native_seconds(jaxpr, needs))
 
+    def placed(
+        self, problems: int, execution: Execution, *, is_training: bool = False
+    ) -> "Prepared":
+        """Where its work suits XLA, the call goes there, with shared data that it need not copy."""
+        is_ours = execution.backend == "auto" and not is_being_traced()
+        is_ours &= (execution.home.devices or default_devices())[0].platform == "cpu"
+        if not is_ours or not isinstance(self.function, Traced):
+            return self
+        execution.watch.is_for_xla = suits_xla(
+            self.function.jaxpr, problems, is_training=is_training
+        )
+        if not execution.watch.is_for_xla:
+            return self
+        constants, operands = (list(map(_aligned, own)) for own in (self.constants, self.operands))
+        return self._replace(constants=constants, operands=operands)
+
     def with_noise(self, limits: Limits) -> Limits:
         if not isinstance(self.function, PythonFunction):
             return limits
         guide: Guide = self.constants[0]
         return limits._replace(noise=guide.noise.astype(limits.ftol.dtype))
+
+
+def _aligned(leaf: Any) -> Any:
+    """XLA copies any other array at each launch."""
+    is_large = type(leaf) is np.ndarray and leaf.nbytes >= _WORTH_ALIGNING
+    if not is_large or (leaf.flags.c_contiguous and not leaf.ctypes.data % _ALIGNMENT):
+        return leaf
+    memory = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[first : first + leaf.nbytes].view(leaf.dtype).reshape(leaf.shape)
+    copy[...] = leaf
+    return copy
 
 
 class Starts(NamedTuple):

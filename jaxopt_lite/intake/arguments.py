@@ -1,7 +1,9 @@
 """The start and arguments of a call, checked and split into what is shared and what is batched."""
 
+import copy
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.layout import Layout
+from ..core.layout import Held, Layout
 from ..engine.program import Rows
 from ..tracing.snapshot import snapshot
 from ..tracing.typed import Convention, Form, Hessian, Operands, Source, Typed, as_jax
@@ -41,6 +43,17 @@ def _leaf_axes(in_axes: Any, values: tuple[Any, ...]) -> list[int | None]:
     return axes
 
 
+def _without_held(x0: Any) -> tuple[Any, Held | None]:
+    """As in Equinox: beside functions or flags, only arrays of floats are variables."""
+    leaves, structure = flatten(x0)
+    is_float = [getattr(getattr(leaf, "dtype", None), "kind", "") == "f" for leaf in leaves]
+    if not any(is_float) or not any(callable(leaf) or type(leaf) is bool for leaf in leaves):
+        return x0, None
+    held = tuple((k, leaf) for k, leaf in enumerate(leaves) if not is_float[k])
+    variables = structure.unflatten(leaf if own else None for leaf, own in zip(leaves, is_float))
+    return variables, Held(structure, held)
+
+
 class Piece(NamedTuple):
     """A function of the variables and `args`."""
 
@@ -61,6 +74,7 @@ class _Arrangement:
     args: Sequence[tuple[Any, Any]]
     places: Sequence[tuple[int, int]]  # of each operand: its argument, and its leaf there
     types: Sequence[Any] = ()  # of the operands, if they were converted for the solver
+    held: Held | None = None
 
     def __call__(self, x: Any, values: Sequence[Any]) -> tuple[Any, ...]:
         args = [own if structure is None else list(own) for structure, own in self.args]
@@ -81,7 +95,8 @@ class _Arrangement:
             stop = start + math.prod(shape)
             leaves.append(x[start:stop].reshape(shape + x.shape[1:]) if shape else x[start])
             start = stop
-        return self.layout.structure.unflatten(leaves)
+        variables = self.layout.structure.unflatten(leaves)
+        return variables if self.held is None else self.held.around(variables)
 
 
 class Call:
@@ -100,6 +115,7 @@ class Call:
         """`deciding` takes the place of the start in the choice of precision, unless `wide`."""
         self._args = args = args if type(args) is tuple else (args,)
         self.widened = functools.partial(Call, x0, args, in_axes, name=name, wide=True)
+        x0, self.held = _without_held(x0)
         starts, structure = flatten(x0)
         flat = [flatten(arg) for arg in args]
         self._structures = [structure for _, structure in flat]
@@ -170,6 +186,30 @@ class Call:
     def arguments(self) -> list[Any]:
         """The leaves of `args`, with their batch axes in front."""
         return [self._operands.get(k, leaf) for k, leaf in enumerate(self._leaves)]
+
+    def with_rows(self, count: int) -> tuple["Call", int, int]:
+        """With only so many rows of the data, which are the arguments with the longest first axis.
+
+        Also that length, and how many arrays have it.
+        """
+        lengths = {k: a.shape[0] for k, a in self._operands.items() if len(a.shape)}
+        longest, own = max(lengths.values(), default=0), copy.copy(self)
+        own._leaves, own._arrays, own._operands = (
+            list(self._leaves),
+            dict(self._arrays),
+            dict(self._operands),
+        )
+        for k in (places := [k for k, length in lengths.items() if length == longest]):
+            if isinstance(operand := self._operands[k], Rows):
+                own._operands[k] = Rows(operand.array[:1][:, :count], operand.dtype)
+            else:
+                own._operands[k], own._arrays[k] = operand[:count], self._arrays[k][:count]
+                own._leaves[k] = own._arrays[k]
+        leaves = iter(own._leaves)
+        own._args = tuple(
+            s.unflatten(itertools.islice(leaves, s.num_leaves)) for s in self._structures
+        )
+        return own, longest, len(places)
 
     def source(self, *pieces: Piece) -> Source:
         if not self.layout.is_array and any(
@@ -245,12 +285,14 @@ class Call:
             args.append((None, self._args[number]) if is_untouched else (structure, leaves))
         like = [self._like(k, convention) for k in chosen]
         types = like if which is Operands.PYTHON else ()
-        shared = _Arrangement(self.layout, convention, args, places, types)
+        shared = _Arrangement(self.layout, convention, args, places, types, self.held)
 
         def typed(piece: Piece) -> Typed:
             own = [(None, arg) for arg in piece.args or ()]
             arrange = (
-                shared if piece.args is None else _Arrangement(self.layout, convention, own, ())
+                shared
+                if piece.args is None
+                else _Arrangement(self.layout, convention, own, (), (), self.held)
             )
             return Typed(piece.fun, piece.jac, arrange, piece.output, hess=piece.hess)
 

@@ -12,7 +12,7 @@ from .bounds import flat_side
 
 
 def by_problem(l1: Any, batch: tuple[int, ...], shape: tuple[int, ...]) -> Any:
-    """An array of the batch's shape has one weight for each problem, unless it has that of x too."""
+    """An array of the batch's shape has a weight for each problem, unless that is x's too."""
     if not is_array_like(l1):
         return l1
     array = as_array(l1, "l1")

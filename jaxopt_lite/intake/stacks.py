@@ -17,6 +17,7 @@ from .arrays import as_array, is_masked, is_read_in_slices
 from .times import refuse_times
 
 _BLOCK_BYTES, _FEW = 1 << 22, 16
+MOST_COPIED = 1 << 23  # bytes that a result keeps. More would take a part of the time of its solves
 
 
 def as_source(value: Any, name: str) -> Any:

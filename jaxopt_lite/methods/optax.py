@@ -35,12 +35,20 @@ class OptaxMethod(Adapter):
         flat: Array = self.layout.ravel(jnp, jax.tree.leaves(tree), ())
         return flat
 
+    def begin(self, x: Array) -> Any:
+        return self.optimizer.init(self.layout.unravel(x))
+
     def _begin(self, at: Iterate) -> Any:
-        return self.optimizer.init(self.layout.unravel(at.x))
+        return self.begin(at.x)
 
     def _advance(self, inner: Any, at: Iterate, context: Context) -> tuple[Any, Array]:
+        return self.update(inner, at, context.function, context.limits.hyperparams)
+
+    def update(self, inner: Any, at: Iterate, function: Any, hyperparams: Any) -> tuple[Any, Array]:
         import optax
 
+        if hyperparams:
+            inner = inner._replace(hyperparams={**inner.hyperparams, **hyperparams})
         slopes = self.layout.unravel(at.gradient)
         updates, after = optax.with_extra_args_support(self.optimizer).update(
             slopes,
@@ -48,7 +56,7 @@ class OptaxMethod(Adapter):
             self.layout.unravel(at.x),
             value=at.value,
             grad=slopes,
-            value_fn=lambda tree: context.function(self._flat(tree)),
+            value_fn=lambda tree: function(self._flat(tree)),
         )
         return after, at.x + self._flat(updates).astype(at.x.dtype)
 

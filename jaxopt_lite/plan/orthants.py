@@ -30,7 +30,7 @@ def _slopes(fields: Fields, sign: int) -> np.ndarray:
     """Of what is minimised, or of its Lagrangian. NaN if the method has none."""
     if fields.bound_multipliers is not None:
         return np.asarray(-sign * fields.bound_multipliers)
-    return np.full_like(fields.x, np.nan) if fields.grad is None else sign * fields.grad
+    return np.asarray(np.full_like(fields.x, np.nan) if fields.grad is None else sign * fields.grad)
 
 
 @dataclasses.dataclass(frozen=True)

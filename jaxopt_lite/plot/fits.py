@@ -1,4 +1,4 @@
-"""Pictures of curve fits."""
+"""Pictures of fits."""
 
 import numbers
 from collections.abc import Sequence
@@ -9,8 +9,10 @@ import numpy as np
 from ..core.status import Status
 from ..fitting.answers.fitted_curves import Points
 from ..fitting.fit import Fit
+from ..fitting.likelihood.fit import LikelihoodFit
 from ..intake.names import check_names
 from .canvas import FAILURE, one_axes, plain, several_axes
+from .likelihoods import draw_likelihood
 
 _CURVE_POINTS = 200
 
@@ -20,6 +22,9 @@ def fit(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
 
     With several predictors that vary, the points are drawn in their order and without a band. The
     residuals are in units of `sigma`, and their axes are `ax.child_axes[0]`.
+
+    A fitted distribution is drawn over the histogram of its data. For another likelihood it draws
+    the profile of each parameter, beside the parabola that the errors assume.
 
     Args:
         fit: of one curve.
@@ -39,21 +44,29 @@ def fit(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
     """
     if np.ndim(fit.status):
         raise ValueError("This draws one fit. Pick it with fit.at(i), or use jl.plot.worst.")
-    points, ax = fit._points(), one_axes(ax)
+    ax = one_axes(ax)
+    if isinstance(fit, LikelihoodFit):
+        draw_likelihood(fit, ax)
+    else:
+        _draw_with_residuals(fit, ax, level)
+    estimates = (f"{n} = {x:.4g} ± {e:.2g}" for n, x, e in zip(fit.names, fit.x, fit._errors()))
+    ax.legend(
+        title="\n".join(estimates), fontsize="small", title_fontsize="small", alignment="left"
+    )
+    if not fit.success:
+        ax.set_title(f"failed: {Status(int(fit.status)).name.lower()}", color=FAILURE)
+    return ax
+
+
+def _draw_with_residuals(fit: Fit, ax: Any, level: float) -> None:
+    points = fit._points()
     places = _draw(fit, points, ax, level)
     below = ax.inset_axes([0, -0.3, 1, 0.26], sharex=ax)
     below.axhline(0, color="0.6", linewidth=0.8)
     below.plot(places, points.errors, ".", color="black")
     below.set(xlabel="point" if points.abscissa is None else "x", ylabel="residual")
     ax.tick_params(labelbottom=False)
-    estimates = (f"{n} = {fit.params[n]:.4g} ± {fit.stderr[n]:.2g}" for n in fit.names)
-    ax.legend(
-        title="\n".join(estimates), fontsize="small", title_fontsize="small", alignment="left"
-    )
     ax.set_ylabel("y")
-    if not fit.success:
-        ax.set_title(f"failed: {Status(int(fit.status)).name.lower()}", color=FAILURE)
-    return ax
 
 
 def _draw(fit: Fit, points: Points, ax: Any, level: float) -> np.ndarray:
@@ -118,6 +131,8 @@ def _draw_outputs(points: Points, ax: Any) -> np.ndarray:
 def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np.ndarray:
     """A grid of a batch's worst fits: failures, then misfits, then by SSE per degree of freedom.
 
+    Fits of a likelihood go by its mean over their observations.
+
     Args:
         fit: of a batch.
         count: how many to draw.
@@ -145,7 +160,11 @@ def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np
     labels = fit.groups if labels is None else np.asarray(labels, object)
     if labels is not None and labels.shape != shape:
         raise ValueError(f"labels must have the batch's shape {shape}, but has {labels.shape}.")
-    variance, misfit = np.ravel(fit.sse / np.maximum(fit.dof, 1)), np.ravel(fit.misfit)
+    if is_likelihood := isinstance(fit, LikelihoodFit):
+        mean = fit.log_likelihood / np.maximum(fit._fields["observations"], np.finfo(float).tiny)
+        variance, misfit = np.ravel(-mean), np.zeros(np.size(mean), bool)
+    else:
+        variance, misfit = np.ravel(fit.sse / np.maximum(fit.dof, 1)), np.ravel(fit.misfit)
     order = np.lexsort([-variance, ~misfit, np.ravel(fit.success)])
     if not len(order := order[np.ravel(fit.status)[order] != Status.MASKED][:count]):
         raise ValueError("Every curve is masked, so there is no fit to draw.")
@@ -153,9 +172,13 @@ def worst(fit: Fit, count: int = 9, ax: Any = None, *, labels: Any = None) -> np
     for own, row in zip(axes, order):
         index = tuple(map(int, np.unravel_index(row, shape)))
         one = fit.at(index)
-        _draw(one, one._points(), own, 0.95)
+        if is_likelihood:
+            draw_likelihood(one, own)
+        else:
+            _draw(one, one._points(), own, 0.95)
+        measure = f"log L {one.log_likelihood:.4g}" if is_likelihood else f"SSE {one.sse:.3g}"
         label = ", ".join(map(str, index)) if labels is None else labels[index]
-        verdict = f"SSE {one.sse:.3g}" if one.success else Status(int(one.status)).name.lower()
+        verdict = measure if one.success else Status(int(one.status)).name.lower()
         verdict += ", misfit" * bool(one.success and misfit[row])
         colour = "black" if one.success else FAILURE
         own.set_title(f"{plain(label)}: {verdict}", color=colour, fontsize="medium")
@@ -193,7 +216,7 @@ def maps(fit: Fit, names: Sequence[str] | None = None, ax: Any = None) -> np.nda
     check_names(names, fit.names, "names")
     axes = several_axes(ax, len(names))
     for own, name in zip(axes, names):
-        values = np.ma.array(fit.params[name], mask=~np.asarray(fit.success))
+        values = np.ma.array(fit._by_entry(fit.x)[name], mask=~np.asarray(fit.success))
         low, high = np.percentile(values.compressed(), [1, 99]) if values.count() else (0, 1)
         image = own.imshow(values, vmin=low, vmax=high, interpolation="nearest")
         image.set_cmap(image.get_cmap().with_extremes(bad=FAILURE))

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from .tables import variable_columns
 
 _KEYS = """
     message success status fun x nit nfev njev jac grad cost sse optimality active_mask hess_inv
-    violation multipliers bound_multipliers history stopped hits records
+    violation multipliers bound_multipliers history stopped hits records aux
 """.split()
 _MOST_NAMES = 10  # in a message
 _UNPOLISHED = "Here that was the polish of a global search. Give that more max_evals or max_time."
@@ -32,7 +32,7 @@ class Result(Solution):
     """The outcome of one problem or of a batch; a pytree. `result["x"]` is `result.x`."""
 
     # Neither belongs to the pytree, whose structure must be the same for all like results.
-    _inverse_hessian: Callable[[], np.ndarray] | None = None
+    _inverse_hessian: Any = None
     _may_have_bounds = False  # a file does not say on which of them it ended
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class Result(Solution):
                 f"This loaded result holds no '{name}', only 'cost' and 'sse'. "
                 "With a checkpoint, the same call gives it without solving again."
             )
-        return self._fields[name] if compute is None else compute(name, self.x)
+        return self._fields[name] if compute is None else compute(name, self._fields["x"])
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         description, fields = super()._stored()
@@ -110,6 +110,17 @@ class Result(Solution):
         if name not in self._fields:
             raise AttributeError(f"Only a result {owner} has '{name}'.")
         return self._fields[name]
+
+    @property
+    def x(self) -> Any:
+        """The answer; after a failure, the best point seen."""
+        held = self._static.get("held")
+        return self._fields["x"] if held is None else held.around(self._fields["x"])
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux`: what the function returned besides, at `x`."""
+        return self._special("aux", "with has_aux=True")
 
     @property
     def fun(self) -> Any:
@@ -140,7 +151,7 @@ class Result(Solution):
             raise AttributeError(
                 "This loaded result holds no 'active_mask'. Compare x with the bounds."
             )
-        return jax.tree.map(lambda x: np.zeros(np.shape(x), np.int8)[()], self.x)
+        return jax.tree.map(lambda x: np.zeros(np.shape(x), np.int8)[()], self._fields["x"])
 
     @property
     def optimality(self) -> Any:
@@ -163,14 +174,15 @@ class Result(Solution):
         """The inverse of the Hessian at `x`, or of J'J, computed when it is asked for.
 
         If that is not definite, the variables on bounds are held, and have 0. One that is still
-        undetermined has inf on the diagonal, and 0 elsewhere.
+        undetermined has inf on the diagonal, and 0 elsewhere. Up to 8 MB of the data are copied for
+        it; if more have changed since, it raises.
         """
         if self._inverse_hessian is None:
             raise AttributeError(
-                "Only the result of one problem without constraints has 'hess_inv', and only as it "
-                "comes from the solver."
+                "Only a result without constraints has 'hess_inv', and only as it comes from the "
+                "solver or from at()."
             )
-        return self._inverse_hessian()
+        return np.asarray(self._inverse_hessian())
 
     @property
     def cost(self) -> Any:
@@ -202,7 +214,7 @@ class Result(Solution):
         """Shaped like `x`: true for the variables that run off while the function nears a limit."""
         if "runs_off" in self._fields:
             return self._fields["runs_off"]
-        return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self.x)
+        return jax.tree.map(lambda x: np.zeros(np.shape(x), bool)[()], self._fields["x"])
 
     @property
     def root(self) -> Any:
@@ -249,14 +261,14 @@ class Result(Solution):
         return Records(*self._special("records", "of global_minimize"))
 
     def _remarks(self) -> list[str]:
-        if "stopped" in self._fields and np.any(self.status == Status.MAX_EVALS):
-            return [_UNPOLISHED, *super()._remarks()]
+        is_unpolished = "stopped" in self._fields and np.any(self.status == Status.MAX_EVALS)
+        remarks = [_UNPOLISHED] * bool(is_unpolished) + super()._remarks()
         if not any(map(np.any, jax.tree.leaves(self._fields.get("runs_off")))):
-            return super()._remarks()
+            return remarks
         columns = variable_columns(self.runs_off, np.ndim(self.status))
         names = [name for name, runs in columns if np.any(runs)]
         listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
-        return [f"Running off: {listed}.", *super()._remarks()]
+        return [f"Running off: {listed}.", *remarks]
 
     @property
     def history(self) -> History | None:
@@ -288,12 +300,14 @@ class Result(Solution):
             fields["history"] = fields["history"].trimmed(fields["nit"])
         picked = Result(fields, **static)
         picked._may_have_bounds = self._may_have_bounds
+        if self._inverse_hessian is not None and not isinstance(index, jax.core.Tracer):
+            picked._inverse_hessian = self._inverse_hessian.at(index)
         return picked
 
     def _estimates(self) -> list[tuple[str, Any]]:
         names = ["cost", "sse"] if "cost" in self._fields else ["fun"]
         names += [name for name in ("violation", "nit", "nfev", "hits") if name in self._fields]
-        variables = variable_columns(self.x, np.ndim(self.status))
+        variables = variable_columns(self._fields["x"], np.ndim(self.status))
         return [*variables, *((name, self._fields[name]) for name in names)]
 
     def __repr__(self) -> str:
@@ -311,7 +325,7 @@ class Result(Solution):
                 lines.append(f"  {name}: min {low:.8g}, median {middle:.8g}, max {high:.8g}")
             return "\n".join([*lines, *self._remarks(), *self._in_python()])
         with np.printoptions(threshold=20, precision=8):
-            x = jax.tree.map(np.asarray, self.x)
+            x = jax.tree.map(np.asarray, self._fields["x"])
             rows = {"x": x, name: f"{value:.10g}", "nit": self.nit, "nfev": self.nfev}
             if "violation" in self._fields:
                 rows["violation"] = f"{self.violation:.3g}"

@@ -6,7 +6,7 @@ from ..host.files import PathLike
 from .archive import check_format, read_archive, write_archive
 from .encoding import decode_tree, encode_tree
 
-_FORMAT, _VERSION = "jaxopt-lite result", 2
+_FORMAT, _VERSION = "jaxopt-lite result", 3
 
 
 def save_tree(path: PathLike, description: dict[str, Any], fields: dict[str, Any]) -> None:

@@ -81,6 +81,7 @@ def to_result(
         reason=outcome.reason,
         refusals=execution.watch.note(),
         **static,
+        **({} if call.held is None else {"held": call.held}),
     )
 
 

@@ -30,6 +30,7 @@ from ..intake.scipy_options import read_derivatives, read_options
 from ..plan.fallbacks import call_with_fallbacks
 from ..results.result import Result
 from ..tracing.outputs import vector_output
+from .auxiliary import First, with_aux
 from .drivers import check_differentiable, make_driver, prepare_call
 from .local_search import LocalSearch
 from .own_loss import prepare_loss
@@ -96,17 +97,21 @@ def _fit(residual: Callable[..., Any], call: Call, execution: Execution, **optio
     extras = take_extras(options, ("x_scale", "diff_step", "verbose", "kwargs"), call)
     options["jac"] = extras.with_keywords(options.get("jac"))
     starts, seed = options.pop("starts", 1), options.pop("seed", 0)
+    has_aux = options.pop("has_aux")
     if (l1 := options.pop("l1")) is not None and (options["method"] or extras.has_scale):
         raise ValueError(WITHOUT_METHOD.format("l1="))
 
     def attempt(call: Call, execution: Execution) -> Result:
         own = extras.with_keywords(residual)
-        search = prepare_squares(own, call, execution, extras=extras, **options)
+        output = First(vector_output) if has_aux else vector_output
+        search = prepare_squares(own, call, execution, extras=extras, output=output, **options)
         search = search.with_l1(l1, Lasso())
         outcome = search.with_starts(starts, seed).solve()
-        if search.task.objective.with_residuals:
-            return result_of(search, outcome)
-        return result_of(search, outcome, residuals=_LateResiduals.of(search))
+        is_late = not search.task.objective.with_residuals
+        result = result_of(
+            search, outcome, **{"residuals": _LateResiduals.of(search)} if is_late else {}
+        )
+        return with_aux(result, own, search, outcome.fields.x) if has_aux else result
 
     result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
@@ -125,6 +130,7 @@ def prepare_squares(
     f_scale: float = 1.0,
     history: bool = False,
     extras: ScipyExtras = NO_EXTRAS,
+    output: Callable[[Any, Any], Any] = vector_output,
     **scipy: Any,
 ) -> LocalSearch:
     dtype, late = call.precision.dtype, call.count is not None and not call.precision.traced
@@ -136,9 +142,7 @@ def prepare_squares(
     scale = checked_loss("huber" if callable(loss) else loss, f_scale, ("linear", *ROBUST), dtype)
     method = find_method(method, FITTERS, "lm")
     region = make_region(as_box(bounds, pairs=False), call.layout, call.count, dtype)
-    prepared = prepare_call(
-        call, [Piece(residual, vector_output, jac)], region, derivatives, execution
-    )
+    prepared = prepare_call(call, [Piece(residual, output, jac)], region, derivatives, execution)
     function, derivatives = prepared.function, prepared.derivatives
     steps = method.default_steps(call.layout.size)
     limits = resolve_stop(stop, dtype, steps=steps, squares=True, derivatives=derivatives)
@@ -175,6 +179,7 @@ def least_squares(
     loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     l1: PyTree | None = None,
+    has_aux: bool = False,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -185,7 +190,7 @@ def least_squares(
 
     Args:
         residual: returns an array, or a pytree of arrays.
-        x0, args, stop, derivatives, history, backend: as in `minimize`.
+        x0, args, has_aux, stop, derivatives, history, backend: as in `minimize`.
         method: "lm" (the default), "dogleg", "gauss-newton", or the object of one of them.
         bounds: `Box(lower, upper)`, SciPy's `Bounds`, or the pair `(lower, upper)`.
         loss: "linear" or, against outliers, "huber", "soft_l1", "cauchy" or "arctan", or a function
@@ -216,6 +221,7 @@ def least_squares(
         loss=loss,
         f_scale=f_scale,
         l1=l1,
+        has_aux=has_aux,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -234,6 +240,7 @@ def least_squares_batch(
     loss: Loss | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     l1: PyTree | None = None,
+    has_aux: bool = False,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -249,7 +256,7 @@ def least_squares_batch(
     """`least_squares` for many problems at once.
 
     Args:
-        residual, x0, args, method, bounds, loss, f_scale, l1: as in `least_squares`.
+        residual, x0, args, method, bounds, loss, f_scale, l1, has_aux: as in `least_squares`.
         in_axes, stop, derivatives, history, starts, seed: as in `minimize_batch`.
         backend, threads, executor, checkpoint, progress: as in `minimize_batch`.
         **scipy: as in `least_squares`, without `callback`.
@@ -278,6 +285,7 @@ def least_squares_batch(
         loss=loss,
         f_scale=f_scale,
         l1=l1,
+        has_aux=has_aux,
         stop=stop,
         derivatives=derivatives,
         history=history,

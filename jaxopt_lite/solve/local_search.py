@@ -100,6 +100,7 @@ class LocalSearch:
             "bounds": list(problem.region),
             "constraints": list(problem.sides or ()),
             "l1": problem.l1,
+            "hyperparams": problem.limits.hyperparams,
         }
         sums = probe(rows, points).sums
         settings, method = self.settings, task.driver.method

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -37,6 +37,7 @@ from ..intake.method_names import find_minimizer
 from ..intake.scipy_calls import NO_EXTRAS, ScipyExtras, in_scipys_order
 from ..intake.scipy_options import read_derivatives, read_options
 from ..methods.limited_memory import LBFGS
+from ..methods.optax import OptaxMethod
 from ..methods.trust_region import TrustRegion
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.orthants import Orthants
@@ -51,11 +52,13 @@ from ..plan.second_passes import (
 from ..plan.task import Task
 from ..results.result import Result
 from ..tracing.outputs import scalar_output
+from .auxiliary import First, with_aux
 from .drivers import check_differentiable, make_driver
 from .local_search import LocalSearch
 from .rough import SearchObjective
 from .scipy_extras import listener_for, take_extras, with_extras, with_steps
 from .scipy_fields import result_of
+from .training import optimizer_for, with_hyperparams, with_minibatch
 
 _SCIPY_ORDER = "method jac hess hessp bounds constraints tol callback options"
 
@@ -110,6 +113,9 @@ def prepare(
     check_differentiable(function, method, derivatives)
     extras.warn_unless_used(method.needs == Needs.HESSIAN)
     prepared.weigh(method.needs, call.layout.size, solves * (call.count or 1), execution)
+    problems, is_training = solves * (call.count or 1), isinstance(method, OptaxMethod)
+    if not many_starts:
+        prepared = prepared.placed(problems, execution, is_training=is_training)
     kind = "constraints" if listed else "gradient"
     stop = read_options(stop, scipy, kind if method.needs else "values")
     settings = common_settings(asked[0], stop, asked[1], jac, history) | extras.settings()
@@ -181,16 +187,27 @@ def _optimize(
     starts: int = 1,
     seed: Any = 0,
     l1: Any = None,
+    has_aux: bool = False,
+    minibatch: Any = None,
+    hyperparams: Any = None,
     **options: Any,
 ) -> Result:
     extras = take_extras(options, ("hess", "hessp", "diff_step", "disp", "verbose"), call)
+    output = First(scalar_output) if has_aux else scalar_output
+    options["method"] = optimizer_for(options["method"], hyperparams)
+    if has_aux and options.get("jac") is True:
+        raise ValueError("has_aux cannot be combined with jac=True, which returns a pair too.")
 
     def attempt(call: Call, execution: Execution) -> Result:
-        search = prepare(fun, call, sign, execution, extras=extras, **options)
+        search = prepare(fun, call, sign, execution, extras=extras, output=output, **options)
+        search = with_minibatch(
+            with_hyperparams(search, hyperparams), Piece(fun, output), minibatch, seed
+        )
         search = search.with_l1(l1, Orthants()).with_starts(starts, seed)
         if options["method"] is None:
             search = search.with_passes(*_other_methods(search.task))
-        return result_of(search, search.solve())
+        result = result_of(search, outcome := search.solve())
+        return with_aux(result, fun, search, outcome.fields.x) if has_aux else result
 
     result: Result = extras.report(call_with_fallbacks(call, execution, attempt))
     return result
@@ -206,9 +223,13 @@ def minimize(
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
     l1: PyTree | None = None,
+    has_aux: bool = False,
+    minibatch: int | None = None,
+    hyperparams: Mapping[str, Any] | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
+    seed: int = 0,
     backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
@@ -225,6 +246,12 @@ def minimize(
         constraints: a list of `Constraint`, or of SciPy's constraint objects and dicts.
         l1: adds `sum(l1 * abs(x))` to what is minimised, and gives exact zeros. It is a weight, or
             one for each variable; in a batch it may differ by problem, as a side of `Box` may.
+        has_aux: `fun` returns `(value, aux)`, and `Result.aux` is that pytree at the answer.
+        minibatch: with an Optax method, each step sees so many random rows of the data, which are
+            the arrays of `args` with the longest first axis. `fun` should return their mean.
+        hyperparams: a dict of numbers from which `method`, such as `optax.adam`, makes the
+            optimizer. In a batch each may have a value for each problem.
+        seed: fixes the rows that are drawn.
         stop: tolerances and limits.
         derivatives: "autodiff", or finite differences: "forward" or "central".
         history: keep the accepted points in `Result.history`.
@@ -249,10 +276,14 @@ def minimize(
         Call(x0, args),
         1,
         Execution(backend),
+        seed=seed,
         method=method,
         bounds=bounds,
         constraints=constraints,
         l1=l1,
+        has_aux=has_aux,
+        minibatch=minibatch,
+        hyperparams=hyperparams,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -270,9 +301,13 @@ def maximize(
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
     l1: PyTree | None = None,
+    has_aux: bool = False,
+    minibatch: int | None = None,
+    hyperparams: Mapping[str, Any] | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
+    seed: int = 0,
     backend: Backend = "auto",
     **scipy: Any,
 ) -> Result:
@@ -280,6 +315,7 @@ def maximize(
 
     Args:
         fun, x0, args, method, bounds, constraints, l1: as in `minimize`.
+        has_aux, minibatch, hyperparams, seed: as in `minimize`.
         stop, derivatives, history, backend, **scipy: as in `minimize`.
 
     Returns:
@@ -298,10 +334,14 @@ def maximize(
         Call(x0, args),
         -1,
         Execution(backend),
+        seed=seed,
         method=method,
         bounds=bounds,
         constraints=constraints,
         l1=l1,
+        has_aux=has_aux,
+        minibatch=minibatch,
+        hyperparams=hyperparams,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -319,6 +359,9 @@ def minimize_batch(
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
     l1: PyTree | None = None,
+    has_aux: bool = False,
+    minibatch: int | None = None,
+    hyperparams: Mapping[str, Any] | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -336,10 +379,10 @@ def minimize_batch(
     Args:
         fun, x0, args, method, bounds, constraints, l1: as in `minimize`; `fun` sees one problem.
         in_axes: as in `jax.vmap`, over `(x0, *args)`: the batch axis of each, or None if shared.
-        stop, derivatives, history, backend: as in `minimize`.
+        has_aux, minibatch, hyperparams, stop, derivatives, history, backend: as in `minimize`.
         starts: how many starts to try on each problem: `x0`, and others in the box, or around
             `x0` where that is open. The best is kept.
-        seed: fixes those starts.
+        seed: fixes those starts, and the rows that `minibatch` draws, which differ by problem.
         threads: how many to use, here or in each task of an executor; all usable cores if None.
         executor: a `concurrent.futures.Executor` that solves the chunks, such as Dask's.
         checkpoint: a folder that keeps each finished chunk; the same call resumes from it.
@@ -370,6 +413,9 @@ def minimize_batch(
         bounds=bounds,
         constraints=constraints,
         l1=l1,
+        has_aux=has_aux,
+        minibatch=minibatch,
+        hyperparams=hyperparams,
         stop=stop,
         derivatives=derivatives,
         history=history,
@@ -387,6 +433,9 @@ def maximize_batch(
     bounds: BoundsLike | None = None,
     constraints: ConstraintsLike = (),
     l1: PyTree | None = None,
+    has_aux: bool = False,
+    minibatch: int | None = None,
+    hyperparams: Mapping[str, Any] | None = None,
     stop: Stop | None = None,
     derivatives: Derivatives = "autodiff",
     history: bool = False,
@@ -404,7 +453,8 @@ def maximize_batch(
     Args:
         fun, x0, args, in_axes, method, bounds, constraints, l1, stop: as in `minimize_batch`.
         derivatives, history, starts, seed, backend, threads: as in `minimize_batch`.
-        executor, checkpoint, progress, **scipy: as in `minimize_batch`.
+        has_aux, minibatch, hyperparams, executor, checkpoint, progress: as in `minimize_batch`.
+        **scipy: as in `minimize_batch`.
 
     Returns:
         A `Result` with the batch axis in front of each field. `fun` keeps its own sign.
@@ -428,6 +478,9 @@ def maximize_batch(
         bounds=bounds,
         constraints=constraints,
         l1=l1,
+        has_aux=has_aux,
+        minibatch=minibatch,
+        hyperparams=hyperparams,
         stop=stop,
         derivatives=derivatives,
         history=history,

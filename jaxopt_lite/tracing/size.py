@@ -10,6 +10,7 @@ from typing import Any
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..core.method import Needs
+from ..core.walk import equations
 
 LONG_COMPILE_SECONDS = 12.0  # seconds of compiling that any call may take
 # For each operation of the function, by what the method needs: tracing its derivatives, and LLVM.
@@ -17,6 +18,7 @@ _NATIVE_SECONDS = {Needs.VALUE: 0.002, Needs.GRADIENT: 0.005, Needs.HESSIAN: 0.0
 # For each operation of the whole program. Beyond the second figure XLA's time grows as a square.
 _XLA_SECONDS, _XLA_LINEAR = 0.003, 10_000
 _CALL_SECONDS = {"numpy": 2e-6, "jax": 2e-5}  # for each operation that runs
+_LARGE_PRODUCT, _PRODUCT_IN_TRAINING, _LONG_AXIS = 5e5, 5e3, 4096
 _EVALUATIONS = 30
 _TURNS = 30  # of a loop whose length is not known
 _counts: weakref.WeakKeyDictionary[Jaxpr, dict[bool, int]] = weakref.WeakKeyDictionary()
@@ -59,3 +61,16 @@ def largest_product(jaxpr: Jaxpr) -> int:
         return math.isqrt(math.prod(v.aval.size for v in (*eqn.invars, *eqn.outvars)))
 
     return max(map(own, jaxpr.eqns), default=0)
+
+
+def suits_xla(jaxpr: Jaxpr, problems: int, *, is_training: bool) -> bool:
+    """Native code gains by a vector of problems, which one problem or very long ones do not fill.
+
+    The many steps of a training repay XLA's longer compiling sooner.
+    """
+    if largest_product(jaxpr) < (_PRODUCT_IN_TRAINING if is_training else _LARGE_PRODUCT):
+        return False
+    shapes = (
+        v.aval.shape for eqn in equations(jaxpr) for v in eqn.invars if hasattr(v.aval, "shape")
+    )
+    return problems == 1 or any(max(shape, default=0) >= _LONG_AXIS for shape in shapes)

@@ -144,4 +144,7 @@ class _Pulled(RowFunction):
             return self.function.of_row(merged(self.linear, changes, operands[:known]))
 
         like = (jnp.zeros(shape, dtype) for shape, dtype in self.outputs)
-        return list(jax.linear_transpose(linear, *like)(list(operands[known:])))
+        found = jax.linear_transpose(linear, *like)(list(operands[known:]))
+        # A row of which nothing is used adds nothing, even if it has failed.
+        is_idle = jnp.all(jnp.array([jnp.all(a == 0) for a in operands[known:]]))
+        return [jnp.where(is_idle & ~jnp.isfinite(a), 0, a) for a in found]

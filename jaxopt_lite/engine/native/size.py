@@ -54,7 +54,8 @@ def operations(jaxpr: Jaxpr, unroll: int, limit: int) -> int:
 
 
 def longest_axis(jaxpr: Jaxpr, ignored: Container[int]) -> int:
-    variables = [*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
+    """Of what is computed. Data from which a few rows are drawn do not count."""
+    variables = [v for eqn in jaxpr.eqns for v in eqn.outvars]
     own = max((n for v in variables for n in _shape(v) if n not in ignored), default=1)
     inner = (longest_axis(j, ignored) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
     return int(max([own, *inner]))

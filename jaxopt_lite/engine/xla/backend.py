@@ -134,7 +134,8 @@ class XlaBackend:
 
 def _runs_singly(stages: Stages, style: Style, is_remote: bool) -> bool:
     """A callback may not be batched, and must not be called for idle lanes. And on a CPU jaxlib
-    splits a batch of factorisations over its threads and waits, so that two at once can deadlock."""
+    splits a batch of factorisations over its threads and waits, so two at once can deadlock.
+    """
     jaxprs = [split_constants(stage)[0] for stage in stages[:3]]
     if any("callback" in eqn.primitive.name for jaxpr in jaxprs for eqn in equations(jaxpr)):
         return True

@@ -9,11 +9,10 @@ import jax
 import numpy as np
 
 from ...core.outcome import Fields
-from ...intake.stacks import copied
+from ...intake.stacks import MOST_COPIED, copied
 from ..fits import Fits
 from ..uncertainty.bootstrap import Measure
 
-_MOST_COPIED = 1 << 23  # bytes. More would take a noticeable part of the time of their fits
 CHANGED = (
     "The data have changed, or the model gives other values than when it was fitted, as after a "
     "change of a global variable. Ask for this before that, or fit again."
@@ -33,7 +32,7 @@ class Fitted(abc.ABC):
     def with_own_data(self) -> Self:
         """The user may fill the same arrays with the next frame."""
         problems = [part.problem for part in self.curves.parts]
-        if (copies := copied(problems, _MOST_COPIED)) is None:
+        if (copies := copied(problems, MOST_COPIED)) is None:
             return self
         own = iter(copies)
         curves = self.curves.changed(lambda p: type(p)(p.driver, next(own), p.count, p.members))

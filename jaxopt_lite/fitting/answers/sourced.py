@@ -124,7 +124,7 @@ class Sourced(Estimates):
 
     @property
     def output_sigma(self) -> Any:
-        """With `sigma="per_output"`, the standard deviation of each output, behind the batch's axes."""
+        """With `sigma="per_output"`, the standard deviation of each output, along a last axis."""
         if "output_sigma" in self._fields:
             return self._fields["output_sigma"]
         if "per_output" not in self._more:

@@ -157,7 +157,7 @@ class NamedInputs:
 
 def own_type(given: np.dtype[Any], dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Booleans and integers stay so, and the latter are as wide as the floats."""
-    return np.dtype({"b": bool, "f": dtype}.get(given.kind, f"i{dtype.itemsize}"))
+    return np.dtype({"b": "?", "f": dtype.str}.get(given.kind, f"i{dtype.itemsize}"))
 
 
 def _holds_numbers(value: Any) -> bool:

@@ -45,8 +45,8 @@ def with_sigma_x(data: Data, given: Given, dtype: np.dtype[Any]) -> Data:
         xp = namespace(sigma)
         if tuple(x.shape[-1:]) != points:
             raise ValueError(
-                f"With sigma_x a predictor has a value for each of the {points[0]} points along its "
-                f"last axis, but xdata has shape {shape}."
+                f"With sigma_x a predictor has a value for each of the {points[0]} points along "
+                f"its last axis, but xdata has shape {shape}."
             )
         if fits(sigma.shape, shape) and shape != whole and block.picks is None:
             rows = xp.broadcast_to(sigma, (count, *shape))
@@ -57,7 +57,8 @@ def with_sigma_x(data: Data, given: Given, dtype: np.dtype[Any]) -> Data:
             rows = rows if len(rows) == count else xp.broadcast_to(rows, (count, *points))
         else:
             raise ValueError(
-                f"sigma_x of shape {sigma.shape} broadcasts neither against xdata's {shape} nor against ydata's {whole}."
+                f"sigma_x of shape {sigma.shape} broadcasts neither against xdata's {shape} "
+                f"nor against ydata's {whole}."
             )
         own = (
             x

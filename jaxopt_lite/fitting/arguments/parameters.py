@@ -251,7 +251,7 @@ class Parameters:
     def path(self, l1: Any) -> tuple[int, ...]:
         """The batch that `l1` makes of a single fit."""
         if not isinstance(l1, Mapping):
-            shape = () if l1 is None else np.shape(l1)
+            shape: tuple[int, ...] = () if l1 is None else np.shape(l1)
             is_one = len(shape) == 1 and shape[0] not in (
                 1,
                 *map(len, map(self.labels, (self.free, self.names))),

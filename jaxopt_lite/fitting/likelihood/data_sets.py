@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.method import Needs
-from ...core.outcome import Fields, T
+from ...core.outcome import Fields
 from ...engine.program import Program
 from ...intake.arrays import namespace
 from ...methods.trust_region import TrustRegion
@@ -49,7 +49,7 @@ class DataSets(Fits[Likelihood]):
     def with_first(self, x: np.ndarray) -> Self:
         return self.observing(lambda part: {"first": self.own_rows(part, [x])[0]})
 
-    def compute(self, program: Callable[[Likelihood], Program[T]]) -> T:
+    def compute(self, program: Callable[[Likelihood], Program[Any]]) -> Any:
         """Run a program without iterations."""
         return self.together(lambda part: self.evaluated(part, program(part.objective))).fields
 

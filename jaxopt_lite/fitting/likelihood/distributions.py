@@ -36,7 +36,7 @@ def is_distribution(value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """Its parameters have SciPy's names and order. A discrete one has no `loc` unless it is given."""
+    """Its parameters are SciPy's. A discrete one has no `loc` unless that is given."""
 
     distribution: Any
     has_loc: bool
@@ -90,7 +90,7 @@ class Family:
                     f"{name!r} of {self.distribution.name} cannot be fitted, since it is a whole "
                     "number or the others leave it no value. Give it in fixed= or inputs=."
                 )
-        return valid
+        return np.asarray(valid)
 
     def sides(self, shapes: np.ndarray) -> dict[str, tuple[float, float]]:
         ends = zip(self.shapes, shapes.min(axis=0, initial=1), shapes.max(axis=0, initial=0))
@@ -107,7 +107,7 @@ def _quartiles(y: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class FromQuartiles(Stage[DataSets]):
-    """For each of some shapes, `loc` and `scale` match the quartiles. The likeliest is the start."""
+    """For each of some shapes, `loc` and `scale` match the quartiles. The likeliest one wins."""
 
     names: tuple[str, ...]
     free: tuple[str, ...]
@@ -132,8 +132,10 @@ class FromQuartiles(Stage[DataSets]):
                 standard[:, 1] < standard[:, 3]
             )
             shapes, standard = shapes[is_usable], standard[is_usable]
-        listed = (tuple(map(tuple, a.tolist())) for a in (shapes, standard))
-        return FromQuartiles(tuple(family.names), tuple(free), tuple(unknown), *listed, tuple(held))
+        tried, ends = (tuple(map(tuple, a.tolist())) for a in (shapes, standard))
+        return FromQuartiles(
+            tuple(family.names), tuple(free), tuple(unknown), tried, ends, tuple(held)
+        )
 
     def solve(self, sets: DataSets, inner: Plan[DataSets]) -> Outcome:
         if not sets.count:

@@ -59,7 +59,7 @@ def _rises(sets: Any, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _errors(fields: Fields) -> np.ndarray:
-    return np.sqrt(np.einsum("ckk->ck", fields.covariance))
+    return np.asarray(np.sqrt(np.einsum("ckk->ck", fields.covariance)))
 
 
 def _accept_summits(sets: Any, fields: Fields) -> None:
@@ -144,7 +144,7 @@ class Ends(Stage[Any]):
 
 
 def _on_bounds(sets: Any, plan: Plan[Any], fields: Fields, inward: np.ndarray) -> Fields:
-    """The others are fitted with these variables held. `inward` leads from each one's bound to its start."""
+    """The others are fitted with some variables held. `inward` leads from their bounds."""
     (lower, upper), is_held = sets.sides(), inward != 0
     # A row for each variable that is held, and zeros where a data set has fewer than another.
     places = np.argsort(~is_held, axis=1, kind="stable")[:, : is_held.sum(axis=1).max()]

@@ -49,4 +49,5 @@ class LikelihoodFit(Fit):
 
     def _totals(self) -> str:
         errors = ", sandwich errors" * (self._more.get("errors") == "sandwich")
-        return f"log-likelihood {self.log_likelihood:.8g} of {self._fields['observations']:g} observations{errors}"
+        count = self._fields["observations"]
+        return f"log-likelihood {self.log_likelihood:.8g} of {count:g} observations{errors}"

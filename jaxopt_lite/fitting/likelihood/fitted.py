@@ -175,8 +175,8 @@ class FittedSets(Fitted):
             order = np.random.default_rng(0).permutation(length)
             return self._at(part, np.broadcast_to(order, (part.count, length)))
 
-        values = (own.compute(LogLikelihood) for own in (sets, sets.changed(shuffled)))
-        if sets.count and not np.allclose(*values, _SAME, _SAME):
+        usual, other = (own.compute(LogLikelihood) for own in (sets, sets.changed(shuffled)))
+        if sets.count and not np.allclose(usual, other, _SAME, _SAME):
             raise ValueError(
                 "The bootstrap draws observations, but the sum that loglike returns depends on "
                 "their order. Have it return a term for each observation, or use method='profile'."

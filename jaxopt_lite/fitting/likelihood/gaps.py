@@ -112,7 +112,7 @@ class Sample:
         )
 
     def by_length(self, is_seen: np.ndarray) -> Iterator["Sample"]:
-        """Without their missing observations. One that has none keeps its place by a weight of 0."""
+        """Without their missing observations. One with none left gets weights of 0."""
         lengths = is_seen.sum(axis=1)
         for length in np.unique(lengths[lengths > 0]):
             rows = np.flatnonzero(lengths == length)
@@ -130,7 +130,7 @@ Evaluate = Callable[[Sample], tuple[float, bool]]
 
 def is_harmless(sample: Sample, lacking: np.ndarray, evaluate: Evaluate, knows_nan: bool) -> bool:
     """Whether the function may be given the gaps. `knows_nan`: its code speaks of NaN."""
-    is_seen, is_touched = ~lacking.all(axis=2), lacking.any(axis=(1, 2))
+    is_seen, is_touched = np.asarray(~lacking.all(axis=2)), lacking.any(axis=(1, 2))
     rows = np.flatnonzero(is_touched & is_seen.any(axis=1))
     has_hole = np.any(~is_seen[rows, :-1] & is_seen[rows, 1:], axis=1)
     # The shortest, one whose gaps are not all at its end, and one of middling length.

@@ -92,7 +92,7 @@ class Likelihood(SearchObjective):
         if self.with_others:
             centre, slope, curvature = observed.others
             cost += dot(slope + dot(curvature, x - centre) / 2, x - centre)
-        return cost
+        return jnp.asarray(cost)
 
     def _cost(self, outputs: Array, x: Array, problem: Problem) -> Array:
         cost = self._beside_data(x, problem) - jnp.sum(self._weighted(outputs, problem))

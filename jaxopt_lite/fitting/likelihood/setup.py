@@ -1,4 +1,4 @@
-"""From the checked arguments of `fit_likelihood` to a driver and a problem for each block of data."""
+"""From the checked arguments of `fit_likelihood` to a driver and a problem for each block."""
 
 import dataclasses
 import math
@@ -137,7 +137,7 @@ class LikelihoodSetup(FitCall):
 
     def _samples(self) -> list[tuple[Sample, bool]]:
         """Each with whether it may have gaps."""
-        found, exact = [], []
+        found, exact = list[tuple[Sample, bool]](), list[Sample]()
         for block, own in self.blocks():
             y, weights = block.observed[:2]
             shape, wanted = self.data.shape or y.shape, block.observed.wanted
@@ -173,7 +173,7 @@ class LikelihoodSetup(FitCall):
         return is_harmless(sample, lacking, self._in_python, knows_nan)
 
     def _by_length(self, sample: Sample, lacking: np.ndarray) -> Iterator[Sample]:
-        is_seen = ~lacking.any(axis=2)
+        is_seen = np.asarray(~lacking.any(axis=2))
         if np.any(is_seen != ~lacking.all(axis=2)):
             raise ValueError(
                 "Some observations of y lack only some of their entries, and loglike does not "
@@ -259,6 +259,7 @@ class LikelihoodSetup(FitCall):
             raise ValueError(f"method={options.method!r} is for constraints, and there are none.")
         check_differentiable(function, method, derivatives)
         prepared.weigh(Needs.HESSIAN, size, sample.count * options.solves, execution)
+        prepared = prepared.placed(sample.count * options.solves, execution)
         fields: Mapping[str, Any] = {
             "function": function,
             "derivatives": derivatives,
@@ -287,7 +288,7 @@ class LikelihoodSetup(FitCall):
             prior=self.prior(own),
             wanted=sample.wanted,
         )
-        inputs = Inputs(tuple(prepared.constants), own.fixed, ())
+        inputs = Inputs(tuple(prepared.constants), tuple(prepared.operands[:-1]), ())
         problem = Problem(
             own.x0, own.region, prepared.with_noise(limits), inputs, observed, sides, l1=own.l1
         )

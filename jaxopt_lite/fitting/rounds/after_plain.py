@@ -36,7 +36,7 @@ def _tamed(y: Rows) -> Rows:
 
 @dataclasses.dataclass(frozen=True)
 class AfterPlain(Stage[Curves]):
-    option: str  # type: ignore[misc]
+    option: str
     is_needed: bool  # or else they start where they are told to
     has_slopes: bool
 
@@ -53,11 +53,16 @@ class AfterPlain(Stage[Curves]):
         if quantile := inner.find(Quantile):  # whose data may have outliers that no squares bear
             tamed = curves.observing(lambda part: {"y": _tamed(part.problem.extra.y)})
             pairs = zip(curves.parts, tamed.parts)
-            differs = [np.any(abs(a.problem.extra.y.array - b.problem.extra.y.array) > 0, 1) for a, b in pairs]
+            differs = [
+                np.any(abs(a.problem.extra.y.array - b.problem.extra.y.array) > 0, 1)
+                for a, b in pairs
+            ]
             if len(rows := np.flatnonzero(curves.joined(differs))):
                 own = curves.quiet().take(rows)
                 both = outcome.fields.take(rows), after(own, tamed.take(rows)).fields
-                outcome.fields.put(rows, keep_better(*both, *(quantile.costs(own, f.x) for f in both)))
+                outcome.fields.put(
+                    rows, keep_better(*both, *(quantile.costs(own, f.x) for f in both))
+                )
         return outcome
 
     def equations(

@@ -16,7 +16,7 @@ from .starts import FromSquares
 
 
 @dataclasses.dataclass(frozen=True)
-class Jointly(Stage[Fits[Any]]):
+class Jointly(Stage[Any]):
     searches: bool  # for a start
     always_apart: bool = False  # the fits of each alone are the one start
 

@@ -14,7 +14,7 @@ NAME = "per_output"
 
 @dataclasses.dataclass(frozen=True)
 class PerOutput:
-    """An `OfPoints`. Reweighting by it maximises the likelihood, with the variances profiled out."""
+    """An `OfPoints`. Reweighting by it maximises the likelihood over the variances too."""
 
     shape: tuple[int, ...]  # of the points
     axis: int  # of those, along which one output runs
@@ -44,7 +44,7 @@ class PerOutput:
         return xp.broadcast_to(found, own.shape).reshape(errors.shape)
 
     def by_output(self, of_points: np.ndarray) -> np.ndarray:
-        return of_points.reshape(len(of_points), *self.shape).take(0, self.axis + 1)
+        return np.asarray(of_points.reshape(len(of_points), *self.shape).take(0, self.axis + 1))
 
     def __call__(self, part: Any, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -71,7 +71,8 @@ def _typical(part: Any, residuals: np.ndarray, size: np.ndarray) -> np.ndarray:
     eps, counts = np.finfo(residuals.dtype).eps, np.sum(~np.isnan(residuals), axis=1)
     median = _quantiles(np.sort(np.abs(residuals), axis=1), counts, 0.5)
     least = _ROUNDINGS * eps ** (1 - _LAST) * size
-    return np.nan_to_num(np.maximum(median, np.where(least > 0, least, eps)), nan=1, posinf=1)
+    typical: np.ndarray = np.maximum(median, np.where(least > 0, least, eps))
+    return np.nan_to_num(typical, nan=1, posinf=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +127,9 @@ class Quantile(Stage[Any]):
 
     def costs(self, curves: Any, x: np.ndarray) -> np.ndarray:
         def loss(part: Any, residuals: np.ndarray, size: np.ndarray) -> np.ndarray:
-            return np.asarray(self.scale * np.nansum(residuals * (self.share - (residuals < 0)), axis=1))
+            return np.asarray(
+                self.scale * np.nansum(residuals * (self.share - (residuals < 0)), axis=1)
+            )
 
         penalty = 0 if curves.problem.l1 is None else curves.gathered(lambda p: p.l1) * abs(x)
         return np.asarray(_of_parts(curves, x, loss) + np.sum(penalty + 0 * x, axis=1))

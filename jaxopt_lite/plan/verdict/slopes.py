@@ -6,11 +6,12 @@ A few gradients show that for all variables at once, where values would take a s
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.control import choose, where
+from ...core.control import counter, where
 from ...core.linalg import dot
 from ...core.method import Needs
 from ...core.problem import Objective, Problem
@@ -34,6 +35,7 @@ class Slopes(Once[Passed]):
     """`Problem.aux` holds the start."""
 
     objective: Objective
+    at_once: bool = False  # the gradients share their passes over large data
 
     def compute(self, problem: Problem) -> Passed:
         x, (start,), region = problem.x0, problem.aux, problem.region
@@ -52,7 +54,8 @@ class Slopes(Once[Passed]):
         )
         ways = where(free, ways * reach * precision(problem) ** _STEP, 0).astype(x.dtype)
         lengths = np.array([1, -1, WIDER], x.dtype)[:, None, None]
-        found, more = lax.map(gradient, (x + lengths * ways).reshape(-1, len(x)))
+        points = (x + lengths * ways).reshape(-1, len(x))
+        found, more = jax.vmap(gradient)(points) if self.at_once else lax.map(gradient, points)
         forth, back, far = found.reshape(3, 2, -1) - own
         error = jnp.abs(forth + back) + jnp.abs(far / WIDER - forth)
         crosses = (error < AGREEMENT * jnp.abs(forth)) & (jnp.abs(own) < _LEFT * jnp.abs(forth))
@@ -112,8 +115,11 @@ def _conjugate_gradients(
     ill-conditioned H, their residuals must be kept `orthogonal`.
     """
 
-    def turn(carried: Any, number: Array) -> tuple[Any, Any]:
-        solution, rest, way, basis = carried
+    def is_over(rest: Array) -> Array:
+        return ~(dot(rest, rest) > _CLEAR**2 * dot(first, first))
+
+    def turn(carried: Any) -> Any:
+        number, seen, rest, way, basis = carried
         length = precision(problem) ** _PRODUCT_STEP / jnp.max(jnp.abs(way))
         point = problem.region.clip(problem.x0 + length * way * units)
         found, calls = objective.evaluate(point, problem, Needs.GRADIENT)
@@ -123,12 +129,19 @@ def _conjugate_gradients(
         if orthogonal:
             basis = lax.dynamic_update_index_in_dim(basis, unit, number, 0)
             rest -= dot(basis.T, dot(basis, rest))
-        is_over = ~(squares > _CLEAR**2 * dot(first, first))
-        after = solution + squares / bend * way, rest, rest + dot(rest, rest) / squares * way
-        after = choose(is_over | ~(bend > 0), carried[:3], after)
-        return (*after, basis), (bend / dot(way, way), is_over, calls)
+        seen = _Krylov(
+            solution=where(bend > 0, seen.solution + squares / bend * way, seen.solution),
+            least=jnp.minimum(seen.least, bend / dot(way, way)),
+            most=jnp.maximum(seen.most, bend / dot(way, way)),
+            calls=seen.calls + calls,
+        )
+        number = where(bend > 0, number + 1, turns)
+        return number, seen, rest, rest + dot(rest, rest) / squares * way, basis
 
-    begun = 0 * first, first, first, jnp.zeros((turns * orthogonal, len(first)), first.dtype)
-    last, (bends, is_over, calls) = lax.scan(turn, begun, lax.iota(np.int32, turns))
-    least, most = jnp.min(where(is_over, np.inf, bends)), jnp.max(where(is_over, 0, bends))
-    return _Krylov(last[0], least, most, jnp.sum(calls, dtype=np.int32))
+    zero, basis = (
+        jnp.zeros((), first.dtype),
+        jnp.zeros((turns * orthogonal, len(first)), first.dtype),
+    )
+    begun = counter(), _Krylov(0 * first, zero + np.inf, zero, counter()), first, first, basis
+    found: _Krylov = lax.while_loop(lambda c: (c[0] < turns) & ~is_over(c[2]), turn, begun)[1]
+    return found

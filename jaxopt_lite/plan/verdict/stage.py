@@ -76,7 +76,8 @@ def _goes_by_slopes(ends: Doubted) -> bool:
 def _without_plain_slopes(ends: Doubted, rows: np.ndarray) -> np.ndarray:
     if not _goes_by_slopes(ends):
         return rows
-    is_minimum = ends.run(Slopes, ends.problem.x0, rows=rows).is_minimum
+    program = functools.partial(Slopes, at_once=ends.execution.watch.is_for_xla)
+    is_minimum = ends.run(program, ends.problem.x0, rows=rows).is_minimum
     return np.asarray(rows[~is_minimum | (ends.fields.status[rows] != Status.CONVERGED)])
 
 

@@ -45,7 +45,7 @@ def _log_of_far_tail(
 
     rule = [part.astype(x.dtype) for part in np.polynomial.laguerre.laggauss(nodes)]
     total = lax.scan(add, jnp.zeros_like(first), rule, unroll=2)[0]
-    return jnp.log(total / rate) + jnp.log(jnp.abs(x - end)) + first
+    return jnp.asarray(jnp.log(total / rate) + jnp.log(jnp.abs(x - end)) + first)
 
 
 def _log_of_tail(name: str, side: int, x: Array, *shapes: Array) -> Array:
@@ -55,7 +55,7 @@ def _log_of_tail(name: str, side: int, x: Array, *shapes: Array) -> Array:
     least, nodes = _BY_DIFFERENCE.get(name, (_FAR[x.dtype.itemsize], _NODES))
     is_small, is_far = own < 0.5, own < least
     if family.below_as_above:
-        continuous, x, *shapes = family.below_as_above(x, *shapes)  # type: ignore[assignment]
+        continuous, x, *shapes = family.below_as_above(x, *shapes)
         family, side = FAMILIES[continuous], -side
     is_far &= not family.is_discrete
     near = jnp.log(jnp.where(is_small & ~is_far, own, 1))

@@ -97,9 +97,9 @@ def _by_log_cdf(logpdf: _Formula, logcdf: _Formula, support: _Formula) -> Family
 
 def _by_normal(z: _Formula, log_slope: _Formula, **more: Any) -> Family:
     """`z` of it is normal."""
-    logs = {"logcdf": lambda *a: log_ndtr(z(*a)), "logsf": lambda *a: log_ndtr(-z(*a))}
+    more |= {"logcdf": lambda *a: log_ndtr(z(*a)), "logsf": lambda *a: log_ndtr(-z(*a))}
     cdf, sf = (lambda *a: ndtr(z(*a))), (lambda *a: ndtr(-z(*a)))
-    return Family(lambda *a: _log_phi(z(*a)) + log_slope(*a), cdf, sf, **logs, **more)
+    return Family(lambda *a: _log_phi(z(*a)) + log_slope(*a), cdf, sf, **more)
 
 
 def _by_gamma(logpdf: _Formula, arguments: _Formula) -> Family:

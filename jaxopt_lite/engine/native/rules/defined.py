@@ -43,7 +43,7 @@ def _sine_of_half_turns(x: Array, quarter_turns: int) -> Array:
 
 
 def _trigamma(order: Array, x: Array) -> Array:
-    return gamma.trigamma(x)
+    return jnp.asarray(gamma.trigamma(x))
 
 
 _DEFINITIONS: dict[str, Callable[..., Array]] = {

@@ -57,7 +57,7 @@ def _dirichlet(x: Any, alpha: Any) -> Any:
 
 
 # With the name of the logarithm of its density, and the attributes of a frozen one.
-_FAMILIES = {
+_FAMILIES: dict[str, tuple[Any, str, tuple[str, ...]]] = {
     "multivariate_normal": (_normal, "logpdf", ("mean", "cov")),
     "multinomial": (_multinomial, "logpmf", ("n", "p")),
     "dirichlet": (_dirichlet, "logpdf", ("alpha",)),
