@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxopt_lite.science import distributions
 from jaxopt_lite.science.special import slopes
 from jaxopt_lite.tracing.symbolic import counterparts, functions, moves, numbers, ufuncs
-from jaxopt_lite.tracing.symbolic.counterparts import special
+from jaxopt_lite.tracing.symbolic.counterparts import multivariate, special
 
 TARGET = Path(__file__).parents[1] / "docs" / "native.md"
 HEAD = """\
@@ -35,7 +35,10 @@ def rows() -> dict[str, set[str]]:
     for module, own in counterparts.FUNCTIONS.items():
         found[module].update(own)
     found["scipy.interpolate"].update(counterparts.CLASSES, counterparts.BUILT_BEFOREHAND)
-    found[f"scipy.stats: {', '.join(distributions.METHODS)} of"].update(distributions.FAMILIES)
+    whole = {name for name, family in distributions.FAMILIES.items() if family.cdf}
+    found[f"scipy.stats: {', '.join(distributions.METHODS)} of"].update(whole)
+    found["scipy.stats: the density or mass of"].update(distributions.FAMILIES.keys() - whole)
+    found["scipy.stats: the density or mass of"].update(multivariate.FAMILIES)
     found[_IN_VECTORS] = {*special.AS_IN_JAX, *special.OURS, "lambertw"}
     found["scipy.special"] -= found[_IN_VECTORS]
     found[f"{_BY_C}, with exact derivatives"] = set(slopes.names()) - found[_IN_VECTORS]

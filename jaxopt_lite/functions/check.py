@@ -162,7 +162,9 @@ class Check:
         if agrees(allowed + 10 * np.fmax.reduce(changes, initial=0)):
             return
         # Terms that cancel to their last digits make stairs, which are too wide for that nudge.
+        # Beside a bound they are sought on its inner side.
         line = x * (1 + _STAIR * np.arange(-4, 5)[:, None] * waves[0])
+        line += np.sign(np.sum(np.clip(line, *sides) - line, axis=0)) * np.ptp(line, axis=0)
         line = np.where(np.all(line == np.clip(line, *sides), axis=0), line, x)
         stairs = np.fmax.reduce(np.abs(np.diff([at(p)[0] for p in line], 4, axis=0)), initial=0)
         if agrees(allowed + np.minimum(10 * stairs, _STAIR * np.abs(found))):

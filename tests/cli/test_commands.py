@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 
 from jaxopt_lite.cli.formula import parse_expression
@@ -203,3 +204,19 @@ def test_messages_that_name_their_causes(run):
     assert "'control' and 'CONTROL' and '\uff43ontrol'" in found.err
     assert "('control'): The predictor 't' holds inf" in found.err
     assert found.column("dof")[1] == 0
+
+
+def test_a_distribution_stands_for_a_formula(run):
+    file = Path(__file__).parents[2] / "examples" / "wind.csv"
+    found = run("fit", file, "wind ~ genextreme", "--by", "station", "--plot", "wind.png")
+    wind = pl.read_csv(file).filter(station=found.rows[0]["station"])["wind"].drop_nulls()
+    expected = scipy.stats.genextreme.fit(wind, 0, loc=30, scale=5)
+    assert found.code == 0 and Path("wind.png").exists()
+    assert_allclose([found.column(name)[0] for name in ("c", "loc", "scale")], expected, 2e-3)
+    assert "Did you mean genextreme" in run("fit", file, "wind ~ gev").err
+
+
+def test_a_quantile_of_a_column(run):
+    data = "x,y\n" + "".join(f"1,{y}\n" for y in (1, 2, 4, 8, 90))
+    found = run("fit", "data", "y ~ a * x", "--loss", "quantile", "--quantile", 0.7, data=data)
+    assert_allclose(found.column("a"), 8, 1e-6)

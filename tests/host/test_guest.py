@@ -19,7 +19,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_lite as jl
-from jaxopt_lite.fitting.answers import fitted_curves
+from jaxopt_lite.fitting.answers import fitted
 from jaxopt_lite.host.muting import muted
 
 T = np.linspace(0, 4, 20)
@@ -91,7 +91,7 @@ def test_results_travel(send, tmp_path):
 def test_a_reused_buffer_changes_no_statistic(monkeypatch):
     t, frame = T.copy(), Y.copy()
     copied = jl.curve_fit(decay, t, frame, [1, 1])
-    monkeypatch.setattr(fitted_curves, "_MOST_COPIED", 0)
+    monkeypatch.setattr(fitted, "MOST_COPIED", 0)
     too_large = jl.curve_fit(decay, t, frame, [1, 1])
     frame[1] = frame[2]
     for ask in (lambda: too_large.r_squared, lambda: too_large.at(1).intervals(method="profile")):

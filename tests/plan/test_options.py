@@ -37,6 +37,16 @@ def fit(y, model=decay, mask=False, **options):
     return found.status, [*found.params.values(), *errors, found.sse]
 
 
+def likelihood(y, mask=False, **options):
+    def loglike(y, a, k, c, t):
+        return -((decay(t, a, k, c) - y) ** 2) / 2
+
+    options |= {"mask": y[:, 0] > 32} if mask else {}
+    p0 = {"a": 20, "k": 1, "c": 2}
+    found = jl.fit_likelihood(loglike, y, p0, inputs={"t": times(y)}, **options)
+    return found.status, [*found.params.values(), found.stderr["a"], found.log_likelihood]
+
+
 def residuals(p, t, y):
     return decay(t, 10 * p[0], p[1], p[2]) - y
 
@@ -103,6 +113,13 @@ DOORS = {
             "knots": {"model": table},
             "shared": {"shared": ["c"]},
             "auto": {"starts": "auto"},
+        },
+    ),
+    "fit_likelihood": (
+        likelihood,
+        {
+            "errors": {"errors": "sandwich", "weights": 1 + T, "domains": {"k": "positive"}},
+            "limits": {**BY_NAME, **PRIOR, "mask": True, "starts": 2},
         },
     ),
     "minimize_batch": (

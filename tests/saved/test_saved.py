@@ -28,6 +28,13 @@ def check_fit(found):
     assert_allclose(found.at("007").stderr["slope"], (0.04 / 2 / 5) ** 0.5)
 
 
+def check_likelihood(found):
+    assert found.success.all() and found.names == ("mean[0]", "mean[1]", "spread")
+    assert_allclose(found.params["mean"], np.c_[np.ones(20), np.arange(20)], atol=1e-7)
+    assert_allclose(found.at("007").stderr["spread"], 0.1 / 8**0.5)
+    assert_allclose(found.log_likelihood, 4 * np.log(10) - 2)
+
+
 def check_result(found):
     assert_allclose(found.x["u"], 1)
     assert_allclose(found.x["v"], np.zeros((2, 2)), atol=1e-7)
@@ -41,14 +48,26 @@ def check_minima(found):
     assert list(found.kind) == ["minimum", "minimum"]
 
 
-@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
-@pytest.mark.parametrize("name", ["fit", "result", "minima"])
-def test_files_of_every_version_open_and_resume(version, name, tmp_path, monkeypatch):
+FILES = sorted(file for version in VERSIONS for file in version.glob("*.npz"))
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_version_open_and_resume(file, tmp_path, monkeypatch):
+    version, name = file.parent, file.stem
     check, folder = globals()[f"check_{name}"], shutil.copytree(version / name, tmp_path / name)
     check(jl.load(version / f"{name}.npz"))
     check(jl.load(folder))
     monkeypatch.setattr(Checkpoint, "write", lambda *_: pytest.fail("a chunk was solved again"))
     check(getattr(write, name)(checkpoint=folder))
+
+
+def test_the_log_likelihood_of_a_curve_is_kept_since_version_3():
+    old, new = (jl.load(version / "fit.npz") for version in VERSIONS[1:3])
+    expected = -2 * np.log(2 * np.pi * np.e * 0.01)
+    assert_allclose(new.log_likelihood, expected)
+    assert_allclose(old.aic, 6 - 2 * expected)
+    with pytest.raises(ValueError, match="fitted data"):
+        _ = old.log_likelihood
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -23,6 +23,15 @@ def fit(**options):
     return jl.curve_fit(line, X, Y, by=LABELS, bounds={"offset": (0, None)}, **options)
 
 
+def normal(y, mean, spread):
+    return -np.log(spread) - ((y - mean[0] - mean[1] * X[:4]) / spread) ** 2 / 2
+
+
+def likelihood(**options):
+    p0, domains = {"mean": [0.0, 0.0], "spread": 1.0}, {"spread": "positive"}
+    return jl.fit_likelihood(normal, Y, p0, domains=domains, by=LABELS, **options)
+
+
 def result(**options):
     return jl.minimize_batch(
         lambda p, target: (p["u"] - target) ** 2 + (p["v"] ** 2).sum(),
@@ -41,6 +50,6 @@ def minima(**options):
 
 
 if __name__ == "__main__":
-    for call in (fit, result, minima):
+    for call in (fit, likelihood, result, minima):
         folder = Path(sys.argv[1])
         call(checkpoint=folder / call.__name__).save(folder / f"{call.__name__}.npz")

@@ -71,8 +71,8 @@ def _typical(part: Any, residuals: np.ndarray, size: np.ndarray) -> np.ndarray:
     eps, counts = np.finfo(residuals.dtype).eps, np.sum(~np.isnan(residuals), axis=1)
     median = _quantiles(np.sort(np.abs(residuals), axis=1), counts, 0.5)
     least = _ROUNDINGS * eps ** (1 - _LAST) * size
-    typical: np.ndarray = np.maximum(median, np.where(least > 0, least, eps))
-    return np.nan_to_num(typical, nan=1, posinf=1)
+    typical = np.maximum(median, np.where(least > 0, least, eps))
+    return np.where(np.isfinite(typical), typical, 1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -57,7 +57,7 @@ def _dirichlet(x: Any, alpha: Any) -> Any:
 
 
 # With the name of the logarithm of its density, and the attributes of a frozen one.
-_FAMILIES: dict[str, tuple[Any, str, tuple[str, ...]]] = {
+FAMILIES: dict[str, tuple[Any, str, tuple[str, ...]]] = {
     "multivariate_normal": (_normal, "logpdf", ("mean", "cov")),
     "multinomial": (_multinomial, "logpmf", ("n", "p")),
     "dirichlet": (_dirichlet, "logpdf", ("alpha",)),
@@ -76,7 +76,7 @@ class Multivariate:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name in (own := _FAMILIES[self._name][1], own.removeprefix("log")):
+        if name in (own := FAMILIES[self._name][1], own.removeprefix("log")):
             return functools.partial(self._density, name)
         if is_traced(self._frozen):
             give_up(f"scipy.stats.{self._name}.{name} has no counterpart")
@@ -90,12 +90,12 @@ class Multivariate:
         if not is_traced((args, options, self._frozen)):
             return holding(getattr(self._real(), name)(*real(args), **real(options)))
         held, named = self._frozen or ((), {})
-        found = _FAMILIES[self._name][0](*args, *held, **options, **named)
+        found = FAMILIES[self._name][0](*args, *held, **options, **named)
         return found if name.startswith("log") else np.exp(found)
 
 
 def stand_in(value: Any) -> Multivariate | None:
-    for name, (_, _, attributes) in _FAMILIES.items():
+    for name, (_, _, attributes) in FAMILIES.items():
         if type(value).__name__ == f"{name}_gen":
             return Multivariate(name)
         if type(value).__name__ == f"{name}_frozen" and not getattr(value, "allow_singular", False):
