@@ -77,7 +77,7 @@ def _row(name: str) -> tuple[float, str]:
     tool, solve = tool_for(name)
     (loop, found), (theirs, answers) = _looped(by_scipy, costs), _looped(solve, costs)
     as_high = _as_high(fit, costs, found) + _as_high(fit, costs, answers)
-    agree = _errors_agree(fit, costs, answers[: 5 * _LEAST_FITS])
+    agree = _errors_agree(fit, costs, answers[: 3 * _LEAST_FITS])
     cells = [
         name + f" ({fit.backend})" * (fit.backend != "native"),
         figure(best / count * 1e6),

@@ -58,7 +58,7 @@ _MESSAGES = {
     "nearer to the answer.",
     Status.STALLED: "No step improves on this point, yet it passes no convergence test. The "
     "function may have a kink, noise or an edge of its domain here, or parameters may be running "
-    "away together; try bounds, another start or another method.",
+    "away together; try bounds, another start or another method. For a penalty by abs, use l1=.",
     Status.UNBOUNDED: "The function is unbounded: it keeps improving without limit. Check its "
     "sign, or give bounds.",
     Status.FLAT: "The function or model does not respond to its parameters here, often because "

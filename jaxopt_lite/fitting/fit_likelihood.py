@@ -123,6 +123,7 @@ def fit_likelihood(
     search, family = _Search(*read_starts(starts), fixed_seed(seed)), None
     if is_distribution(loglike):
         family = Family.of(loglike, [*inputs, *(fixed if isinstance(fixed, Mapping) else ())])
+        fixed = family.with_held(fixed, inputs)
     elif not callable(loglike) or str(getattr(loglike, "__module__", "")).startswith(
         "scipy.stats._new"
     ):

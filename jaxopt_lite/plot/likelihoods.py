@@ -19,10 +19,14 @@ def draw_likelihood(fit: Fit, ax: Any) -> None:
     if row < 0:
         raise ValueError("This data set is masked, so it has no fit to draw.")
     assert isinstance(source, FittedSets)
-    if source.distribution is None:
-        _draw_profiles(fit, ax)
-    else:
+    if source.distribution is not None:
         _draw_density(fit, source.distribution, *source.observations(row), ax)
+    elif "l1" in fit._more or fit._more["errors"] == "sandwich":  # which have no profiles
+        reach = critical_value(0.95, 0, True) * np.nan_to_num(fit._errors(), posinf=np.nan)
+        names = list(map(plain, fit.names))
+        ax.errorbar(fit.x, names, xerr=reach, fmt="o", label="95% intervals")
+    else:
+        _draw_profiles(fit, ax)
 
 
 def _draw_density(fit: Fit, family: Any, y: np.ndarray, weights: np.ndarray, ax: Any) -> None:

@@ -31,10 +31,11 @@ def real_output(value: Any, name: str, expected: str, xp: Any) -> Any:
 
 
 def scalar_output(value: Any, xp: Any) -> Any:
-    array = real_output(value, "fun", "a scalar", xp)
+    expected = "a scalar" + " (or a pair, with has_aux=True)" * isinstance(value, tuple)
+    array = real_output(value, "fun", expected, xp)
     if array.size != 1:
         raise ValueError(
-            f"fun must return a scalar, but returned shape {array.shape}. Sum it, or use "
+            f"fun must return {expected}, but returned shape {array.shape}. Sum it, or use "
             "least_squares for a vector of residuals."
         )
     return array.reshape(())

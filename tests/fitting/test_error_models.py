@@ -26,6 +26,11 @@ def test_quantiles_are_as_low_as_by_linear_programming(options):
     assert_allclose(*np.sum(rests * (q - (rests < 0)), axis=2), 1e-8)
 
 
+def test_a_quantile_beyond_the_data_has_no_errors():
+    fit = jl.curve_fit(line, T, RANDOM.normal(T), [0, 0], loss="quantile", quantile=0.99)
+    assert fit.success and fit.stderr["b"] == np.inf
+
+
 def test_yorks_line_through_pearsons_data():
     """York, Evensen, Martinez and Delgado (2004), Am. J. Phys. 72, 367."""
     x = [0, 0.9, 1.8, 2.6, 3.3, 4.4, 5.2, 6.1, 6.5, 7.4]

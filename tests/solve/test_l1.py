@@ -46,11 +46,10 @@ def test_soft_thresholding_and_its_derivatives():
 
 
 def test_a_lasso_that_is_typed_with_abs_is_told_of_the_option():
-    def typed(b, weight):
-        return np.sum((DESIGN @ b - Y) ** 2) / 2 + weight * abs(b).sum()
+    def typed(b):
+        return np.sum((DESIGN @ b - Y) ** 2) / 2 + 20 * abs(b).sum()
 
-    found = jl.minimize_batch(typed, np.ones(6), (PATH,), in_axes=(None, 0))
-    messages = {found.at(k).message for k in np.flatnonzero(~found.success)}
-    assert messages and all("l1=" in message for message in messages)
+    found = jl.minimize(typed, np.ones(6), method="lbfgs")
+    assert not found.success and "l1=" in found.message
     with pytest.raises(ValueError, match="l1"):
         jl.minimize(lambda x: x**2, 1.0, l1=-1)

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.status import Status
 from .sourced import Sourced
 
+_COMPARED = 3  # data sets
 _ROUNDING = 1e-6  # of a log-likelihood: by so much a nested fit may be the higher, and still equal
 
 
@@ -39,6 +40,17 @@ def _totals(fit: Sourced, *, is_pooled: bool) -> np.ndarray:
     return np.where(left_out, np.nan, sums.reshape(3, *[1] * left_out.ndim))
 
 
+def _ranges(fit: Sourced, rows: np.ndarray) -> Any:
+    """The least and the largest y, which no padding changes. None if the data are not kept."""
+    try:
+        source, places = fit._source("The test")
+    except ValueError:
+        return None
+    parts = (source.curves.take(places[[row]]).parts[0] for row in rows)
+    data = (np.asarray(part.problem.extra.y.read(slice(None)), float) for part in parts)
+    return [(np.nanmin(y), np.nanmax(y)) for y in data]
+
+
 def likelihood_ratio(full: Sourced, nested: Sourced) -> LikelihoodRatio:
     from scipy import special
 
@@ -50,7 +62,10 @@ def likelihood_ratio(full: Sourced, nested: Sourced) -> LikelihoodRatio:
     is_pooled = "joint" in full._more | nested._more
     own, other = (_totals(fit, is_pooled=is_pooled) for fit in (full, nested))
     gain, dof, extra = own - other
-    if np.any(np.abs(extra) > 0.01 * own[2].clip(max=50)):
+    rows = np.flatnonzero(np.isfinite(gain))[:_COMPARED]
+    ranges = [_ranges(fit, rows) for fit in (full, nested)]
+    is_other = not any(a is None for a in ranges) and not np.allclose(*ranges, 1e-6, 0)
+    if is_other or np.any(np.abs(extra) > 0.01 * own[2].clip(max=50)):
         raise ValueError("The fits must be of the same data, but differ in their observations.")
     if np.any(dof <= 0):
         raise ValueError("nested must have fewer parameters. Call full.likelihood_ratio(nested).")

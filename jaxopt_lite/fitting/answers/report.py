@@ -22,7 +22,9 @@ def notes(fit: Estimates) -> list[str]:
 
     found = []
     if names := listed(fit.undetermined):
-        found.append(f"The data cannot determine {names}; fix one of them, or simplify the model.")
+        other = " Or too few points lie beyond the quantile." * ("quantile" in fit._more)
+        advice = f"fix one of them, or simplify the model.{other}"
+        found.append(f"The data cannot determine {names}; {advice}")
     if names := listed(fit.at_bound):
         place = "On a bound or at 0 by l1" if "l1" in fit._more else "On a bound"
         effect = (

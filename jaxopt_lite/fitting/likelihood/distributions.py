@@ -57,6 +57,12 @@ class Family:
     def names(self) -> list[str]:
         return [*self.shapes, *["loc"] * self.has_loc, *["scale"] * (not self.is_discrete)]
 
+    def with_held(self, fixed: Any, inputs: Any) -> Any:
+        """A periodic density rises without end as its scale falls, so SciPy holds that at 1 too."""
+        if self.distribution.name != "vonmises" or "scale" in inputs:
+            return fixed
+        return {"scale": 1.0, **(fixed or {})} if isinstance(fixed, Mapping | None) else fixed
+
     @property
     def function(self) -> Any:
         return self.distribution.logpmf if self.is_discrete else self.distribution.logpdf
@@ -182,7 +188,7 @@ def _matched(data: np.ndarray, standard: tuple[float, ...], known: Any) -> dict[
     if not standard:
         return {"loc": data[0]}
     (least, low, median, high, largest), (first, below, middle, above, last) = data, standard
-    spread = np.where(high > low, high - low, largest - least)
+    spread = np.select([high > low, largest > least], [high - low, largest - least], 1)
     scale, margin = spread / (above - below), _MARGIN * spread
     least, largest = least - margin, largest + margin
     if "loc" in known:

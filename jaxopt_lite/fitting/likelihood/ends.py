@@ -27,10 +27,13 @@ _LOPSIDED = 0.1  # of the rises to both sides
 # Shares of the way from a bound to the start: how far a search stays inside, how near it must
 # come to be tried there, and the places that it is then compared with.
 _INSIDE, _NEAR = 1e-8, 1e-4
+_GIVING_WAY = (0.7, 0.3, 0.03)
 _LADDER = tuple(10 ** np.arange(-7, -0.9, 0.5))
 # Multiples of the way that a variable has come: back to its start, and onward.
 _BACK, _ONWARD = 0.5 ** np.arange(1, 12) - 1, (1.0, 4.0, 16.0)
 _ENDED = Status.CONVERGED, Status.STALLED, Status.FLAT, Status.MAX_STEPS
+# A gain so near a bound, with no summit to show for it, is a density shrinking to a point.
+_SPIKE = 1.0
 _UNKNOWN = 10  # an error, in sizes of its parameter
 
 
@@ -110,19 +113,14 @@ class Ends(Stage[Any]):
         quick, (lower, upper) = Plan[Any](passes, verdict=False), sets.sides()
         first = np.clip(sets.gathered(lambda problem: problem.extra.first), lower, upper)
         with np.errstate(all="ignore"):
-            ways = [np.where(np.isfinite(first - side), first - side, 0) for side in (lower, upper)]
-            within = sets
-            if sets.problem.region.bounded:
-                within = sets.starting(
-                    sets.given_starts(), (lower + _INSIDE * ways[0], upper + _INSIDE * ways[1])
-                )
-            fields, sets = (outcome := quick.solve(within)).fields, sets.quiet()
-            is_low, is_high = (
-                (fields.x - side) / way <= _NEAR for side, way in zip((lower, upper), ways)
-            )
-            inward = np.where(
-                is_low & (ways[0] > 0), ways[0], np.where(is_high & (ways[1] < 0), ways[1], 0)
-            )
+            ways = np.nan_to_num([first - lower, first - upper], posinf=0, neginf=0)
+            outcome = quick.solve(_inset(sets, sets.given_starts(), ways, _INSIDE))
+            fields, sets = outcome.fields, sets.quiet()
+            is_first = np.all(np.clip(sets.given_starts(), lower, upper) == first, axis=1)
+            if len(rows := np.flatnonzero(is_first & _inward(sets, fields.x, ways).any(axis=1))):
+                own = _gradually(sets.take(rows), quick, fields.take(rows), ways[:, rows])
+                fields.put(rows, own)
+            inward = _inward(sets, fields.x, ways)
             is_near = np.any(inward != 0, axis=1) & np.isfinite(fields.cost)
             if len(rows := np.flatnonzero(is_near)):
                 fields.put(
@@ -139,8 +137,39 @@ class Ends(Stage[Any]):
             if len(rows := np.flatnonzero(is_left)):
                 own = inner.solve(sets.take(rows)).fields
                 _mark_limits(sets.take(rows), own, first[rows])
+                is_spike = (_inward(sets.take(rows), own.x, ways[:, rows]) != 0) & ~own.at_bound
+                is_spike = np.any(is_spike & ~(_errors(own) < np.inf), axis=1)
+                own.status[is_spike & (own.cost < fields.cost[rows] - _SPIKE)] = Status.UNBOUNDED
                 outcome.fields.put(rows, own)
         return outcome
+
+
+def _inset(sets: Any, x: np.ndarray, ways: np.ndarray, share: float) -> Any:
+    """`ways` lead from the lower and the upper bounds to the start."""
+    if not sets.problem.region.bounded:
+        return sets
+    lower, upper = sets.sides()
+    return sets.starting(x, (lower + share * ways[0], upper + share * ways[1]))
+
+
+def _inward(sets: Any, x: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """The way of each variable that is near a bound, and 0 for the others."""
+    is_near = (x - np.array(sets.sides())) / ways <= _NEAR
+    return np.where(is_near[0] & (ways[0] > 0), ways[0], np.where(is_near[1], ways[1], 0))
+
+
+def _gradually(sets: Any, plan: Plan[Any], fields: Fields, ways: np.ndarray) -> Fields:
+    """A long first step may land on a lesser maximum, where a part of the model is switched off.
+
+    So the search is made again within bounds that give way by degrees, and the higher end stands.
+    """
+    found, x = fields, sets.given_starts()
+    for share in (*_GIVING_WAY, _INSIDE):
+        found = continued(found, plan.solve(_inset(sets, x, ways, share)).fields)
+        x = found.x
+    is_better = found.cost < fields.cost - _NO_GAIN
+    fields.put(is_better, found.take(is_better))
+    return fields._replace(nit=found.nit, nfev=found.nfev)
 
 
 def _on_bounds(sets: Any, plan: Plan[Any], fields: Fields, inward: np.ndarray) -> Fields:

@@ -120,10 +120,11 @@ class FittedSets(Fitted):
         def of_refits(fields: Fields, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return own(in_users_terms(fields, sets.take(rows)), rows)
 
-        scheme, estimates = (
-            Scheme(self._resampled, True, dof=self.dof),
-            own(self._free_fields().take(rows), rows),
-        )
+        dof = self.dof
+        if not (sets.objective.is_sandwich or sets.objective.shared):
+            dof = np.maximum(self.fields.observations - self.fields.estimated, 0)
+        scheme = Scheme(self._resampled, True, dof=dof)
+        estimates = own(self._free_fields().take(rows), rows)
         ends = bootstrap_intervals(sets, scheme, of_refits, estimates, rows, level, resamples, seed)
         return ends if measure else np.clip(ends, *sets.take(rows).sides_of_estimates())
 
@@ -144,7 +145,13 @@ class FittedSets(Fitted):
                 )
                 return self._at(part, places)
             entries = part.problem.extra.y.shape[0] // weights.shape[1]
-            weights = np.repeat(weights * drawn_counts(weights != 0, random), entries, axis=1)
+            if part.objective.is_sandwich or np.all(weights * (weights - 1) == 0):
+                weights = weights * drawn_counts(weights != 0, random)
+            else:  # they count like observations, each of which is drawn by itself
+                totals = weights.sum(axis=1)
+                shares = weights / np.where(totals > 0, totals, 1)[:, None]
+                weights = random.multinomial(np.rint(totals).astype(int), shares) * 1.0
+            weights = np.repeat(weights, entries, axis=1)
             return part.observing(weights=Rows(weights, sets.precision.dtype))
 
         return sets.changed(resampled)
@@ -179,7 +186,7 @@ class FittedSets(Fitted):
         if sets.count and not np.allclose(usual, other, _SAME, _SAME):
             raise ValueError(
                 "The bootstrap draws observations, but the sum that loglike returns depends on "
-                "their order. Have it return a term for each observation, or use method='profile'."
+                "their order. Use method='profile', or have it return as many terms as y has rows."
             )
 
     def observations(self, row: int) -> tuple[np.ndarray, np.ndarray]:

@@ -177,3 +177,17 @@ def _is_harmless(one: Sample, is_seen: np.ndarray, evaluate: Evaluate, knows_nan
     return is_same(
         attempt(cut, has_gaps=True), attempt(one.at(np.arange(kept)[None]), has_gaps=True)
     )
+
+
+def closes_a_hole(sample: Sample, is_seen: np.ndarray, evaluate: Evaluate) -> bool:
+    """Whether leaving observations out makes neighbours of others, and the function minds."""
+    has_hole = np.sum(np.diff(is_seen.astype(int), axis=1, prepend=0) > 0, axis=1) > 1
+    if not has_hole.any():
+        return False
+    row = np.argmax(has_hole * is_seen.sum(axis=1))
+    one, seen = sample.take(np.array([row])), np.flatnonzero(is_seen[row])
+    usual, shuffled = (
+        evaluate(one.at(order[None]).typed(has_gaps=False))[0]
+        for order in (seen, np.random.default_rng(0).permutation(seen))
+    )
+    return abs(usual - shuffled) > _SAME * max(abs(usual), 1)

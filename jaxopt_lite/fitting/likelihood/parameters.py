@@ -21,6 +21,8 @@ def by_name(function: Callable[..., Any], p0: Any, taken: Collection[str]) -> An
     if p0 is None or isinstance(p0, Mapping) or not callable(function):
         return p0
     names = [name for name in declared_names(function) if name not in taken]
+    if names in (["y"], ["data"]):  # as in a cost for SciPy's minimize
+        raise TypeError(f"loglike must take the data first, as in loglike({names[0]}, theta).")
     is_open = any(p.kind is p.VAR_POSITIONAL for p in declared(function))
     is_vector = np.shape(p0)[-1:] not in ((), (1,)) and not hasattr(p0, "iloc")
     return {names[0]: p0} if len(names) == 1 and is_vector and not is_open else p0

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ from ..model import Model
 from ..nlp.functions import NlpFunctions
 from ..residuals import Inputs, Observed
 from .distributions import Family
-from .gaps import ADVICE, MOST_LENGTHS, Sample, is_harmless
+from .gaps import ADVICE, MOST_LENGTHS, Sample, closes_a_hole, is_harmless
 from .objective import ConstrainedLikelihood, Likelihood, Terms
 from .parameters import ArrayParameters
 
@@ -188,6 +189,13 @@ class LikelihoodSetup(FitCall):
                 f"without them ({error}). Give it what has a row for each observation in inputs=. "
                 f"Or else: {ADVICE}"
             ) from error
+        if closes_a_hole(sample, is_seen, self._in_python):
+            raise ValueError(
+                "What loglike returns depends on the order of the observations, and some are "
+                "missing between others. Have it step over NaN itself, as with np.nansum or "
+                "`if np.isnan(v): continue`. To make neighbours of those that are left, drop the "
+                "missing rows from a long table, and use by=."
+            )
         return iter(samples)
 
     def _structure(self, sample: Sample) -> Structure:
@@ -303,6 +311,13 @@ class LikelihoodSetup(FitCall):
             raise ValueError(
                 f"loglike must return a term for each observation of y, whose shape is "
                 f"{sample.shape}, or their sum. It returned shape {shape}."
+            )
+        entries, size = math.prod(sample.shape), sample.own.x0.shape[0]
+        if self.data.batch and entries < size and not terms.are_aligned and not self.request.inputs:
+            warnings.warn(
+                f"Each data set has {entries} values, for {size} parameters. If the rows of y are "
+                "the observations of one data set, give axis=(-2, -1).",
+                stacklevel=2,
             )
         has_weights = self.request.data.sigma is not None
         if (has_weights and not terms.are_aligned) or (

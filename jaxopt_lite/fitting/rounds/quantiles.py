@@ -24,6 +24,7 @@ _SHRINK, _MOST_ROUNDS = 0.1, 40
 # Powers of eps, for the width as a share of a typical residual: the last, and that from which a
 # search may stall, since a flat face of the loss has then lost its curvature.
 _LAST, _SHARP = 0.55, 0.2
+_LEAST_BEYOND = 2.5  # points on the thin side of the curve, for the density there to be known
 _ROUNDINGS = 1e3  # of the data
 
 
@@ -168,4 +169,5 @@ class Quantile(Stage[Any]):
         )
         low, high = np.nan_to_num(low), np.nan_to_num(high)
         rise = _quantiles(ordered, dof, high) - _quantiles(ordered, dof, low)
-        return np.where(dof > 1, rise / (high - low), np.nan)
+        beyond = (dof + spent) * min(self.share, 1 - self.share)
+        return np.where((dof > 1) & (beyond >= _LEAST_BEYOND), rise / (high - low), np.nan)

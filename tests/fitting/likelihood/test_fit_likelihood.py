@@ -69,6 +69,8 @@ def test_nested_fits_are_compared():
     statistic, dof, pvalue = full.likelihood_ratio(nested)
     assert_allclose([statistic, pvalue], [expected, stats.chi2.sf(expected, 1)], 1e-6)
     assert np.all(dof == 1)
+    with pytest.raises(ValueError, match="same data"):
+        jl.fit_likelihood(normal, 2 * Y, [0, 1]).likelihood_ratio(nested)
 
 
 def test_a_distribution_needs_no_start_and_has_the_intervals_of_minos():
@@ -110,6 +112,18 @@ def test_the_bootstrap_of_a_mean_is_as_wide_as_its_error():
     assert_allclose(high - low, 2 * 1.96 * Y.std(axis=1) / 40**0.5, 0.2)
 
 
+def test_the_bootstrap_of_a_frequency_table_draws_what_it_counts():
+    counts = np.rint(1000 * stats.poisson.pmf(np.arange(10), 3))
+    fit = jl.fit_likelihood(stats.poisson, np.arange(10), weights=counts)
+    low, high = fit.intervals(method="bootstrap")["mu"]
+    assert_allclose(high - low, 2 * 1.96 * (3 / 1000) ** 0.5, 0.15)
+
+
+def test_angles_keep_their_scale():
+    y = stats.vonmises(2, 1).rvs(100, 0)
+    assert_allclose(jl.fit_likelihood(stats.vonmises, y).x, stats.vonmises.fit(y), 1e-5)
+
+
 def test_a_shared_spread_is_the_pooled_one():
     fit, pooled = jl.fit_likelihood(normal, Y, [0, 1], shared=["s"]), Y.var(axis=1).mean() ** 0.5
     assert_allclose(fit.params["mu"], Y.mean(axis=1), 1e-6)
@@ -136,6 +150,9 @@ def test_no_maximum_is_no_success():
     assert_array_equal(fit.status, [jl.Status.RUNS_OFF, jl.Status.CONVERGED])
     twice = jl.fit_likelihood(lambda y, a, b, s: normal(y, a + b, s), Y[0], [0, 0, 1])
     assert twice.stderr["a"] == twice.stderr["b"] == np.inf
+    constant = np.repeat([[0.0], [1], [0.3]], 40, axis=1)
+    assert not jl.fit_likelihood(normal, constant, [0, 1], domains={"s": "positive"}).success.any()
+    assert not jl.fit_likelihood(stats.norm, constant).success.any()
 
 
 def test_shares_are_those_of_the_counts():
@@ -179,6 +196,16 @@ def test_a_mixture_with_ordered_means():
     assert_allclose(np.delete(fit.x, 1), theirs.x, 1e-5)
 
 
+def test_a_first_step_onto_a_bound_does_not_lose_a_component():
+    def mixture(y, w, mu, s):
+        return np.log(stats.norm.pdf(y[:, None], mu, s) @ w)
+
+    y = np.random.default_rng(0).normal(4 * (np.arange(200) >= 140), 1, (10, 200))
+    p0, domains = {"w": [0.5, 0.5], "mu": [0, 1], "s": 3}, {"w": "simplex", "mu": "ordered"}
+    fit = jl.fit_likelihood(mixture, y, p0, domains=domains | {"s": "positive"})
+    assert np.all(fit.log_likelihood > [mixture(own, [0.7, 0.3], [0, 4], 1).sum() for own in y])
+
+
 def summed(y, mu, s):
     return normal(y, mu, s).sum()
 
@@ -205,6 +232,19 @@ def test_too_many_lengths_for_a_function_that_needs_them_are_refused():
     assert_allclose(jl.fit_likelihood(normal, y, [0, 1]).params["s"], np.nanstd(y, axis=1), 1e-6)
 
 
+def test_a_gap_in_a_series_is_not_closed_up():
+    def lagged(y, phi, s):
+        return normal(y[1:], phi * y[:-1], s)
+
+    y = np.where(np.arange(40) == 7, np.nan, Y[0])
+    with pytest.raises(ValueError, match="missing between others"):
+        jl.fit_likelihood(lagged, y, [0, 1])
+    fit = jl.fit_likelihood(lambda y, phi, s: np.nansum(lagged(y, phi, s)), y, [0, 1])
+    pairs = y[1:] * y[:-1]
+    assert_allclose(fit.x[0], np.nansum(pairs) / np.sum(y[:-1][pairs == pairs] ** 2), 1e-6)
+    assert_allclose(jl.fit_likelihood(summed, y, [0, 1]).x[0], np.nanmean(y), 1e-6)
+
+
 def test_a_long_table_takes_its_design_along():
     by, design = np.repeat([0, 1], 40)[:-5], np.tile(DESIGN, (2, 1))[:-5]
     y = COUNTS[:2].ravel()[:-5]
@@ -216,6 +256,8 @@ def test_profiles_are_drawn_beside_the_parabola():
     ax = jl.plot.fit(jl.fit_likelihood(normal, Y, [0, 1]).at(0), Figure().add_subplot())
     errors, fall = ax.lines[1].get_data()
     assert_allclose(fall, 20 * np.log1p(errors**2 / 40), 1e-3)
+    sandwich = regress(errors="sandwich").at(0)
+    assert_allclose(jl.plot.fit(sandwich, Figure().add_subplot()).lines[0].get_xdata(), sandwich.x)
 
 
 def test_a_fit_is_kept_and_tabled(tmp_path):
@@ -245,11 +287,12 @@ def test_estimates_and_errors_have_derivatives():
         ({"weights": -np.ones(40)}, "weights must not be negative"),
         ({"domains": {"s": "round"}}, "round"),
         ({"domains": {"t": "positive"}}, "'t'"),
+        ({"loglike": lambda theta, y: normal(y, *theta)}, "the data first"),
         ({"y": Y * 1j}, "y must be real"),
         ({"loglike": summed, "errors": "sandwich"}, "each observation"),
         ({"shared": ["s"], "errors": "sandwich"}, "shared"),
     ],
 )
 def test_bad_input_is_named(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         jl.fit_likelihood(**{"loglike": normal, "y": Y, "p0": [0, 1], **options})
