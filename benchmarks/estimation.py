@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import statsmodels.api as sm
 from scipy import special
 from sklearn import linear_model
 
@@ -117,8 +118,6 @@ def _path() -> Contest:
 
 
 def _medians() -> Contest:
-    import statsmodels.api as sm
-
     t, count = np.linspace(0, 5, 50), 5000
     y = 1 + 2 * t + RANDOM.standard_t(3, (count, 50))
     return (

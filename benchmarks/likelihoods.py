@@ -21,12 +21,14 @@ from .likelihood_peers import Answer, Flat, by_scipy, tool_for
 from .timing import figure, timed
 
 _COUNT, _PROCESSES = 2000, 400  # data sets, and those of a Gaussian process
+_QUICK, _PROFILED = 5e-4, 100  # seconds of a fit times its parameters; beyond them, fewer profiles
 _PEER_SECONDS, _LEAST_FITS, _MOST_FITS = 2, 10, 300
 _AS_HIGH, _SAME_POINT, _SAME_ERROR = 1e-4, 0.01, 0.01  # of log L, of an error, and a share of one
 
 
 def _looped(solve: Callable[[Flat], Answer], costs: list[Flat]) -> tuple[float, list[Answer]]:
     solve(costs[0])
+    warnings.simplefilter("ignore")  # statsmodels turns its own on when it is imported
     answers, began = [], time.perf_counter()
     for cost in costs:
         answers.append(solve(cost))
@@ -60,8 +62,10 @@ def _errors_agree(fit: jl.Fit, costs: list[Flat], answers: list[Answer]) -> list
     return found
 
 
-def _coverage(fit: jl.Fit, truth: dict[str, Any], method: str) -> str:
-    intervals = fit.at(fit.success).intervals(method=method).items()
+def _coverage(fit: jl.Fit, truth: dict[str, Any], method: str, most: int) -> str:
+    intervals = (
+        fit.at(fit.success & (np.arange(len(fit.x)) < most)).intervals(method=method).items()
+    )
     shares = [
         np.mean((low <= truth[n]) & (truth[n] <= high), axis=0) for n, (low, high) in intervals
     ]
@@ -78,6 +82,7 @@ def _row(name: str) -> tuple[float, str]:
     (loop, found), (theirs, answers) = _looped(by_scipy, costs), _looped(solve, costs)
     as_high = _as_high(fit, costs, found) + _as_high(fit, costs, answers)
     agree = _errors_agree(fit, costs, answers[: 3 * _LEAST_FITS])
+    profiled = count if best / count * len(fit.names) < _QUICK else _PROFILED
     cells = [
         name + f" ({fit.backend})" * (fit.backend != "native"),
         figure(best / count * 1e6),
@@ -87,7 +92,8 @@ def _row(name: str) -> tuple[float, str]:
         f"{100 * fit.success.mean():.1f}",
         f"{sum(as_high)} of {len(as_high)}",
         f"{sum(agree)} of {len(agree)}",
-        *(_coverage(fit, job.truth, method) for method in ("t", "profile")),
+        _coverage(fit, job.truth, "t", count),
+        "" if job.twin_of else _coverage(fit, job.truth, "profile", profiled),
     ]
     return loop * count / best, f"| {' | '.join(cells)} |"
 

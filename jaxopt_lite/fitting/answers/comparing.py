@@ -63,8 +63,8 @@ def likelihood_ratio(full: Sourced, nested: Sourced) -> LikelihoodRatio:
     own, other = (_totals(fit, is_pooled=is_pooled) for fit in (full, nested))
     gain, dof, extra = own - other
     rows = np.flatnonzero(np.isfinite(gain))[:_COMPARED]
-    ranges = [_ranges(fit, rows) for fit in (full, nested)]
-    is_other = not any(a is None for a in ranges) and not np.allclose(*ranges, 1e-6, 0)
+    ours, theirs = _ranges(full, rows), _ranges(nested, rows)
+    is_other = ours and theirs and not np.allclose(ours, theirs, 1e-6, 0)
     if is_other or np.any(np.abs(extra) > 0.01 * own[2].clip(max=50)):
         raise ValueError("The fits must be of the same data, but differ in their observations.")
     if np.any(dof <= 0):

@@ -43,6 +43,7 @@ from .parameters import ArrayParameters
 
 # With more variables, the Hessian of a gradient that is taken backwards is the cheaper one.
 _MOST_FORWARD = 8
+_LEAST_GAIN = 1e-13  # as for a sum of squares: line searches grope in the rounding of many terms
 _NUDGE = 0.05  # of a start, at which zeros may hide that one term depends on another
 
 
@@ -289,6 +290,9 @@ class LikelihoodSetup(FitCall):
         limits = resolve_stop(
             options.stop, dtype, steps=method.default_steps(size), derivatives=derivatives
         )
+        if options.stop is None and method.needs == Needs.GRADIENT:
+            ftol: Any = np.asarray(max(float(limits.ftol), _LEAST_GAIN), dtype)
+            limits = limits._replace(ftol=ftol)
         observed = Observed(
             sample.y,
             weights=sample.weights,
