@@ -85,6 +85,12 @@ class Fits(Task[O], abc.ABC):
         return self.starting(self.given_starts(), (lower, upper))
 
 
+def nearest_quantiles(y: np.ndarray, shares: Any) -> np.ndarray:
+    """Of each row, without its NaN, which sort last. `np.nanquantile` loops over the rows."""
+    ordered, last = np.sort(y, axis=1), np.sum(~np.isnan(y), axis=1, keepdims=True) - 1
+    return np.take_along_axis(ordered, np.rint(last.clip(0) * shares).astype(int), axis=1)
+
+
 def over_all_parameters(
     names: tuple[str, ...], free: tuple[str, ...], fields: Fields, fits: Fits[Any]
 ) -> Fields:

@@ -28,6 +28,10 @@ def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def has_tracer(tree: Any) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
 def is_being_traced() -> bool:
     """Whether the caller is inside `jax.jit`, `jax.vmap`, `jax.grad` or the like."""
     here = get_opaque_trace_state()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..host.devices import Home
-from ..host.jax_version import is_being_traced, is_tracer
+from ..host.jax_version import has_tracer, is_being_traced, is_tracer
 from ..tracing.widened import loses_digits
 from .times import refuse_times
 
@@ -83,7 +83,7 @@ def as_array(value: Any, name: str) -> Any:
         array = np.where(value.mask, np.nan, data.astype(dtype))
     elif is_read_in_slices(value):
         return as_array(_read(value), name)
-    elif type(value) in (list, tuple) and any(map(is_tracer, jax.tree.leaves(value))):
+    elif type(value) in (list, tuple) and has_tracer(value):
         array = jax.numpy.asarray(value)
     else:
         try:

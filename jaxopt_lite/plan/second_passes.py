@@ -20,11 +20,10 @@ from ..core.metering import joined
 from ..core.outcome import Doubt, Fields, Outcome
 from ..core.problem import Problem
 from ..core.status import Status
-from ..core.stop import UNLIMITED, Limits
+from ..core.stop import UNLIMITED
 from ..engine.driver import Driver
 from ..engine.program import Program, Rows, take_rows
 from ..functions.in_python import with_own_noise
-from ..host.jax_version import is_tracer
 from ..methods.constrained.sequential import AugmentedLagrangian
 from ..methods.direct.simplex import MOST_FOR_A_SIMPLEX, NelderMead
 from ..methods.quasi_newton import BFGS
@@ -195,10 +194,6 @@ def has_default_limits(driver: Driver, problem: Problem) -> bool:
     return bool(
         np.all(_each(limits.max_steps) == steps) & np.all(_each(limits.max_evals) == UNLIMITED)
     )
-
-
-def is_traced(limits: Limits) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(limits)))
 
 
 def may_go_on(driver: Driver, problem: Problem) -> bool:

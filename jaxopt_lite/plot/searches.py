@@ -17,9 +17,9 @@ from ..functions.prepare import Starts, prepare_function
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..plan.fallbacks import call_with_fallbacks
+from ..plan.values import Values
 from ..results.result import Result
 from ..results.tables import variable_columns
-from ..search.landscape import Values
 from ..search.minima import Minima
 from ..tracing.outputs import scalar_output
 from .canvas import FAILURE, one_axes, plain

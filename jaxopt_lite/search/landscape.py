@@ -82,14 +82,6 @@ class _Segment(Once[Array]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Values(Once[Array]):
-    objective: ScalarObjective
-
-    def compute(self, problem: Problem) -> Array:
-        return self.objective.value(problem.x0, problem)
-
-
-@dataclasses.dataclass(frozen=True)
 class _IfFeasible(Once[Array]):
     """The value, or inf where a constraint is clearly broken."""
 

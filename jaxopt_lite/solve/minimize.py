@@ -29,7 +29,7 @@ from ..core.stop import Stop, resolve_stop
 from ..engine.program import Rows
 from ..functions.prepare import Starts, prepare_function
 from ..host.files import PathLike
-from ..host.jax_version import is_tracer
+from ..host.jax_version import has_tracer, is_tracer
 from ..intake.arguments import Call, Piece
 from ..intake.bounds import as_box, make_region
 from ..intake.constraints import as_constraints, make_sides
@@ -47,7 +47,6 @@ from ..plan.second_passes import (
     ONWARD,
     SecondPass,
     has_default_limits,
-    is_traced,
 )
 from ..plan.task import Task
 from ..results.result import Result
@@ -112,8 +111,8 @@ def prepare(
         method = choose(method.without_constraints, constrained=False, cheap=cheap)
     check_differentiable(function, method, derivatives)
     extras.warn_unless_used(method.needs == Needs.HESSIAN)
-    prepared.weigh(method.needs, call.layout.size, solves * (call.count or 1), execution)
     problems, is_training = solves * (call.count or 1), isinstance(method, OptaxMethod)
+    prepared.weigh(method.needs, call.layout.size, problems, execution)
     if not many_starts:
         prepared = prepared.placed(problems, execution, is_training=is_training)
     kind = "constraints" if listed else "gradient"
@@ -174,7 +173,7 @@ def _check_barrier(method: WithConstraints, sides: Sides) -> None:
 
 def _other_methods(task: Task[Any]) -> tuple[SecondPass, ...]:
     """For a call that leaves the method and the limits to us."""
-    if is_traced(task.problem.limits) or not has_default_limits(task.driver, task.problem):
+    if has_tracer(task.problem.limits) or not has_default_limits(task.driver, task.problem):
         return ()
     return (ANOTHER_METHOD, ONWARD, KINKS) if task.driver.method == TrustRegion() else (KINKS,)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..host.jax_version import is_tracer
+from ..host.jax_version import has_tracer, is_tracer
 from ..intake.arrays import Precision, as_array, flatten
 from ..science.ode.integration import (
     METHODS,
@@ -111,11 +111,7 @@ def odeint(
         given = InitialValues(state, first_time(times), times, *limits)
         loop = Integration(_Rates(function), method, int(max_steps))
         states = jax.vmap(unravel)(differentiably(*given, *constants, loop=loop))
-        return (
-            states
-            if any(map(is_tracer, jax.tree.leaves(states)))
-            else jax.tree.map(precision.output, states)
-        )
+        return states if has_tracer(states) else jax.tree.map(precision.output, states)
 
 
 def _check(t: Any, size: int, rtol: Any, atol: Any, max_step: Any) -> None:
@@ -124,7 +120,7 @@ def _check(t: Any, size: int, rtol: Any, atol: Any, max_step: Any) -> None:
             f"t must be a vector of times and y0 not empty; got shape {np.shape(t)} and {size} "
             "states."
         )
-    if not any(map(is_tracer, jax.tree.leaves(t))):
+    if not has_tracer(t):
         steps = np.diff(np.asarray(t, float))
         if not (np.all(steps >= 0) or np.all(steps <= 0)):
             raise ValueError("t must rise or fall, without NaN. Sort it, and the data with it.")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ...engine.program import Rows
-from ...host.jax_version import is_tracer
+from ...host.jax_version import has_tracer, is_tracer
 from ...intake.arrays import as_array, as_type, is_array_like, is_read_in_slices
 from ...intake.names import check_names
 from ...intake.stacks import as_source, stacked
@@ -164,7 +164,7 @@ def _holds_numbers(value: Any) -> bool:
     """Real ones, or dates, which are refused."""
     if not is_array_like(value) or hasattr(value, "columns"):
         return False
-    if any(map(is_tracer, jax.tree.leaves(value))):
+    if has_tracer(value):
         return True
     dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
     return getattr(dtype, "kind", "f") in "biufmM"

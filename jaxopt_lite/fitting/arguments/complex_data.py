@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...engine.program import Rows
-from ...host.jax_version import is_tracer
+from ...host.jax_version import has_tracer
 from ...intake.arrays import is_masked, namespace
 from ..residuals import Observed
 
@@ -23,7 +23,7 @@ def halves(values: Any) -> tuple[Any, Any]:
         return values, values
     if is_masked(values):
         values = np.where(values.mask, np.nan, np.asarray(getattr(values, "unmasked", values)))
-    xp = jax.numpy if any(map(is_tracer, jax.tree.leaves(values))) else np
+    xp = jax.numpy if has_tracer(values) else np
     values = xp.asarray(values)
     return xp.where(xp.isnan(values), np.nan, values.real), xp.where(
         xp.isnan(values), np.nan, values.imag

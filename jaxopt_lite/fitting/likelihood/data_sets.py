@@ -8,6 +8,7 @@ import numpy as np
 from ...core.method import Needs
 from ...core.outcome import Fields
 from ...engine.program import Program
+from ...host.jax_version import has_tracer
 from ...intake.arrays import namespace
 from ...methods.trust_region import TrustRegion
 from ...plan.orthants import Orthants
@@ -19,7 +20,6 @@ from ...plan.second_passes import (
     KINKS,
     ONWARD,
     has_default_limits,
-    is_traced,
 )
 from ...plan.stages import Plan
 from ..fits import Fits, over_all_parameters
@@ -35,7 +35,7 @@ class DataSets(Fits[Likelihood]):
     def local_plan(self) -> Plan["DataSets"]:
         driver, problem = self.driver, self.problem
         plan: Plan[DataSets] = Plan((FORWARD, DIFFERENCES))
-        if is_ours := not is_traced(problem.limits) and has_default_limits(driver, problem):
+        if is_ours := not has_tracer(problem.limits) and has_default_limits(driver, problem):
             others = (ANOTHER_METHOD, ONWARD) * (driver.method == TrustRegion())
             plan = plan.with_passes(FINITE_START, *others, KINKS)
         if problem.l1 is not None:

@@ -13,8 +13,9 @@ import numpy as np
 from ...core.outcome import Outcome
 from ...host.jax_version import is_tracer
 from ...plan.stages import Plan, Stage
+from ...plan.values import Values
+from ..fits import nearest_quantiles
 from .data_sets import DataSets
-from .values import Cost
 
 # Of a shape parameter. Those that SciPy accepts tell its range, and are tried as starts.
 _SHAPES = (-3, -1, -0.4, -0.15, -0.02, 0.1, 0.3, 0.6, 0.9, 1.5, 3, 7, 20, 100, 1e3, 1e5)
@@ -104,13 +105,6 @@ class Family:
         return found | {"scale": (0, np.inf)} if not self.is_discrete else found
 
 
-def _quartiles(y: np.ndarray) -> np.ndarray:
-    """With the least and the largest value at their ends. NaN sorts last."""
-    ordered, last = np.sort(y, axis=1), np.sum(~np.isnan(y), axis=1, keepdims=True) - 1
-    places = np.rint(last.clip(0) * np.r_[0, _QUARTILES, 1]).astype(int)
-    return np.take_along_axis(ordered, places, axis=1).T
-
-
 @dataclasses.dataclass(frozen=True)
 class FromQuartiles(Stage[DataSets]):
     """For each of some shapes, `loc` and `scale` match the quartiles. The likeliest one wins."""
@@ -147,9 +141,8 @@ class FromQuartiles(Stage[DataSets]):
         if not sets.count:
             return inner.solve(sets)
         sets, given = sets.in_memory(), sets.given_starts()
-        data = sets.joined(
-            [_quartiles(p.problem.extra.y.read(slice(None)).astype(float)).T for p in sets.parts]
-        ).T
+        own = (p.problem.extra.y.read(slice(None)).astype(float) for p in sets.parts)
+        data = sets.joined([nearest_quantiles(y, np.r_[0, _QUARTILES, 1]) for y in own]).T
         known = {n: given[:, k] for k, n in enumerate(self.free) if n not in self.unknown}
         for name in {"loc", "scale"} & set(self.held):
             known[name] = self._held(sets, self.held.index(name))
@@ -167,7 +160,7 @@ class FromQuartiles(Stage[DataSets]):
                 values = dict(zip(self.names, shapes)) | _matched(data, standard, known) | known
             x = np.stack([np.broadcast_to(values[name], sets.count) for name in self.free], axis=1)
             x = np.clip(np.where(np.isfinite(x), x, given), lower, upper)
-            cost = sets.starting(x).compute(Cost) if len(self.shapes) > 1 else 0
+            cost = sets.starting(x).compute(Values) if len(self.shapes) > 1 else 0
             wins = (cost < lowest) & (cost > -np.inf)
             best, lowest = np.where(wins[:, None], x, best), np.where(wins, cost, lowest)
         return inner.solve(sets.starting(best, (lower, upper)).with_first(best))

@@ -9,6 +9,7 @@ import numpy as np
 from ...core.outcome import Fields
 from ...engine.program import Rows
 from ...plan.task import Part
+from ...plan.values import Values
 from ..answers.fitted import CHANGED, Fitted
 from ..uncertainty.bootstrap import (
     Measure,
@@ -21,7 +22,7 @@ from ..uncertainty.profile import Centres, profile_intervals
 from ..uncertainty.statistics import critical_value
 from .data_sets import DataSets, in_users_terms
 from .objective import Likelihood
-from .values import Cost, LogLikelihood
+from .values import LogLikelihood
 
 _SAME = 1e-6  # of the log-likelihood
 _FIRST_REACH = 0.1  # of its size: the guess at an error that a bound has left unknown
@@ -87,7 +88,7 @@ class FittedSets(Fitted):
             0,
         )
         critical = critical_value(level, self.dof, True)
-        centres = Centres(fields.x, covariance, sets.compute(Cost), critical, critical**2 / 2)
+        centres = Centres(fields.x, covariance, sets.compute(Values), critical, critical**2 / 2)
         variables = sets.objective.variables
         shared = np.flatnonzero(variables.links[list(sets.objective.shared)].any(axis=0)).tolist()
         ends, (lower, upper) = (

@@ -19,7 +19,7 @@ from ...engine.driver import Driver
 from ...engine.python.caller import quietly
 from ...functions.prepare import Prepared, Starts
 from ...functions.reference import row_of
-from ...host.jax_version import is_tracer
+from ...host.jax_version import has_tracer, is_tracer
 from ...intake.arrays import Precision, is_masked, is_read_in_slices
 from ...intake.constraints import make_sides
 from ...intake.method_names import find_minimizer
@@ -164,12 +164,7 @@ class LikelihoodSetup(FitCall):
         return found + [(sample, False) for sample in exact]
 
     def _is_harmless(self, sample: Sample, lacking: np.ndarray) -> bool:
-        if any(
-            map(
-                is_tracer,
-                jax.tree.leaves([getattr(a, "array", a) for a in jax.tree.leaves(sample.own)]),
-            )
-        ):
+        if has_tracer([getattr(a, "array", a) for a in jax.tree.leaves(sample.own)]):
             return True  # as for data that are traced
         knows_nan = mentions([self.model.function]).knows_nan
         return is_harmless(sample, lacking, self._in_python, knows_nan)

@@ -1,4 +1,4 @@
-"""A likelihood's values at given points: for starts, for a checkpoint, and to check its trace."""
+"""A likelihood's values at given points: for a checkpoint, and to check its trace."""
 
 import dataclasses
 from typing import Any
@@ -15,14 +15,6 @@ from ...engine.program import Once
 from ...functions.check import Check
 from ...functions.reference import row_of
 from .objective import Likelihood
-
-
-@dataclasses.dataclass(frozen=True)
-class Cost(Once[Array]):
-    objective: Likelihood
-
-    def compute(self, problem: Problem) -> Array:
-        return self.objective.value(problem.x0, problem)
 
 
 @dataclasses.dataclass(frozen=True)

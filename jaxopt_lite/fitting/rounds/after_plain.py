@@ -13,6 +13,7 @@ from ...plan.implicit import Stationary
 from ...plan.stages import Plan, Stage
 from ...solve.scalarised import Lasso
 from ..curves import Curves
+from ..fits import nearest_quantiles
 from ..starting.fitting import FoundStarts
 from .quantiles import Quantile
 
@@ -28,8 +29,7 @@ def without_extras(curves: Curves) -> Curves:
 def _tamed(y: Rows) -> Rows:
     """Cut off where it is as far beyond its inner points as those spread."""
     values = y.read(slice(None))
-    ordered, last = np.sort(values, axis=1), np.sum(~np.isnan(values), axis=1, keepdims=True) - 1
-    low, high = (np.take_along_axis(ordered, np.rint(last * s).astype(int), 1) for s in _INNER)
+    low, high = nearest_quantiles(values, _INNER).T[..., None]
     with np.errstate(invalid="ignore"):
         return Rows(values.clip(2 * low - high, 2 * high - low), y.dtype)
 
