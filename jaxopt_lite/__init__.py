@@ -1,6 +1,6 @@
 """Very many small optimization problems at once. Use as `import jaxopt_lite as jl`."""
 
-from . import benchmark, plot
+from . import benchmark, petab, plot
 from .core.bounds import Box
 from .core.constraints import Constraint
 from .core.history import History
@@ -44,6 +44,7 @@ from .solve.minimize import maximize, maximize_batch, minimize, minimize_batch
 from .solve.odeint import odeint
 from .solve.roots import root, root_batch, root_scalar, root_scalar_batch
 from .solve.scalar import minimize_scalar, minimize_scalar_batch
+from .solve.system import Event
 
 __version__ = "0.3.0"
 __all__ = [
@@ -62,6 +63,7 @@ __all__ = [
     "Coordinate",
     "Derived",
     "Dogleg",
+    "Event",
     "Exact",
     "Exhaustive",
     "Fibonacci",
@@ -114,6 +116,7 @@ __all__ = [
     "minimize_scalar_batch",
     "multistart",
     "odeint",
+    "petab",
     "plot",
     "root",
     "root_batch",

@@ -11,7 +11,7 @@ from jaxopt_lite.methods.scalar import SCALAR_METHODS
 
 TARGET = Path(__file__).parents[1] / "docs" / "reference.md"
 RESULTS = (jl.Result, jl.Fit, jl.Derived, jl.Minima, jl.History, jl.Classification)
-SETTINGS, OWN = (jl.Box, jl.Constraint, jl.Stop), (jl.Method, jl.Iterate)
+SETTINGS, OWN = (jl.Box, jl.Constraint, jl.Event, jl.Stop), (jl.Method, jl.Iterate)
 NOTATION = """\
 At the point x, f has the gradient g and the Hessian H; for least squares, the residuals r have the
 Jacobian J. A step along the direction s leads to x+ = x + a s, and p(a) = f(x + a s). The step is
@@ -82,7 +82,9 @@ def page() -> str:
     for kind in RESULTS:
         parts += [entry(kind.__name__, kind, called=False), "\n".join(members(kind))]
     parts += ["## Plots", *(entry(f"plot.{n}", getattr(jl.plot, n)) for n in jl.plot.__all__)]
-    parts += ["## Comparing solvers"]
+    parts += ["## PEtab", entry("petab.load", jl.petab.load)]
+    parts += [entry("petab.Problem", jl.petab.Problem, called=False)]
+    parts += ["\n".join(members(jl.petab.Problem)), "## Comparing solvers"]
     for name in sorted(jl.benchmark.__all__, key=lambda name: name[0].isupper()):
         owner = getattr(jl.benchmark, name)
         if inspect.isfunction(owner):

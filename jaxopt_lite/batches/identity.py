@@ -34,7 +34,8 @@ PROBES = 32
 _KNOWN = ("abc", "builtins", "typing", __name__.partition(".")[0])
 # An older checkpoint has neither, and resumes all the same.
 SEARCH_SEED, _OWN_SETTINGS = "seed of the search", "the method's settings"
-_PROBE_TOLERANCE = {4: 1e-4, 8: 1e-10}
+_PROBE_TOLERANCE, _OF_AN_INTEGRATOR = {4: 1e-4, 8: 1e-10}, 1e-5
+_PRESENT_INTEGRATOR = 3  # the first version of the format that was written with it
 _DEEPEST_CLOSURE = 16
 _SCHEDULE_STEPS = (0, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
 _SAMPLED_CHUNKS = 8
@@ -45,6 +46,8 @@ class Identity(NamedTuple):
     inputs: dict[str, Any]
     probes: np.ndarray
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (rows, their x) to what they saved
+    integrates: bool  # so that its values depend on the release, and on the derivatives beside them
+    first_answer: int = 0  # the rows before it hold only rough ends
 
 
 def common_settings(
@@ -205,7 +208,9 @@ def open_checkpoint(
     }
 
     def compare(saved: Checkpoint) -> None:
-        difference = _difference(saved.manifest, content, dtype) or _at_answers(saved, identity)
+        is_older = identity.integrates and saved.manifest["version"] < _PRESENT_INTEGRATOR
+        tolerance = max(_PROBE_TOLERANCE[dtype.itemsize], _OF_AN_INTEGRATOR * is_older)
+        difference = _difference(saved.manifest, content, tolerance) or _at_answers(saved, identity)
         if difference is not None:
             raise ValueError(
                 f"The checkpoint in {folder} belongs to a call with {difference}. It is left as "
@@ -215,18 +220,26 @@ def open_checkpoint(
     return Checkpoint.claim(folder, content, compare)
 
 
+def _saved_manifest(folder: PathLike | None) -> dict[str, Any]:
+    try:
+        return {} if folder is None else Checkpoint.at(Path(folder).expanduser()).manifest
+    except OSError:  # there is none yet, or opening it will say what is wrong
+        return {}
+
+
 def saved_fallback(folder: PathLike | None) -> Fallback:
     """Where the call that began this checkpoint ran, and so where it must go on."""
-    if folder is None:
-        return Fallback()
-    try:
-        manifest = Checkpoint.at(Path(folder).expanduser()).manifest
-    except OSError:  # there is none yet, or opening it will say what is wrong
+    if not (manifest := _saved_manifest(folder)):
         return Fallback()
     return Fallback(manifest.get("python"), manifest.get("wide", False), settled=True)
 
 
-def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]) -> str | None:
+def saved_result(folder: PathLike | None) -> dict[str, Any] | None:
+    """What the call that began this checkpoint said of its result."""
+    return _saved_manifest(folder).get("result")
+
+
+def _difference(saved: dict[str, Any], own: dict[str, Any], tolerance: float) -> str | None:
     def differing(part: str) -> list[tuple[str, Any, Any]]:
         pairs = ((n, saved[part].get(n), own[part].get(n)) for n in {**saved[part], **own[part]})
         return [(name, there, here) for name, there, here in pairs if there != here]
@@ -249,7 +262,7 @@ def _difference(saved: dict[str, Any], own: dict[str, Any], dtype: np.dtype[Any]
     there, here = np.array(saved["probes"]), np.array(own["probes"])
     if len(there):
         # A value near 0 may be the difference of terms as large as the others.
-        allowed = _PROBE_TOLERANCE[dtype.itemsize] * (there[:, :1] + np.quantile(there[:, 0], 0.25))
+        allowed = tolerance * (there[:, :1] + np.quantile(there[:, 0], 0.25))
         if np.any(np.abs(there - here) > allowed):
             return "another function or model: its values at the probe points differ"
     return None
@@ -261,11 +274,12 @@ def _at_answers(saved: Checkpoint, identity: Identity) -> str | None:
         return None
     scale = np.quantile(identity.probes[:, 0], 0.25)
     tolerance = _PROBE_TOLERANCE[identity.probes.dtype.itemsize]
+    tolerance = max(tolerance, _OF_AN_INTEGRATOR / 100 * identity.integrates)
     for first, (fields, *_) in saved.samples(_SAMPLED_CHUNKS):
         there = next(a for a in (fields.sse, fields.fun, fields.log_likelihood) if a is not None)
         good = np.flatnonzero((fields.status == 0) & np.isfinite(there))
         rows = good[probe_rows(len(good))]
-        if not len(rows):
+        if not len(rows) or first < identity.first_answer:
             continue
         gaps = np.abs(identity.evaluate(first + rows, fields.x[rows]) - there[rows])
         size = np.abs(there[rows]).astype(float)

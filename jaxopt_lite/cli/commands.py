@@ -25,6 +25,7 @@ from .comparing import compare
 from .dataset import Dataset, FitCommand, read_dataset
 from .derived import as_functions, derived_columns, parse_derived
 from .equations import System, parse_system
+from .estimating import petab
 from .families import check_options, family_in
 from .files import Dialect
 from .formula import Expression, parse_relation
@@ -57,7 +58,7 @@ def _count_or_auto(text: str) -> int | str:
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="jaxopt-lite")
 def command() -> None:
-    """Fit a formula to every curve in a table, find the minima of one, or compare solvers.
+    """Fit the curves of a table or a PEtab problem, find a formula's minima, or compare solvers.
 
     Tables go to standard output and messages to standard error. The exit code is 0 for success, 1
     if a fit failed or no optimum was found, and 2 for a bad call or file.
@@ -65,6 +66,7 @@ def command() -> None:
 
 
 command.add_command(compare)
+command.add_command(petab)
 command.add_command(search)
 
 

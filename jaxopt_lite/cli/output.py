@@ -15,7 +15,8 @@ from ..results.tables import cell_text
 TABLES, _PICTURES = (".csv", ".json", ".parquet"), (".png", ".pdf", ".svg")
 _SHOWN_ROWS = 100
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
-_SIGNED_NUMBER = r"^[-+][0-9]+(?:\.[0-9]+)?$"
+# Or several with semicolons between them, as the numbers of a prior are in PEtab.
+_SIGNED_NUMBER = r"^[-+][0-9]+(?:\.[0-9]+)?$|^[-+][0-9.]+(?:[eE][-+]?[0-9]+)?; ?[-+0-9.eE]+$"
 
 
 def note(text: str) -> None:
@@ -60,10 +61,10 @@ def _as_text(labels: pl.Expr) -> pl.Expr:
     return pl.when(would_run).then("'" + labels).otherwise(labels).name.keep()
 
 
-def _csv(frame: pl.DataFrame) -> bytes:
+def _csv(frame: pl.DataFrame, separator: str = ",") -> bytes:
     names = pl.DataFrame({"name": frame.columns}).select(_as_text(pl.col("name")))["name"]
     guarded = frame.with_columns(_as_text(pl.col(pl.String)))
-    return guarded.rename(dict(zip(frame.columns, names))).write_csv().encode()
+    return guarded.rename(dict(zip(frame.columns, names))).write_csv(separator=separator).encode()
 
 
 def _show(frame: pl.DataFrame) -> None:
@@ -93,13 +94,13 @@ def write_table(frame: pl.DataFrame, path: Path | None) -> None:
         sys.stdout.flush()
     else:
         with replacing(path) as file:
-            if path.suffix.lower() == ".parquet":
+            if (kind := path.suffix.lower()) == ".parquet":
                 frame.write_parquet(buffer := io.BytesIO())
                 file.write(buffer.getvalue())
+            elif kind == ".json":
+                file.write(frame.write_json().encode())
             else:
-                file.write(
-                    _csv(frame) if path.suffix.lower() == ".csv" else frame.write_json().encode()
-                )
+                file.write(_csv(frame, "\t" if kind == ".tsv" else ","))
 
 
 def write_picture(figure: Any, path: Path) -> None:

@@ -46,6 +46,15 @@ class Cube(NamedTuple):
         inside: _A = xp.minimum(xp.maximum(x, self.lower), self.upper)
         return inside
 
+    def moved(self, x: Any, step: Any) -> Any:
+        """By a step in the cube, which may leave it."""
+        xp, change = x.__array_namespace__(), step * self._sides[1]
+        if self.logarithmic is None:
+            return x + change
+        return xp.where(
+            self.logarithmic, x * xp.exp(xp.where(self.logarithmic, change, 0)), x + change
+        )
+
     def widths(self, x: Any) -> Any:
         """How far x moves for a unit step in the cube."""
         xp, extent = x.__array_namespace__(), self._sides[1]

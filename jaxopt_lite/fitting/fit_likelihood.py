@@ -28,6 +28,7 @@ from ..plan.runner import checkpoint_for, run
 from ..plan.several_starts import Rescue, SeveralStarts
 from ..plan.stages import Plan
 from ..tracing.errors import UntraceableError
+from ..tracing.integrations import integrates
 from .arguments.binding import checked_inputs
 from .arguments.data import Given
 from .arguments.options import read_starts
@@ -273,8 +274,9 @@ def _checkpoint(
 
     probed = sets.quiet().take(probe_rows(sets.count))
     sums = np.asarray(probed.starting(probe_points(probed.given_starts())).compute(Sums))
+    inputs |= {"constraints": sets.problem.sides}
     identity = Identity(
-        settings, inputs | {"constraints": sets.problem.sides}, sums, log_likelihoods
+        settings, inputs, sums, log_likelihoods, integrates(sets.objective.function)
     )
     return checkpoint_for(sets, plan, identity, result)
 

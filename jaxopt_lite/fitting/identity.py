@@ -8,6 +8,7 @@ from ..batches.checkpoint import Checkpoint
 from ..batches.identity import SEARCH_SEED, Identity, Probe, probe_points, probe_rows
 from ..plan.runner import checkpoint_for
 from ..plan.stages import Plan
+from ..tracing.integrations import integrates
 from .arguments.axes import point_axes
 from .curves import CurvePart, Curves
 from .nlp.solver import NlpValues
@@ -45,7 +46,7 @@ def _identity(setup: Setup, curves: Curves, inputs: dict[str, Any]) -> Identity:
 
     probed = curves.quiet().take(probe_rows(curves.count))
     sums = _probes(probed.starting(probe_points(probed.given_starts())))
-    return Identity(settings, inputs, sums, sse)
+    return Identity(settings, inputs, sums, sse, integrates(curves.objective.function))
 
 
 def checkpoint_of(setup: Setup, curves: Curves, plan: Plan[Curves]) -> Checkpoint | None:

@@ -221,10 +221,13 @@ def _by_symbols(
     from ..tracing.symbolic import by_symbols  # it takes a while to load
 
     def attempt(which: Operands) -> TracedForm:
-        tracer: Tracer = functools.partial(by_symbols, loose=loose, tolerances=tolerances)
         try:
             key = (source.key, convention) if source.key and which is Operands.ALL else None
-            return trace_or_recall(key, source.form(convention, which), tracer, x, tolerances)
+            form = source.form(convention, which)
+            tracer: Tracer = functools.partial(
+                by_symbols, loose=loose, tolerances=tolerances, is_alone=len(form.pieces) == 1
+            )
+            return trace_or_recall(key, form, tracer, x, tolerances)
         except UntraceableError:
             raise
         except Exception as error:

@@ -23,7 +23,7 @@ from .subproblems import Quadratic, along_weak_directions, tie_breaker
 
 SCALE_MEMORY = 0.9  # a scale falls by at most this factor in a step
 # The ratio of the actual decrease to the predicted one decides on the step and on the radius.
-ACCEPTABLE, POOR, _GOOD = 1e-4, 0.25, 0.75
+ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 _EXACT = 0.02  # a model whose ratio is this near 1 earns a radius of four steps, and not two
 _LINEAR = 1e-3  # and this near, it shows that the function is linear in the variable that moved
 _LEAP = 3  # a step this many times a variable's size is worth trying alone
@@ -301,7 +301,7 @@ def squared_scale(point: Point, x0: Array, trust_in_start: Array | None = None) 
 
 def widening(ratio: Array, in_noise: Array) -> Array:
     """The radius that a step earns, in its own lengths."""
-    good = where(ratio > _GOOD, jnp.full_like(ratio, 2), 0)
+    good = where(ratio > GOOD, jnp.full_like(ratio, 2), 0)
     return where(in_noise | (jnp.abs(ratio - 1) < _EXACT), 4, good)
 
 

@@ -2,5 +2,16 @@
 
 from .fits import fit, maps, worst
 from .searches import convergence, end_values, minima, path
+from .studies import measurements, waterfall
 
-__all__ = ["convergence", "end_values", "fit", "maps", "minima", "path", "worst"]
+__all__ = [
+    "convergence",
+    "end_values",
+    "fit",
+    "maps",
+    "measurements",
+    "minima",
+    "path",
+    "waterfall",
+    "worst",
+]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import choose, counter, epsilon, tiny, where
-from .sensitivities import Jets
+from .sensitivities import Jet, Jets, Roughness
 from .switches import MOVING, TIME, Switches
 
 _POINTS = 33  # odd, since users put a narrow peak in the middle, where SciPy has a node
@@ -43,9 +43,10 @@ class Quadrature:
     endless: int
     widest: float  # of a panel
 
-    def jumps(self, operands: Sequence[Array], moving: Sequence[bool]) -> bool:
+    def roughness(self, operands: Sequence[Array], moving: Sequence[bool]) -> Roughness:
         causes = [TIME | MOVING * any(moving[:2]), *(MOVING * m for m in moving[4:])]
-        return Switches(self.integrand, (operands[0], *operands[4:]), causes).move
+        switches = Switches(self.integrand, (operands[0], *operands[4:]), causes)
+        return Roughness.HIDDEN if switches.move else Roughness.SMOOTH
 
     def _place(self, u: Array, a: Array, b: Array) -> tuple[Array, Array]:
         """x and its slope. Both ends are approached as a square, which mends a root's pole."""
@@ -62,7 +63,7 @@ class Quadrature:
                 x, slope = self._place(start + width * row[0], *operands[:2])
                 return where(slope == 0, 0, self.integrand(x, *operands[4:])) * slope * width
 
-            jet = jets.through(term)
+            jet = jets.through(term).stacked()
             return (sums[0] + row[1][:, None] * jet, sums[1] + row[1][0] * jnp.abs(jet)), None
 
         rows, zeros = (
@@ -74,7 +75,7 @@ class Quadrature:
         share = jnp.minimum(_PESSIMISM * last / (size + tiny(size)), 1)
         return series[0], size * share**_POWER, size
 
-    def run(self, jets: Jets, tighter: float = 1.0) -> Array:
+    def run(self, jets: Jets, tighter: float = 1.0) -> Jet:
         absolute, relative = lax.stop_gradient(jets.operands[2:4])
         zero = jnp.zeros_like(absolute)
         own = jnp.minimum(_TOLERANCE[zero.dtype.itemsize], where(relative > 0, relative, 1))
@@ -101,4 +102,5 @@ class Quadrature:
 
         zeros = jnp.zeros(1 + jets.count, zero.dtype)
         walk = lax.while_loop(goes_on, step, _Walk(zero, zero + 1, zeros, zeros, counter()))
-        return where(walk.done >= 1, walk.total, np.nan)
+        total = where(walk.done >= 1, walk.total, np.nan)
+        return Jet(total[0], total[1:] if jets.count else None)

@@ -17,9 +17,13 @@ from ..host.jax_version import (
     without_constants,
 )
 
-_STEPS = frozenset("lt le gt ge floor ceil round sign floor_divide searchsorted".split())
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 _REMAINDERS = frozenset({"rem", "remainder", "fmod"})
-_JUMPING = _STEPS | _REMAINDERS | {"heaviside", "digitize", "_select", "argmax", "argmin"}
+_QUOTIENTS = _REMAINDERS | {"floor_divide"}
+_ROUNDINGS = frozenset({"floor", "ceil", "round", "sign", "heaviside"})
+_WITH_LEVELS = _COMPARISONS | _QUOTIENTS | _ROUNDINGS | {"convert_element_type"}
+_JUMPING = _COMPARISONS | _QUOTIENTS | _ROUNDINGS
+_JUMPING |= {"searchsorted", "digitize", "_select", "argmax", "argmin"}
 _JUMPING |= {COMPOSITE}  # one that cannot be named may be any of those
 # The other functions of these libraries are continuous, whatever they compare within.
 _LIBRARIES = tuple(os.path.dirname(f) + os.sep for f in (jax.__file__, os.path.dirname(__file__)))
@@ -59,7 +63,10 @@ def moving_outputs(
     jaxpr, _ = split_constants(jax.make_jaxpr(lambda *a: function(*a))(*inputs))
     causes = {jaxpr.invars[k]: 1 for k in moving}
     list(_followed(jaxpr, causes))
-    return [isinstance(v, Var) and bool(causes.get(v)) for v in jaxpr.outvars]
+    outputs: list[Any] = jaxpr.outvars
+    return [
+        v.aval.dtype.kind in "fc" and isinstance(v, Var) and bool(causes.get(v)) for v in outputs
+    ]
 
 
 TIME, STATE, MOVING = 1, 2, 4
@@ -82,22 +89,48 @@ class Switches:
             if bits & (TIME | STATE) == TIME and not (eqn.outvars[1:] or _name(eqn) == "scan")
         ]
 
+    def _moving(self) -> list[JaxprEqn]:
+        return [e for e, bits in self._switches if bits & STATE or (bits & TIME and bits & MOVING)]
+
     @property
     def move(self) -> bool:
         """Whether the time of a jump may depend on what moves."""
-        return any(bits & STATE or (bits & TIME and bits & MOVING) for _, bits in self._switches)
+        return bool(self._moving())
+
+    @property
+    def have_levels(self) -> bool:
+        """Whether `levels` tells how each jump moves."""
+        return all(e in self._timed and _name(e) in _WITH_LEVELS for e in self._moving())
 
     @property
     def has_marks(self) -> bool:
         return bool(self._timed)
 
+    def _each(self, read: Callable[..., Array], args: Sequence[Any]) -> Array:
+        """`read(name, result, *operands)` of each jump that the time alone brings about."""
+        wanted = [[*eqn.outvars, *eqn.invars] for eqn in self._timed]
+        jaxpr = without_constants(self._program).replace(outvars=[v for g in wanted for v in g])
+        values = iter(jaxpr_as_fun(with_constants(jaxpr, self._program.consts))(*args))
+        found = (read(_name(e), *(next(values) for _ in g)) for e, g in zip(self._timed, wanted))
+        return jnp.concatenate([jnp.ravel(part).astype(args[0].dtype) for part in found])
+
     def marks(self, *args: Any) -> Array:
         """They change at each jump that the time alone brings about."""
-        wanted = [e.invars[:2] if _name(e) in _REMAINDERS else e.outvars for e in self._timed]
-        opened = without_constants(self._program)
-        jaxpr = opened.replace(outvars=[v for group in wanted for v in group])
-        values = iter(jaxpr_as_fun(with_constants(jaxpr, self._program.consts))(*args))
-        marks = (
-            next(values) if len(g) == 1 else jnp.floor(next(values) / next(values)) for g in wanted
-        )
-        return jnp.concatenate([jnp.ravel(mark).astype(args[0].dtype) for mark in marks])
+        return self._each(_mark, args)
+
+    def levels(self, *args: Any) -> Array:
+        """For each mark, a smooth function that has a fixed value where the mark changes."""
+        return self._each(_level, args)
+
+
+def _mark(name: str, result: Array, *operands: Array) -> Array:
+    return jnp.floor(operands[0] / operands[1]) if name in _REMAINDERS else result
+
+
+def _level(name: str, result: Array, *operands: Array) -> Array:
+    if name not in _WITH_LEVELS:
+        return jnp.zeros(jnp.shape(result))
+    if name in _COMPARISONS:
+        return operands[0] - operands[1]
+    level = operands[0] / operands[1] if name in _QUOTIENTS else operands[0]
+    return jnp.broadcast_to(level, jnp.shape(result))

@@ -4,6 +4,8 @@ from collections import Counter
 
 import numpy as np
 
+from ..batches.checkpoint import Checkpoint
+from ..batches.progress import Progress
 from ..core.status import Status, count_statuses
 from .allowance import Allowance
 from .ends import Ends, Kind, best_first, is_stationary, join, least_bad, pick
@@ -12,6 +14,7 @@ from .landscape import Landscape
 from .merging import are_placed, hosts_among, merge_cells, merge_neighbours, merge_valleys, thinned
 
 _MAX_PUSHES = 4
+_MEASURED = 256  # starts, whose values give the spread of f
 MOST_OPTIMA = 1 << 20  # the best so many are kept
 # Of a long list: new ends wait until there are so many, since entering them sorts it.
 _WAITING_SHARE = 0.25
@@ -25,6 +28,7 @@ class Catalogue:
         self._found: dict[Kind, Ends] = {}
         self._waiting: list[Ends] = []
         self.unlisted = 0  # starts that ended above all the optima that are kept
+        self.unfinished = np.zeros(0)  # the values of failures, which only a race keeps
         self._valleys: Ends
         self.least_bad: Ends  # the best of all ends, for a search in which none succeeded
 
@@ -42,7 +46,23 @@ class Catalogue:
     def _record(self) -> float:
         return float(self.optima.value.min(initial=np.inf))
 
-    def add(self, ends: Ends, *, may_wait: bool) -> None:
+    def add_round(
+        self,
+        starts: np.ndarray,
+        checkpoint: Checkpoint | None,
+        progress: Progress,
+        *,
+        may_wait: bool,
+    ) -> int:
+        """The number of evaluations."""
+        ends = self._landscape.solve_round(starts, checkpoint, progress)
+        if not self._found:
+            self._landscape.measure(starts[:_MEASURED], ends)
+        evaluations = int(ends.fields.nfev.sum(dtype=np.int64))
+        self._add(ends, may_wait=may_wait)
+        return evaluations
+
+    def _add(self, ends: Ends, *, may_wait: bool) -> None:
         self._note_least_bad(ends)
         self._allowance.earn(ends)
         optima = self._found[Kind.OPTIMUM]

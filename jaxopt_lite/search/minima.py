@@ -16,7 +16,7 @@ from ..results.tables import Columns, Tabular, variable_columns
 
 FINISHED_SEARCH = "minima.npz"  # in the folder of a checkpoint
 _SHOWN = 10
-_ARRAYS = ("x", "fun", "hits", "kind", "saddles", "saddle_fun")
+_ARRAYS = ("x", "fun", "hits", "kind", "saddles", "saddle_fun", "unfinished")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,11 +28,14 @@ class Minima(Tabular):
         fun: their values.
         hits: how many starts ended at each.
         kind: "minimum", "maximum", or "flat" for one point of a valley of equal optima.
-        best: the local search that ended at the best optimum or, if none did, the best failure.
+        best: the local search that ended at the best optimum. If there is none, or one of the
+            `unfinished` is clearly better, it is the best failure.
         saddles: the saddles on which starts ended before they were pushed off, shape (s, n).
         saddle_fun: their values.
         n_starts: how many starts were made.
         failures: how many of them failed, by `Status`.
+        unfinished: for a function that integrates ODEs, the finite values at which those ended,
+            best first. It is empty for others.
         unseen: the estimated share of the box that leads to an optimum not yet found.
         stopped: why the search ended: "unseen", "n_starts", "max_starts", "no_gain",
             "max_time", "target" or "callback".
@@ -49,6 +52,7 @@ class Minima(Tabular):
     failures: dict[Status, int]
     unseen: float
     stopped: str
+    unfinished: Any = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @property
     def failed(self) -> int:
@@ -116,6 +120,10 @@ class Minima(Tabular):
                 )
         if len(self) > _SHOWN:
             lines.append(f"  and {len(self) - _SHOWN:,} more")
+        if len(self) and not self.best.success:
+            lines.append(
+                f"A start that did not converge is better, at {self.best.fun:.9g}: see `best`."
+            )
         return "\n".join([*lines, *self.best._remarks(), *self.best._in_python()])
 
 
@@ -139,7 +147,7 @@ def _is_intact(path: Path) -> bool:
 
 def restored_minima(description: dict[str, Any], fields: dict[str, Any]) -> Minima:
     return Minima(
-        **{name: fields[name] for name in _ARRAYS},
+        **{name: fields[name] for name in _ARRAYS if name in fields},
         **{name: description[name] for name in ("n_starts", "unseen", "stopped")},
         best=restored_result(description["best"], fields["best"]),
         failures={Status(status): count for status, count in description["failures"]},

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import numbers
 import warnings
 from collections.abc import Callable
@@ -16,7 +15,7 @@ import numpy as np
 from ..batches.checkpoint import Checkpoint
 from ..batches.chunks import portable_size
 from ..batches.execution import Execution
-from ..batches.identity import PROBES, open_checkpoint, probe_rows, probe_waves
+from ..batches.identity import PROBES, open_checkpoint, saved_result
 from ..batches.progress import Progress
 from ..core.aliases import (
     Backend,
@@ -39,7 +38,6 @@ from ..intake.bounds import as_box, example_from
 from ..intake.constraints import as_constraints
 from ..intake.method_names import is_for_squares
 from ..intake.sampling import SAMPLERS, checked_seed, unit_points
-from ..intake.stacks import in_blocks
 from ..plan.fallbacks import call_with_fallbacks
 from ..plan.second_passes import KINKS
 from ..plan.stages import Plan
@@ -49,14 +47,17 @@ from ..solve.local_search import LocalSearch
 from ..solve.minimize import prepare
 from ..tracing.outputs import scalar_output, squares_output
 from .budget import checked_seconds, checked_target, hearing
-from .catalogue import MOST_OPTIMA
-from .ends import Ends, Kind, pick
+from .catalogue import MOST_OPTIMA, Catalogue
+from .ends import Ends, Kind
 from .landscape import Landscape
 from .minima import Minima, save_finished
+from .race import FIRST_HEAT, PILOTS, Race, suits_a_race
 from .rounds import FIRST_ROUND, LARGEST_ROUND, Endings, Rounds, round_of_hops
 from .same import Sameness
+from .space import drawing, probes_in, space_of, with_decades
+from .standings import FINISHED, Standings
 
-_DEFAULT_CAP = 1 << 17
+MOST_STARTS, STARTS_OF_A_RACE = 1 << 17, 1 << 10
 
 
 def multistart(
@@ -97,6 +98,9 @@ def multistart(
         maximize: look for maxima instead.
         method: the local method, as in `minimize`; by default "bfgs", "lbfgs" above 100
             variables or "sqp" with constraints, and up to 20 "nelder-mead" from where that stalls.
+            A function that integrates ODEs gets a trust region on Gauss-Newton's matrix, on a
+            logarithmic scale where positive bounds span two decades. Its starts are stopped early
+            if they cannot catch up with the best, and it makes 1,024 unless `max_time` is given.
         constraints: as in `minimize`. Only feasible points are listed.
         sampler: "sobol", "latin-hypercube", "uniform", "log-uniform" (for the variables whose
             lower bound is positive), or an array with a start in each row.
@@ -148,19 +152,22 @@ def multistart(
                 f"sampler holds {len(given)} starts, so leave out n_starts and max_starts."
             )
         n_starts = len(given)
-    cap = int(n_starts or max_starts or _DEFAULT_CAP)
     sign, sameness = -1 if maximize else 1, Sameness(same, call.layout.unravel)
     budget = checked_seconds(max_time), checked_target(target, sign)
     endings = Endings(n_starts is None, *budget, hearing(callback, call.layout, sign))
-    first = min(n_starts or FIRST_ROUND, FIRST_ROUND if endings.are_watched else LARGEST_ROUND)
     if (is_squares := is_for_squares(method)) and (maximize or as_constraints(constraints)):
         raise ValueError("Least squares take neither maximize nor constraints.")
-    if hopping:
-        first = round_of_hops(cap) if given is None else len(given)
-        if first >= cap:
-            warnings.warn(f"All {cap} starts go to the first round, so none hops.", stacklevel=2)
     settings = {"n_starts": n_starts, "max_starts": max_starts, "seed": seed}
     settings |= {"hopping": bool(hopping), "sampler": sampler if given is None else None}
+
+    def sizes(is_race: bool) -> tuple[int, int]:
+        """The most starts, and those of the first round."""
+        is_open = max_time is not None or not is_race
+        cap = int(n_starts or max_starts or (MOST_STARTS if is_open else STARTS_OF_A_RACE))
+        if hopping:
+            return cap, round_of_hops(cap) if given is None else len(given)
+        most = FIRST_ROUND if endings.are_watched else LARGEST_ROUND
+        return cap, min(cap, FIRST_HEAT) if is_race else min(n_starts or FIRST_ROUND, most)
 
     def attempt(call: Call, execution: Execution) -> tuple[Any, ...]:
         local = prepare(
@@ -175,10 +182,10 @@ def multistart(
             stop=stop,
             derivatives=derivatives,
             many_starts=True,
-            solves=first,
-            probes=lambda region: _probes(_space(*region, given, sampler), given),
+            solves=sizes(False)[1],
+            probes=lambda region: probes_in(space_of(*region, given, sampler), given),
         )
-        space = _space(*local.task.problem.region, given, sampler)
+        probes = probes_in(space := space_of(*local.task.problem.region, given, sampler), given)
         fits = None
         if is_squares:
             options: dict[str, Any] = {
@@ -188,16 +195,21 @@ def multistart(
             }
             fits = prepare_squares(fun, call, execution, method=method, **options).task
             fits, local.settings["method"] = fits.with_objective(with_residuals=False), method
-        landscape, saved = Landscape(local.task, _plan(local), space, fits), None
-        check = local.check(landscape.task_from(_probes(space, given)))
+        race = _race(local, space, given, checkpoint) if method is None else None
+        landscape, saved = race or Landscape(local.task, _plan(local), space, fits), None
+        (cap, first), space = sizes(race is not None), landscape.space
+        if hopping and first >= cap:
+            warnings.warn(f"All {cap} starts go to the first round, so none hops.", stacklevel=4)
+        check = local.check(landscape.task_from(probes))
         check.at_starts(first)
         if checkpoint is not None:
             local.settings.update(settings)
             saved = _checkpoint(local, landscape, given, max(first, min(cap, 8 * first)))
         own = checked_seed(seed)
-        draw = _drawing(given, sampler, space, own)
+        draw = drawing(given, sampler, space, own)
         with Progress(cap, progress, is_cap=n_starts is None or endings.are_watched) as bar:
-            search = Rounds(landscape, cap, sameness, saved, bar)
+            catalogue = Catalogue(landscape) if race is None else Standings(race)
+            search = Rounds(landscape, catalogue, cap, sameness, saved, bar)
             stopped = search.run(draw, first, own if hopping else None, endings)
         with discarding(saved):
             ends = (
@@ -223,12 +235,18 @@ def multistart(
     return minima
 
 
-def _probes(space: Cube, given: np.ndarray | None) -> np.ndarray:
-    """Points that stand for the starts."""
-    if given is not None:
-        return np.asarray(given[probe_rows(len(given))], float)
-    unit: np.ndarray = (1 + probe_waves(PROBES, len(space.lower))) / 2
-    return space.from_unit(unit)
+def _race(
+    local: LocalSearch, space: Cube, given: np.ndarray | None, checkpoint: PathLike | None
+) -> Race | None:
+    """Where that suits the function. A search that was begun otherwise goes on as it was."""
+    if not suits_a_race(local.task) or not (saved_result(checkpoint) or {"is_race": True}).get(
+        "is_race"
+    ):
+        return None
+    stop = local.settings["stop"]
+    race = Race(local.task, with_decades(space), keeps_max_steps=stop.max_steps is not None)
+    pilots = race.space.from_unit(unit_points("sobol", len(space.lower), 0)(PILOTS))
+    return race if race.can_begin(pilots if given is None else probes_in(space, given)) else None
 
 
 def _plan(local: LocalSearch) -> Plan[Any]:
@@ -241,14 +259,15 @@ def _checkpoint(
     local: LocalSearch, landscape: Landscape, given: np.ndarray | None, typical_round: int
 ) -> Checkpoint:
     """Drawn starts are no part of the identity: the ends of any others would serve as well."""
-    points = _probes(landscape.space, None)
+    points = probes_in(landscape.space, None)
     identity = local.identity(np.arange(PROBES), points)
+    inputs, is_race = {**identity.inputs, "x0": None, "sampler": given}, isinstance(landscape, Race)
     return open_checkpoint(
         local.task.execution,
-        identity._replace(inputs={**identity.inputs, "x0": None, "sampler": given}),
+        identity._replace(inputs=inputs, first_answer=FINISHED * is_race),
         problems=0,
         chunk_size=portable_size(typical_round, landscape.job(points).row_bytes),
-        result={"kind": "Minima"},
+        result={"kind": "Minima", **({"is_race": True} if is_race else {})},
     )
 
 
@@ -270,42 +289,12 @@ def _call(box: Box | None, sampler: Any, args: Any) -> tuple[Call, np.ndarray | 
     return call, starts.x0.array
 
 
-def _space(lower: np.ndarray, upper: np.ndarray, given: np.ndarray | None, sampler: Any) -> Cube:
-    lower, upper = lower.astype(float), upper.astype(float)
-    if given is not None:  # where the box is open, the starts say what the scale is
-        sizes = (np.abs(np.where(np.isfinite(b), b, 0.0)).max(axis=0) for b in in_blocks(given))
-        reach = functools.reduce(np.maximum, sizes)
-        reach = np.where(reach > 0, reach, 1)
-        lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - reach)
-        upper = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + reach)
-    if not np.isfinite(upper - lower).all():
-        raise ValueError(
-            "multistart needs finite bounds on every variable, or the starts as sampler=."
-        )
-    logarithmic = (lower > 0) & (given is None and sampler == "log-uniform")
-    if given is None and sampler == "log-uniform" and not logarithmic.any():
-        raise ValueError("sampler='log-uniform' needs lower bounds above 0, such as 1e-6.")
-    return Cube(lower, upper, logarithmic if logarithmic.any() else None)
-
-
-def _drawing(
-    given: np.ndarray | None, sampler: Any, space: Cube, random: np.random.Generator
-) -> Callable[[int, int], np.ndarray]:
-    """A function from (starts made, starts wanted) to the next starts."""
-    if given is not None:
-        return lambda made, count: np.asarray(given[made : made + count], float)
-    draw = unit_points(sampler, len(space.lower), random)
-    return lambda made, count: space.from_unit(draw(count))
-
-
 def _minima(
     search: Rounds, call: Call, execution: Execution, shapes: Any, stopped: str, word: str
 ) -> Minima:
     catalogue, latest, output = search.catalogue, search.landscape.latest, call.precision.output
     optima, saddles = search.optima, catalogue.saddles
-    best = pick(optima if len(optima.x) else catalogue.least_bad, 0).fields._replace(
-        kinked=None, doubt=None, constraints=None
-    )
+    best = search.best.fields._replace(kinked=None, doubt=None, constraints=None)
     if not len(optima.x) and best.status == 0:
         best = best._replace(status=np.array(Status.SADDLE, np.int32))
 
@@ -322,6 +311,7 @@ def _minima(
         saddle_fun=output(saddles.fields.fun),
         n_starts=search.made,
         failures=dict(sorted(catalogue.failures.items())),
+        unfinished=output(search.landscape.objective.sign * np.sort(catalogue.unfinished)),
         unseen=search.unseen,
         stopped=stopped,
     )

@@ -8,18 +8,19 @@ import numpy as np
 from ..batches.checkpoint import Checkpoint
 from ..batches.deadline import Stopwatch
 from ..batches.progress import Progress
+from ..core.status import Status
 from ..plan.exploration.walkers import hops
 from .catalogue import Catalogue
-from .ends import Ends
+from .ends import Ends, pick
 from .landscape import Landscape
 from .same import Sameness
+from .standings import Standings
 from .watching import Hear
 
 FIRST_ROUND, LARGEST_ROUND = 1 << 10, 1 << 17
 ROUNDS_OF_A_FEW = 8  # where the usual rounds would leave few starts to hop
 UNSEEN = 1e-3
 _FIRST_ON_THE_CLOCK, _TIME_USED = 8, 0.95  # starts; and the share of the time that ends a search
-_MEASURED = 256  # starts, whose values give the spread of f
 _ELITE, _ROUNDS_WITHOUT_GAIN = 32, 10
 _STEPS = -2.5, -0.5  # of the hops in all variables, as powers of ten of the box
 
@@ -41,18 +42,27 @@ class Rounds:
     def __init__(
         self,
         landscape: Landscape,
+        catalogue: Catalogue | Standings,
         cap: int,
         sameness: Sameness,
         checkpoint: Checkpoint | None,
         progress: Progress,
     ) -> None:
         self._sameness, self._checkpoint, self._progress = sameness, checkpoint, progress
-        self.landscape, self.catalogue, self.cap = landscape, Catalogue(landscape), cap
+        self.landscape, self.catalogue, self.cap = landscape, catalogue, cap
         self.made, self.unseen, self._rounds, self._nfev = 0, 1.0, 0, 0
 
     @property
     def optima(self) -> Ends:
         return self._sameness.merged(self.catalogue.optima, self.landscape)
+
+    @property
+    def best(self) -> Ends:
+        """The best optimum, unless there is none or an unfinished search is clearly lower."""
+        optima, catalogue = self.optima, self.catalogue
+        record, lowest = optima.value.min(initial=np.inf), catalogue.unfinished.min(initial=np.inf)
+        is_beaten = lowest < record < np.inf and not self.landscape.are_level(record, lowest)
+        return pick(optima if len(optima.x) and not is_beaten else catalogue.least_bad, 0)
 
     def run(
         self,
@@ -78,6 +88,9 @@ class Rounds:
             if is_blind:
                 ends = self.made - sum(self.catalogue.failures.values())
                 self.unseen = unseen_share(len(optima.x) + self.catalogue.unlisted, ends)
+                # A start that was stopped early may lead to any optimum.
+                stopped = self.catalogue.failures[Status.STOPPED] / self.made
+                self.unseen = self.unseen * (1 - stopped) + stopped
             if (best := optima.value.min(initial=np.inf)) < record:
                 at_gain = at_gain if self.landscape.are_level(best, record) else self.made
                 record = best
@@ -104,12 +117,11 @@ class Rounds:
 
     def _round(self, starts: np.ndarray, *, may_wait: bool) -> None:
         checkpoint = self._checkpoint and self._checkpoint.from_row(self.made)
-        ends = self.landscape.solve_round(starts, checkpoint, self._progress)
-        if not self.made:
-            self.landscape.measure(starts[:_MEASURED], ends)
         self.made, self._rounds = self.made + len(starts), self._rounds + 1
-        self._nfev += int(ends.fields.nfev.sum(dtype=np.int64))
-        self.catalogue.add(ends, may_wait=may_wait and self.made < self.cap)
+        may_wait &= self.made < self.cap
+        self._nfev += self.catalogue.add_round(
+            starts, checkpoint, self._progress, may_wait=may_wait
+        )
 
     def _hops(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Those of basin hopping, of every size, from the best points."""

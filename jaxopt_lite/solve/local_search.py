@@ -29,6 +29,7 @@ from ..plan.several_starts import SeveralStarts
 from ..plan.stages import Plan, Stage
 from ..plan.task import Part, Task
 from ..results.shaping import describe_fields
+from ..tracing.integrations import integrates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +107,13 @@ class LocalSearch:
         settings, method = self.settings, task.driver.method
         if isinstance(method, OwnMethod):  # its code, and the globals that it reads, may change too
             settings = settings | {"method's first steps": method.first_steps(points.shape[1])}
-        return Identity(settings, inputs, sums, lambda *at: probe(*at).value)
+        return Identity(
+            settings,
+            inputs,
+            sums,
+            lambda *at: probe(*at).value,
+            integrates(task.objective.function),
+        )
 
     def _checkpoint(self) -> Checkpoint | None:
         task = self.task

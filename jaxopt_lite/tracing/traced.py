@@ -28,6 +28,7 @@ from ..host.jax_version import (
     with_constants,
     without_constants,
 )
+from ..science.ode.effort import is_integration
 from .errors import user_stack_level
 from .fingerprint import Fingerprint
 
@@ -178,7 +179,8 @@ class Traced:
             return pullback(value)
 
         try:
-            closed = jax.make_jaxpr(derivative)(*self.program().in_avals)
+            with exact_products():  # as in a solve, which then finds JAX's traces again
+                closed = jax.make_jaxpr(derivative)(*self.program().in_avals)
         except (
             ValueError,
             TypeError,
@@ -243,10 +245,11 @@ def trace(function: Callable[..., Any], x: Any, *arguments: Any) -> tuple[Traced
             "only 7 digits. Make it a NumPy array, or start from a float32 array.",
             stacklevel=user_stack_level(),
         )
-    if len(closed.eqns) > _LONG:
+    if len(closed.eqns) > _LONG or any(map(is_integration, closed.eqns)):
         from .symbolic.jaxprs import can_roll, rolled
 
         if can_roll(closed):
-            closed = jax.make_jaxpr(functools.partial(rolled, closed))(x, *arguments)
+            with exact_products():
+                closed = jax.make_jaxpr(functools.partial(rolled, closed))(x, *arguments)
     traced = Traced(closed, function)
     return traced, traced.constants(closed.consts)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from ..core.marked import MARKED, unmarked
 from ..engine.program import Rows
 from ..host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 
@@ -108,6 +109,8 @@ def _equation(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
     name, params = eqn.primitive.name, eqn.params
     if name in ("jit", "remat2", PLAIN_CALL):
         return _run(params["call_jaxpr" if name == PLAIN_CALL else "jaxpr"], *inputs)
+    if eqn.primitive is MARKED:
+        return _run(unmarked(eqn), *inputs)
     if name in _CONTROL:
         return _CONTROL[name](eqn, inputs)
     if name in _SCATTERS:

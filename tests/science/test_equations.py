@@ -34,7 +34,7 @@ def rates(y, t, k1, k2):
 def test_the_order_of_a_step_and_of_its_curve(method):
     def errors(h):
         f, y = lambda t, y: y * y * jnp.cos(t), jnp.array([1 / (2 - np.sin(0.3))])
-        step = method(f, jnp.asarray(0.3), h, y, f(0.3, y))
+        step = method(f, jnp.asarray(0.3), h, y)
         a, b, c, d = step.curve
         found = step.y[0], (y + 0.4 * (a + 0.6 * (b + 0.4 * (c + 0.4 * d))))[0]
         return np.abs(np.array(found) - 1 / (2 - np.sin(0.3 + h * np.array([1, 0.4]))))
@@ -200,18 +200,6 @@ def test_float32_data(model):
     fit = jl.curve_fit(model, T[1:].astype("f4"), y.astype("f4"), [1, 0.5], backend="native")
     assert fit.success.all()
     assert_allclose(fit.x, jl.curve_fit(chain, T[1:], y, [1, 0.5]).x, 1e-3)
-
-
-def test_events_run_in_python():
-    def model(t, v):
-        ground = lambda t, y: y[0]
-        return t * solve_ivp(lambda t, y: -v, (0, 9), [1], events=ground).t_events[0][0]
-
-    fit = jl.curve_fit(model, T, T / 2)
-    assert (
-        fit.x == pytest.approx([2])
-        and "solve_ivp has no counterpart with events" in fit.backend_reason
-    )
 
 
 def test_jl_odeint_under_transformations():

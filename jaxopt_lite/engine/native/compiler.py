@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ...core.linalg import LOOPED
+from ...core.marked import INTEGRATION
 from ...core.walk import factorised
 from ...host.jax_version import Closed, split_constants
 from ..program import Prelude, Stages, total_bytes
@@ -24,6 +25,7 @@ _SHORT_AXIS = 8
 _LEAST_UNROLL = 4
 _COPIES, _COPIES_AFTER_A_PRELUDE = 4, 2  # the second make one pass, which repays less code
 _BUDGET = 600_000
+_WORTH_OF_AN_INTEGRATION = 4  # times these limits, since XLA is tens of times slower at it
 # LLVM needs about a second for every 10,000 instructions. Matrices in the variables are sparse
 # and symmetric, so much more may be unrolled than will be left.
 _MOST_OPERATIONS, _MOST_INSTRUCTIONS, _MOST_UNROLLED = 60_000, 60_000, 300_000
@@ -69,9 +71,13 @@ def write_program(
     )
     ignored = {flat, *(math.prod(shape) for shape in factorised(step))}
     is_alone = marked_length(step, "pivots") >= _ROWS_ALONE * max(stages.variables, _SHORT_AXIS)
-    lanes = 1 if is_alone or longest_axis(step, ignored) >= _LONG_ENOUGH_ALONE else width
+    # The steps of an integration outweigh whatever is done with its results.
+    integrated = marked_length(step, INTEGRATION)
+    longest = integrated or longest_axis(step, ignored)
+    lanes = 1 if is_alone or longest >= _LONG_ENOUGH_ALONE else width
+    size_factor *= _WORTH_OF_AN_INTEGRATION if integrated else 1
     # A program without steps runs once for each problem, which does not repay as much code.
-    is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1
+    is_unrolled = stages.variables <= LOOPED and len(stages.start.out_avals) > 1 and not integrated
     unrolled = max((stages.variables + 1) * is_unrolled, _SHORT_AXIS)
 
     def is_within(unroll: int, limit: int) -> bool:
@@ -81,6 +87,7 @@ def write_program(
     ways = [
         (unrolled, True),
         *[(unrolled, False)] * (marked_length(step, "jacobian") > 0),
+        *[(_LEAST_UNROLL, True)] * (integrated > 0),
         (_LEAST_UNROLL, False),
     ]
     for unroll, sparse in ways if is_within(_LEAST_UNROLL, size_factor * _MOST_OPERATIONS) else ():

@@ -134,9 +134,9 @@ class Graph:
     is_alone: bool = False  # vectors run along a long axis of one problem
     registers: int = 16
     most_copies: int = 1  # of a loop's body, which are interleaved
-    unrolls_jacobians: bool = False
+    unrolls_jacobians: bool = False  # of a model or of an ODE, so that their zeros show
     is_rough: bool = False  # in float32 a function may err as its argument's rounding makes it
-    also_unrolled: int = 0  # one more length, for a while
+    also_unrolled: frozenset[int] = frozenset()  # further lengths, for a while
     spent: int = 0
     known: dict[tuple[Any, ...], Node] = field(default_factory=dict)
 

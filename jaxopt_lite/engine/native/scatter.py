@@ -1,4 +1,4 @@
-"""Many updates to a buffer, one after another, at computed positions."""
+"""Many writes to one buffer, one after another."""
 
 import dataclasses
 
@@ -36,3 +36,16 @@ class Scatter:
                 result.store(code, place, width, new)
             else:
                 result.scatter(code, place, new, literal(True, BOOL, width))
+
+
+@dataclasses.dataclass(frozen=True)
+class Joined:
+    """Its operands, end to end."""
+
+    size: int
+
+    def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
+        first = 0
+        for operand in operands:
+            result._replace(pointer=result.address(code, first)).fill(code, operand)
+            first += operand.size

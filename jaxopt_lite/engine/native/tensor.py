@@ -7,6 +7,7 @@ with the data. Every index is inside the array: whoever computes one clamps it f
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -38,6 +39,7 @@ class Tensor:
     ) -> None:
         self.shape, self.dtype, self.depth = shape, dtype, depth
         self._entry = entry
+        self.buffer: Node | None = None  # that holds it in row-major order, if it is read from one
         self._known: dict[Index, Node] = {}
         self._stored: Tensor | None = None
         self._windows: list[Sequence[range]] = []
@@ -124,7 +126,18 @@ def _choose(cells: np.ndarray, index: Index, read: Callable[[Node], Node]) -> No
 
 def is_long(length: int) -> bool:
     graph = g.current()
-    return length > graph.unroll and length != graph.also_unrolled
+    return length > graph.unroll and length not in graph.also_unrolled
+
+
+@contextlib.contextmanager
+def unrolling(length: int) -> Iterator[None]:
+    """Within it, axes of this length are short too."""
+    graph = g.current()
+    before, graph.also_unrolled = graph.also_unrolled, graph.also_unrolled | {length}
+    try:
+        yield
+    finally:
+        graph.also_unrolled = before
 
 
 def long_axes(shape: Sequence[int]) -> list[int]:
@@ -158,8 +171,9 @@ def from_buffer(shape: Shape, buffer: Node) -> Tensor:
     def entry(index: Index) -> Node:
         return g.load(buffer, flatten_index(index, shape))
 
-    make = Tensor if long_axes(shape) else build
-    return make(shape, buffer.dtype, entry)
+    found = (Tensor if long_axes(shape) else build)(shape, buffer.dtype, entry)
+    found.buffer = buffer
+    return found
 
 
 def constant(values: np.ndarray) -> Tensor:
@@ -295,13 +309,19 @@ def from_buffers(shape: Shape, dtype: DType, nodes: Sequence[Node], inner: list[
     return make(shape, dtype, entry)
 
 
-def to_buffer(x: Tensor) -> Node:
-    """All of a non-empty `x` in one row-major buffer."""
+def by_parts(x: Tensor) -> Node:
+    """As `to_buffer`, with loops over the long axes alone."""
     if isinstance(x, Dense):
         return g.pack(list(x.cells.flat))
-    if not g.current().is_alone and 1 < len(part_sizes(x.shape)) <= g.current().unroll:
-        loops, places = sweep(x.shape)
-        entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in places]
-        return g.filled(entries, loops, math.prod(x.shape))
+    loops, places = sweep(x.shape)
+    entries = [(x.at(i), as_node(flatten_index(i, x.shape))) for i in places]
+    return g.filled(entries, loops, math.prod(x.shape))
+
+
+def to_buffer(x: Tensor) -> Node:
+    """All of a non-empty `x` in one row-major buffer."""
+    has_few_parts = 1 < len(part_sizes(x.shape)) <= g.current().unroll
+    if isinstance(x, Dense) or (has_few_parts and not g.current().is_alone):
+        return by_parts(x)
     variables = [g.variable(length, level) for level, length in enumerate(x.shape)]
     return g.table(x.at(variables), variables)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-from ...core.marked import MARKED
+from ...core.marked import MARKED, unmarked
 from ...host.jax_version import PLAIN_CALL, Closed, scan_counts, split_constants
 from .primitives import BY_AXIS, ELEMENTWISE, is_known
 
@@ -148,7 +148,7 @@ class Lanes:
     def _with_lanes_last(self, eqn: Any, inputs: list[LaneArray]) -> list[LaneArray] | None:
         name, params = eqn.primitive.name, eqn.params
         if name == MARKED.name:
-            return self.run(params["jaxpr"], inputs)
+            return self.run(unmarked(eqn), inputs)
         # `vmap` would run a loop inside the last three for the idle lanes too.
         if name in ("jit", "custom_jvp_call") or (
             name in ("remat2", PLAIN_CALL, "custom_vjp_call") and _may_not_end(eqn)

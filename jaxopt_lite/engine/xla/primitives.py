@@ -35,7 +35,7 @@ _PARAMETERS = {
         jaxpr in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh name
         keep_unused inline compiler_options_kvs
     """),
-    MARKED.name: _names("name jaxpr"),
+    MARKED.name: _names("name jaxpr over"),
     "remat2": _names("jaxpr prevent_cse differentiated policy"),
     "broadcast_in_dim": _names("shape broadcast_dimensions"),
     "reshape": _names("new_sizes dimensions"),

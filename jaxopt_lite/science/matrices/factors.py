@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...core.control import where
 from ...core.linalg import entry, outer
+from ...core.marked import marked
 
 _UNROLLED = 8
 
@@ -82,11 +83,25 @@ def cholesky(a: Array) -> Array:
     return where(rows[:, None] >= rows, where(jnp.all(pivots > 0), columns.T, np.nan), 0)
 
 
-class Solver:
-    """Solves with one matrix. Derivatives pass around the factors, and not through them."""
+# Both in one matrix, the order of its rows, and the column of each unknown.
+Factors = tuple[Array, Array, Array]
 
-    def __init__(self, a: Array) -> None:
-        self._a, self._factors = a, jax.jit(lu)(lax.stop_gradient(a))[::2]
+
+@jax.jit
+def _factors(a: Array) -> Factors:
+    return *lu(a)[::2], lax.iota(np.int32, len(a))
+
+
+class Solver:
+    """Solves with one matrix. Derivatives pass around the factors, and not through them.
+
+    If its diagonal will do for the pivots, native code keeps the zeros of the matrix.
+    """
+
+    def __init__(self, a: Array, *, diagonal_will_do: bool = False) -> None:
+        self._a, fixed = a, lax.stop_gradient(a)
+        sparse = diagonal_will_do
+        self._factors = marked("sparse factors", _factors, fixed) if sparse else _factors(fixed)
 
     def __call__(self, b: Array) -> Array:
         x: Array = _solve(self._a, self._factors, b)
@@ -94,12 +109,19 @@ class Solver:
 
 
 @jax.jit
-@jax.custom_jvp
-def _solve(a: Array, factors: tuple[Array, Array], b: Array) -> Array:
-    both, order = factors
-    ordered = jnp.sum(where(order[:, None] == lax.iota(np.int32, len(b)), b, 0), axis=1)
+def _substituted(factors: Factors, b: Array) -> Array:
+    both, rows, columns = factors
+    ordered = jnp.sum(where(rows[:, None] == lax.iota(np.int32, len(b)), b, 0), axis=1)
     half = solve_triangular(both, ordered[:, None], lower=True, unit=True)
-    return solve_triangular(both, half, lower=False, unit=False)[:, 0]
+    x = solve_triangular(both, half, lower=False, unit=False)[:, 0]
+    return x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.jit
+@jax.custom_jvp
+def _solve(a: Array, factors: Factors, b: Array) -> Array:
+    x: Array = marked("sparse solution", _substituted, factors, b)
+    return x
 
 
 @_solve.__wrapped__.defjvp  # type: ignore[attr-defined,untyped-decorator]

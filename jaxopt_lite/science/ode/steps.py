@@ -16,11 +16,9 @@ Rates = Callable[[Array, Array], Array]
 
 class Step(NamedTuple):
     y: Array
-    rates: Array  # at its end
     errors: Array  # a row for each estimate
     # At the share s of the step the state is y0 + s (a + (1 - s) (b + s (c + s d))).
     curve: Array
-    stiffness: Array  # the step times the fastest rate of decay
 
 
 def _combined(weights: Sequence[float], stages: Sequence[Array]) -> Any:
@@ -86,28 +84,30 @@ _CURVE = (
 _ERROR_OF_CURVE = 2e-3
 
 
-def explicit(f: Rates, t: Array, h: Array, y: Array, rates: Array) -> Step:
-    stages, states = [rates], []
+def explicit(f: Rates, t: Array, h: Array, y: Array) -> Step:
+    stages = [f(t, y)]
     for node, weights in zip(_NODES, _WEIGHTS):
         change = h * _combined(weights, stages)
-        states.append(y + change)
-        stages.append(f(t + node * h, states[-1]))
-    first, quartic = h * rates - change, h * _combined(_QUARTIC, stages)
+        stages.append(f(t + node * h, y + change))
+    first, quartic = h * stages[0] - change, h * _combined(_QUARTIC, stages)
     curve = jnp.stack([change, first, change - h * stages[-1] - first + quartic, -quartic])
-    # The last two stages are at one time, so they differ by the Jacobian alone.
-    rise, run = (jnp.max(jnp.abs(jax.lax.stop_gradient(a[-1] - a[-2]))) for a in (stages, states))
-    stiffness = jnp.abs(h) * rise / where(run > 0, run, 1)
-    return Step(states[-1], stages[-1], h * _combined(_ERROR, stages)[None], curve, stiffness)
+    return Step(y + change, h * _combined(_ERROR, stages)[None], curve)
 
 
-def implicit(f: Rates, t: Array, h: Array, y: Array, rates: Array) -> Step:
-    jacobian, drift = (
-        jax.jacfwd(f, 1)(t, y),
-        jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1],
-    )
-    # A root of a state that is 0 has no slope. The step's error then tells whether that matters.
-    jacobian, drift = (where(jnp.isfinite(a), a, 0) for a in (jacobian, drift))
-    solve = Solver(where(identity(y), 1 / (_GAMMA * h), 0) - jacobian)
+@jax.custom_jvp
+def _finite(a: Array) -> Array:
+    """A root of a state that is 0 has no slope. The step's error tells whether that matters."""
+    return where(jnp.isfinite(a), a, 0)
+
+
+_finite.defjvp(lambda primals, tangents: (_finite(*primals), _finite(*tangents)))
+
+
+def implicit(f: Rates, t: Array, h: Array, y: Array) -> Step:
+    rates, drift = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
+    jacobian, drift = _finite(jax.jacfwd(f, 1)(t, y)), _finite(drift)
+    # A pivot that is too small spoils the step, and a shorter one makes the diagonal larger.
+    solve = Solver(where(identity(y), 1 / (_GAMMA * h), 0) - jacobian, diagonal_will_do=True)
     stages, state = [solve(rates + _GAMMA * h * drift)], y
     for k, (node, share, couplings) in enumerate(zip(_IMPLICIT_NODES, _DRIFTS, _COUPLINGS)):
         state = y + _combined(_STATES[k], stages) if k < len(_STATES) else state + stages[-1]
@@ -115,6 +115,16 @@ def implicit(f: Rates, t: Array, h: Array, y: Array, rates: Array) -> Step:
         stages.append(solve(given + share * h * drift if share else given))
     end = state + stages[-1]
     curve = jnp.stack([end - y, *(_combined(row, stages) for row in _CURVE)])
-    stiffness = jnp.abs(h) * jnp.max(jnp.sum(jnp.abs(jax.lax.stop_gradient(jacobian)), axis=1))
-    error = jnp.stack([stages[-1], _ERROR_OF_CURVE * curve[-1]])
-    return Step(end, f(t + h, end), error, curve, stiffness)
+    return Step(end, jnp.stack([stages[-1], _ERROR_OF_CURVE * curve[-1]]), curve)
+
+
+def along(curve: Array, end: Array, rest: Array) -> Array:
+    """The state at which the share `rest` of the step is still to go."""
+    share, (a, b, c, d) = 1 - rest, curve
+    found: Array = end + rest * (share * (b + share * (c + share * d)) - a)
+    return found
+
+
+def straight(rates: Array) -> Array:
+    """The curve of a step of length 1 at these rates."""
+    return jnp.stack([rates, *[jnp.zeros_like(rates)] * 3])

@@ -7,11 +7,15 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
 from ...host.jax_version import Closed, is_tracer, split_constants
+from ...science.ode.effort import integrated, loop_and_setup
+from ...science.sensitivities import unchanged
 from ..fingerprint import Fingerprint
 from .cells import cells_of, node_of
 from .nodes import CONSTANT, INPUT, Op, Term, constant
 from .replay import replayed
-from .rolling import part_of, roll
+from .rolling import part_of
+from .sharing import condense
+from .subroutines import with_setup
 from .tape import Tape, recording
 
 
@@ -60,9 +64,24 @@ def _moved(eqn: Any, args: Sequence[Term], tape: Tape) -> list[Any] | None:
     return None
 
 
+def _integration(
+    loop: Any, setup: Any, inputs: list[Term], aval: Any, describer: Fingerprint, tape: Tape
+) -> Term:
+    """Many doses, say, that move with one lag should cost the derivatives of one number."""
+    # A setup is compared by its operations, which would not show that a rule had changed.
+    if setup is unchanged and not describer.has_users_rule:
+        setup, inputs = with_setup(inputs)
+    op = Op(integrated, (("loop", loop), ("setup", setup)))
+    found = tape.add(op, tuple(inputs), aval.shape, aval.dtype)
+    found.is_loop = True
+    return found
+
+
 def _nodes(eqn: Any, args: list[Term], describer: Fingerprint, tape: Tape) -> list[Term]:
     if (cells := _moved(eqn, args, tape)) is not None:
         return [node_of(part, args[0].dtype, tape) for part in cells]
+    if (call := loop_and_setup(eqn)) is not None:
+        return [_integration(*call, args[1:], eqn.outvars[0].aval, describer, tape)]
     op = Op(_Equation(eqn, (eqn.primitive, describer.parameters(eqn))))
     avals = [(v.aval.shape, v.aval.dtype) for v in eqn.outvars]
     if not eqn.primitive.multiple_results:
@@ -109,5 +128,5 @@ def rolled(program: Closed, *inputs: Any) -> list[Any]:
                 zip(eqn.outvars, _nodes(eqn, list(map(read, eqn.invars)), describer, tape))
             )
         roots = list(map(read, jaxpr.outvars))
-        roll(roots, tape)
+        condense(roots, tape)
         return replayed(roots, tape)

@@ -11,10 +11,10 @@ from ...host.jax_version import flatten_tree
 from ..errors import TooFewDigitsError, UntraceableError
 from ..typed import call
 from . import attributes, indexing  # noqa: F401  (they tell the symbols what to do)
-from .nodes import INPUT, Term
+from .nodes import INPUT, Term, needed
 from .replay import replayed
-from .rolling import roll
 from .selections import MaskedEntries, check_order, unknown_length
+from .sharing import condense, is_integration
 from .stand_ins import Copier
 from .symbols import Array, Scalar, as_node, is_traced
 from .tape import GivenUp, Tape, give_up, recording
@@ -33,16 +33,20 @@ def by_symbols(
     *,
     loose: bool,
     tolerances: list[float] | None = None,
+    is_alone: bool = True,
 ) -> Any:
     """What the function returns, in JAX's arrays. It raises `UntraceableError` if it gives up.
 
-    `tolerances` takes that of the loosest solver which the function calls.
+    `tolerances` takes that of the loosest solver which the function calls. Unless it `is_alone`,
+    its integrations are left as they are, since an objective and its constraints may share them.
     """
     for rewritten in (False, True):
         tape = Tape(x.dtype, loose=loose, rewritten=rewritten)
         try:
             with recording(tape), np.errstate(all="ignore"):
-                found = _run(function, arrange, [x, *values], [np.dtype(float), *like], tape)
+                found = _run(
+                    function, arrange, [x, *values], [np.dtype(float), *like], tape, is_alone
+                )
             if tolerances is not None:
                 tolerances.append(tape.tolerance)
             return found
@@ -60,7 +64,12 @@ def by_symbols(
 
 
 def _run(
-    function: Any, arrange: Any, inputs: Sequence[Any], like: Sequence[Any], tape: Tape
+    function: Any,
+    arrange: Any,
+    inputs: Sequence[Any],
+    like: Sequence[Any],
+    tape: Tape,
+    is_alone: bool,
 ) -> Any:
     nodes = [Term(INPUT, (), a.shape, np.dtype(kind), a) for a, kind in zip(inputs, like)]
     nodes[0].moves = True
@@ -89,7 +98,8 @@ def _run(
     if tape.has_unordered:
         check_order(roots[: len(leaves)])
     narrow(roots)
-    roll(roots, tape)
+    if is_alone or not any(map(is_integration, needed(roots))):
+        condense(roots, tape)
     found = replayed(roots, tape)
     if tape.invalid is not None:
         invalid = found.pop()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -99,6 +99,20 @@ def _is_fixed(node: Term, reader: Term | None) -> bool:
     return bool(node.shape and np.all((node.value == whole) & (np.abs(whole) <= _LARGEST_FIXED)))
 
 
+def _read_apart(inner: Collection[Term]) -> None:
+    """Each reading of a number is an operand, so a callback is the same if two happen to be one."""
+
+    def own(node: Term) -> Term:
+        if node in inner or node.shape or node.dtype != float:
+            return node
+        if node.op is CONSTANT:
+            return constant(node.value)
+        return Term(PICK, (node,), (), node.dtype, np.zeros((), np.int64))
+
+    for node in inner:
+        node.args = tuple(map(own, node.args))
+
+
 def _border(roots: Sequence[Term], inner: Container[Term]) -> list[Term]:
     """What the inner nodes, and the roots, read from outside."""
     pairs: list[Any] = [(a, n) for n in needed(roots, _Outside(inner)) for a in n.args]
@@ -133,8 +147,11 @@ def as_given(node: Term, *, is_python: bool = True) -> Any:
     return Array(node) if node.shape else Scalar(node, is_python)
 
 
-def traced_callback(compute: Callable[[], Term], *args: Term) -> Closure:
-    """All that does not depend on `args` is computed outside, once. Where it raises it is NaN."""
+def traced_callback(compute: Callable[[], Term], *args: Term, unrolled: int = 0) -> Closure:
+    """All that does not depend on `args` is computed outside, once. Where it raises it is NaN.
+
+    With up to `unrolled` operations its loops are not rolled, which would hide its sparsity.
+    """
     tape = current()
     saved, tape.invalid, tape.outer_ways = (tape.invalid, tape.outer_ways), None, len(tape.ways)
     try:
@@ -150,8 +167,10 @@ def traced_callback(compute: Callable[[], Term], *args: Term) -> Closure:
             found.update([node] * any(arg in found for arg in node.args))
         return found
 
-    roll([root], tape, _Outside(inner()))
-    own = inner()
+    if len(own := inner()) > unrolled or any(node.is_loop for node in own):
+        roll([root], tape, _Outside(own))
+        own = inner()
+    _read_apart(own)
     operands = _border([root], own)
     plain = all(n.is_elementwise and n.shape == root.shape for n in own.difference(args))
     function = _subroutine([*args, *operands], [root], is_single=True)
@@ -179,7 +198,7 @@ def with_setup(operands: Sequence[Term]) -> tuple[Any, list[Term]]:
 
     def is_leaf(node: Term) -> bool:
         source = origin(node)[0]
-        return not node.moves or source.op is INPUT or source.dtype is None or source.is_loop
+        return not node.moves or source.op is INPUT or source.is_loop
 
     inner, waiting = set[Term](), list(operands)
     while waiting and len(inner) < _LONGEST_SETUP:

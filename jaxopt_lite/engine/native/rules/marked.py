@@ -1,14 +1,14 @@
 """Work that has a name, and better code than its plain translation."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax.extend.core import Jaxpr
 
-from ....core.marked import MARKED
+from ....core.marked import INTEGRATION, MARKED
+from ....core.walk import equations
 from ....host.jax_version import Closed, split_constants
 from .. import dense, loops, routines
 from .. import graph as g
@@ -16,9 +16,12 @@ from .. import tensor as t
 from ..blocked import stride_of
 from ..graph import Node
 from ..lowering import Site, lower, rule
-from ..tensor import Index, Tensor
+from ..tensor import Index, Position, Tensor
+from . import sparse
+from .shapes import stack, take
 
 _MOST_UNROLLED = 200  # variables of a Jacobian
+_FEW_ROWS = 3
 _Rule = Callable[..., Sequence[Tensor] | None]
 
 
@@ -78,16 +81,6 @@ def _inverse(site: Site, columns: Tensor) -> list[Tensor] | None:
     return [t.from_buffer(columns.shape, found)]
 
 
-@contextlib.contextmanager
-def _unrolling(length: int) -> Iterator[None]:
-    graph = g.current()
-    before, graph.also_unrolled = graph.also_unrolled, length
-    try:
-        yield
-    finally:
-        graph.also_unrolled = before
-
-
 def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
     """A variable mostly moves one term of a model, which shows only where its axis is unrolled."""
     size, length = site.eqn.outvars[1].aval.shape  # type: ignore[attr-defined]
@@ -97,7 +90,7 @@ def _jacobian(site: Site, *operands: Tensor) -> list[Tensor] | None:
     if not g.current().unrolls_jacobians:
         return None
     cells = [operands[-1].at((k,)) for k in range(size)]
-    with _unrolling(size):
+    with t.unrolling(size):
         x = t.from_parts((size,), operands[-1].dtype, cells)
         value, rows = lower(site("jaxpr"), [*operands[:-1], x], site.active)
         table = _stacked([*_rows_of(rows), *_rows_of(value)], length)
@@ -147,11 +140,39 @@ _SPECIAL: dict[str, _Rule] = {
     "factor": _factor,
     "inverse of a triangle": _inverse,
     "jacobian": _jacobian,
+    "rows": lambda site, *operands: None,
+    INTEGRATION: sparse.integration,
+    "sparse factors": sparse.factors,
+    "sparse solution": sparse.solution,
     "forward": functools.partial(_substitute, False),
     "backward": functools.partial(_substitute, True),
 }
 
 
-@rule(MARKED.name, knows="name jaxpr", complex_too=True)
+@rule(MARKED.name, knows="name jaxpr over", complex_too=True)
 def _marked(site: Site, *operands: Tensor) -> Sequence[Tensor]:
-    return _SPECIAL[site("name")](site, *operands) or lower(site("jaxpr"), operands, site.active)
+    def work(*own: Tensor) -> Sequence[Tensor]:
+        return _SPECIAL[site("name")](site, *own) or lower(site("jaxpr"), own, site.active)
+
+    if (over := site("over")) is None:
+        return work(*operands)
+    shared, turns = list[Tensor](), set[Node]()
+
+    def row(k: Position) -> Sequence[Tensor]:
+        turns.update(t.as_node(k).free)
+        found = work(*(take(x, 0, k) if has else x for x, has in zip(operands, over.has_rows)))
+        shared[:] = found[: over.shared]
+        return found[over.shared :]
+
+    # Each copy of a loop would run, even where all rows share it.
+    has_loop = any(t.long_axes(x.shape) for x in operands) or any(
+        eqn.primitive.name == "while" for eqn in equations(split_constants(site("jaxpr"))[0])
+    )
+    if over.length <= _FEW_ROWS and not has_loop:
+        stacks = [stack(column, 0) for column in zip(*map(row, range(over.length)))]
+    else:
+        stacks = loops.counted(over.length, [], lambda turn, _: ([], row(turn)))[1]
+    # A loop that gives both kinds of result belongs to one row, and any row will do.
+    if any(n.free & turns for x in shared for n in t.parts(x)):
+        row(0)
+    return [*shared, *stacks]

@@ -6,10 +6,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import graph as g
+from .. import routines
 from .. import tensor as t
 from ..graph import Node
 from ..lowering import Site, rule, shape_of
+from ..scatter import Joined
 from ..tensor import Index, Position, Shape, Tensor
+
+_FEW_PIECES = 6
 
 
 def view(x: Tensor, shape: Shape, source: Callable[[Index], Sequence[Position]]) -> Tensor:
@@ -96,6 +100,8 @@ def _reshape(site: Site, x: Tensor) -> Tensor:
 
 
 def _reshaped(x: Tensor, shape: Shape) -> Tensor:
+    if x.buffer is not None and t.long_axes(shape):
+        return t.from_buffer(shape, x.buffer)
     # Runs of axes with equal products map to each other, so an axis that stays needs no division.
     runs: list[tuple[list[int], list[int]]] = []
     old, new = ([a for a, n in enumerate(s) if n > 1] for s in (x.shape, shape))
@@ -175,6 +181,14 @@ def _concatenated(pieces: Sequence[Tensor], axis: int) -> Tensor:
         # Many scalars: one lookup is cheaper than a comparison with each of them.
         cells = np.concatenate([x.cells for x in pieces], axis)  # type: ignore[attr-defined]
         return t.build(shape, pieces[0].dtype, t.Dense(cells, pieces[0].dtype).at)
+    if t.is_long(length) and len(filled) > _FEW_PIECES and 0 not in shape:
+        # Each entry would be computed as if it belonged to every piece.
+        order = [axis, *(a for a in range(len(shape)) if a != axis)]
+        parts = [t.to_buffer(transposed(x, order)) for _, x in filled]
+        whole = routines.call(Joined(math.prod(shape)), *parts)
+        return transposed(
+            t.from_buffer(tuple(shape[a] for a in order), whole), np.argsort(order).tolist()
+        )
     return t.build(shape, pieces[0].dtype, entry, *pieces)
 
 

@@ -18,6 +18,7 @@ from . import (
     matrices,
     roots,
     signals,
+    solve_ivp,
     special,
     tables,
 )
@@ -31,6 +32,7 @@ _MODULES = (
     matrices,
     roots,
     signals,
+    solve_ivp,
     special,
     tables,
 )

@@ -45,9 +45,11 @@ def as_a_loop(found: Any) -> Any:
     return found
 
 
-def looped(loop: AdaptiveLoop, operands: list[Term], shape: Shape) -> Any:
+def looped(
+    loop: AdaptiveLoop, operands: list[Term], shape: Shape, call: Any = differentiably
+) -> Any:
     setup, inputs = with_setup(operands)
-    return as_a_loop(applied(differentiably, inputs, shape, loop=loop, setup=setup))
+    return as_a_loop(applied(call, inputs, shape, loop=loop, setup=setup))
 
 
 def only_if(holds: Any, call: str, otherwise: str) -> None:
