@@ -83,8 +83,8 @@ _MESSAGES = {
     Status.INFEASIBLE_START: "A barrier needs a strictly feasible start, and this start is "
     "infeasible or on the boundary. Start inside, or use method='sqp'.",
     Status.MASKED: "Left out by the mask.",
-    Status.STOPPED: "`callback` raised `StopIteration`, which ended the solve; or, in a search of an "
-    "ODE model, this start could not catch up with the best.",
+    Status.STOPPED: "`callback` raised `StopIteration`, which ended the solve; or, in a search "
+    "of an ODE model, this start could not catch up with the best.",
     Status.RUNS_OFF: "There is no optimum this way: the function only nears a limit as variables "
     "run off. Give them bounds or a penalty, or start elsewhere.",
     Status.NO_ROOT: "No root was found: the residual is not zero here, and no step makes it "

@@ -34,10 +34,15 @@ class Pace(NamedTuple):
 
     cube: Cube
     effort: Any  # of the integrators
-    terms: Any  # the size of f is |f| and this, which its integrations' errors show
+    origin: Any  # the size of f is its distance from this or from 0,
+    terms: Any  # plus this. The errors of its integrations show both
     least_gain: Any  # of a window, as a share of that size
     least_step: Any  # of Newton's, below which so little a gain is not waited for
     record: Any  # of earlier rounds; a search that cannot catch up with it ends as STOPPED
+
+    def size(self, value: Any) -> Any:
+        xp = value.__array_namespace__()
+        return xp.minimum(abs(value), abs(value - self.origin)) + self.terms
 
 
 class _State(NamedTuple):
@@ -134,11 +139,6 @@ class SecantTrust(Algorithm):
         return state, Report(accepted, status)
 
 
-def _size(value: Array, pace: Pace) -> Array:
-    size: Array = jnp.abs(value) + pace.terms
-    return size
-
-
 def _after_trial(state: _State, tried: Point, context: Context) -> tuple[_State, Array]:
     """With the point, the radius and the secant that follow from it."""
     pace, step = context.bracket, state.step
@@ -147,7 +147,7 @@ def _after_trial(state: _State, tried: Point, context: Context) -> tuple[_State,
     corrected = plain - dot(dot(state.secant, step), step) / 2
     predicted = where(state.uses_secant, corrected, plain)
     # Within the error of the integration a step cannot be judged, but the gradient still guides it.
-    noise = pace.least_gain * _size(state.point.value, pace) / 10
+    noise = pace.least_gain * pace.size(state.point.value) / 10
     in_noise = (jnp.abs(predicted) <= noise) & (jnp.abs(gain) <= noise)
     in_noise &= tried.value <= state.first_value
     accepted, ratio = context.first | (gain > 0) | in_noise, gain / jnp.abs(predicted)
@@ -184,7 +184,7 @@ def _updated(secant: Array, step: Array, old: Quadratic, new: Quadratic) -> Arra
 
 def _status(state: _State, local: _Local, context: Context) -> Array:
     pace, point, limits = context.bracket, state.point, context.limits
-    size = _size(point.value, pace)
+    size = pace.size(point.value)
     least, nothing = pace.least_gain * size, jnp.maximum(limits.ftol, _NOTHING_LEFT) * size
     newton, promise = local.newton(nothing, _FAR)
     converged = (promise <= nothing) | (promise <= least) & (norm(newton) <= pace.least_step)

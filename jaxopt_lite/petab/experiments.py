@@ -135,11 +135,11 @@ class Experiments:
         (effort, parameters), states = given, self._dynamics.states
         values = self._start([*states, *self._dynamics.constants], run.columns, parameters)
         y0, constants = jnp.stack(values[: len(states)]), values[len(states) :]
-        y0 = self._dynamics.begun(y0, *constants)
         if rest:
             columns = (run.columns.get(name) for name in states)
             is_set = jnp.array([c is not None and (c.is_set is None or c.is_set) for c in columns])
             y0 = where(is_set | (run.source < 0), y0, *rest)
+        y0 = self._dynamics.begun(y0, *constants)
         numbers = 0, run.times, RTOL, ATOL, np.inf, MOST_STEPS, (), (), np.zeros((0, len(states)))
         return [
             *InitialValues(effort, y0, *(jnp.asarray(a, y0.dtype) for a in numbers)),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import gammaln
 
 TIME = "time."  # no name of a file's has a dot
@@ -48,6 +49,16 @@ def _piecewise(*args: Any) -> Any:
     return found
 
 
+def _still_if_infinite(function: Callable[..., Any]) -> Callable[..., Any]:
+    """In 1 / (1 + K / A) at A = 0, the slope of the infinite part would spread NaN."""
+
+    def guarded(*args: Any) -> Any:
+        found = function(*args)
+        return jnp.where(jnp.isinf(found), lax.stop_gradient(found), found)
+
+    return guarded
+
+
 def _power(base: Any, exponent: Any) -> Any:
     """Many a Hill function begins at 0, where a root has no slope and would spread NaN."""
     if isinstance(exponent, np.floating) and exponent in range(-_LARGEST_POWER, _LARGEST_POWER):
@@ -85,8 +96,8 @@ _OF_ONE: dict[str, Callable[..., Any]] = {
     "not": lambda x: jnp.logical_not(_truth(x)),
 }
 _OF_TWO: dict[str, Callable[..., Any]] = {
-    "divide": operator.truediv,
-    "power": _power,
+    "divide": _still_if_infinite(operator.truediv),
+    "power": _still_if_infinite(_power),
     "rem": jnp.fmod,
     "quotient": lambda a, b: jnp.round((a - jnp.fmod(a, b)) / b),
     "implies": lambda a, b: jnp.logical_not(_truth(a)) | _truth(b),

@@ -87,7 +87,9 @@ def from_text(text: str) -> Formula:
     if len(text) > _LONGEST_TEXT:
         raise ValueError(f"a formula may have {_LONGEST_TEXT:,} characters at most")
     try:
-        tree = optional("petab.v1.math", "petab").sympify_petab(text, evaluate=False)
+        tree = optional("petab.v1.math", "petab").sympify_petab(
+            text.replace("**", "^"), evaluate=False
+        )
         return _from_sympy(tree)
     except RecursionError:
         raise ValueError(_TOO_DEEP) from None

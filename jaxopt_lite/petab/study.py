@@ -62,6 +62,7 @@ def read_study(path: Path) -> Study:
         n: estimate_of(n) if n in parameters else row.number("nominalValue")
         for n, row in rows.items()
     }
+    extra = [name for name in parameters if name not in model]
     for name, row in rows.items():
         if name in model.assigned or name in model.species:
             raise row.error(
@@ -87,6 +88,7 @@ def read_study(path: Path) -> Study:
         model, parameters, rows, conditions, observables, measurements, sum(files.values(), [path])
     )
     _check_values(study)
+    _check_effects(study, extra, columns)
     return study
 
 
@@ -168,6 +170,12 @@ def _measurement(
                 f"{kind}Parameters has {len(entries)} entries, but {name} takes {count}"
             )
         overrides |= {f"{kind}Parameter{k}_{name}": entry for k, entry in enumerate(entries, 1)}
+    noise = observables[name].noise
+    if (
+        isinstance(width := overrides.get(noise, noise) if isinstance(noise, str) else noise, float)
+        and width <= 0
+    ):
+        raise row.error(f"the noise of {name} must be positive; got {width:g}")
     return Measurement(name, before, condition, time, value, overrides, row)
 
 
@@ -190,3 +198,15 @@ def _check_values(study: Study) -> None:
                     f"{lacking!r} has no value in {model.path.name}, in the parameter table or in "
                     f"the condition {condition!r}"
                 )
+
+
+def _check_effects(study: Study, extra: list[str], columns: Container[str]) -> None:
+    """`extra` are the estimated parameters that the model itself does not have."""
+    cells = [*study.conditions.values(), *(m.overrides for m in study.measurements)]
+    formulas = [f for observable in study.observables.values() for f in observable[:2]]
+    read = set(names_in(*formulas, *(value for own in cells for value in own.values())))
+    for name in study.parameters:
+        if name in columns:
+            raise study.parameter_rows[name].error(f"{name!r} is estimated, but conditions set it")
+        if name in extra and read.isdisjoint([name, estimate_of(name)]):
+            raise study.parameter_rows[name].error(f"{name!r} is estimated, but is used nowhere")

@@ -2,8 +2,10 @@
 
 import contextlib
 import csv
+import difflib
 import io
 import math
+import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +13,9 @@ from typing import Any, NamedTuple
 from ..host.extras import optional
 
 _LISTS = ("sbml_files", "condition_files", "observable_files", "measurement_files")
+_OPTIONAL = """observableTransformation noiseDistribution observableParameters noiseParameters
+    preequilibrationConditionId nominalValue objectivePriorType objectivePriorParameters
+    initializationPriorType initializationPriorParameters""".split()
 _EMPTY = ("", "nan", "na")
 
 
@@ -89,6 +94,9 @@ def _rows(path: Path, needed: tuple[str, ...]) -> Iterator[Row]:
     for name in filter(None, header):
         if header.count(name) > 1:
             raise Row(path, first, {}).error(f"the column {name!r} is there twice")
+    for name in sorted(set(header) - set(_OPTIONAL)):
+        for meant in difflib.get_close_matches(name, sorted(set(_OPTIONAL) - set(header)), 1, 0.93):
+            warnings.warn(f"{path}: the column {name!r} is not read. Is it {meant}?", stacklevel=6)
     for line, cells in body:
         row = Row(
             path,

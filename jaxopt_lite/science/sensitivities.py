@@ -63,18 +63,15 @@ class Jets:
         """Those of another loop, which are `function(operands, *values)`."""
         values = [jet.value for jet in jets]
         operands = list(map(jnp.asarray, function(self.operands, *values)))
-        moves = self.moves_of(function, *values)
+        count, given = len(self.operands), [*self.operands, *values]
+        moving = [*self.slopes, *range(count, len(given))]
+        moves = moving_outputs(lambda *a: function(a[:count], *a[count:]), given, moving)
+        moves[0] |= not any(moves)  # some operand must hold the rows, if only of zeros
 
         def moved(*args: Any) -> dict[int, Array]:
             return {k: jnp.asarray(a) for k, a in enumerate(function(*args)) if moves[k]}
 
         return Jets(operands, self.through(moved, *jets).slopes or {}, self.count)
-
-    def moves_of(self, function: Callable[..., Sequence[Array]], *values: Array) -> list[bool]:
-        """Which results of `function(operands, *values)` move. All the values do."""
-        count, given = len(self.operands), [*self.operands, *values]
-        moving = [*self.slopes, *range(count, len(given))]
-        return moving_outputs(lambda *a: function(a[:count], *a[count:]), given, moving)
 
     def through(
         self, function: Callable[..., Any], *jets: Jet, keep: Callable[..., Any] | None = None

@@ -201,7 +201,8 @@ def multistart(
         if hopping and first >= cap:
             warnings.warn(f"All {cap} starts go to the first round, so none hops.", stacklevel=4)
         check = local.check(landscape.task_from(probes))
-        check.at_starts(first)
+        if race is None:  # far from a fit, SciPy's own integrator may fail without raising
+            check.at_starts(first)
         if checkpoint is not None:
             local.settings.update(settings)
             saved = _checkpoint(local, landscape, given, max(first, min(cap, 8 * first)))
@@ -212,14 +213,10 @@ def multistart(
             search = Rounds(landscape, catalogue, cap, sameness, saved, bar)
             stopped = search.run(draw, first, own if hopping else None, endings)
         with discarding(saved):
-            ends = (
-                search.catalogue.optima
-                if len(search.catalogue.optima.x)
-                else search.catalogue.least_bad
-            )
-            check.at_answers(
-                first, lambda rows: ends.fields.take(np.arange(len(rows)) % len(ends.x))
-            )
+            optima = search.catalogue.optima
+            ends = optima if len(optima.x) else search.catalogue.least_bad
+            count = len(ends.x) if race is None else 1
+            check.at_answers(first, lambda rows: ends.fields.take(np.arange(len(rows)) % count))
         return search, call, execution, local.constraint_shapes, stopped, saved
 
     search, call, execution, shapes, stopped, saved = call_with_fallbacks(call, execution, attempt)

@@ -46,7 +46,7 @@ def profile_intervals(
             **options,
         )
         race = Race(local.task, space_of(bounds[:, 0], bounds[:, 1], x[None], None))
-        if not race.can_begin(x[None]):
+        if not (race.can_begin(x[None]) and np.isfinite(race.value(x))):
             raise ValueError("The likelihood or its derivatives are not finite at x.")
         return _Walks(race, x, bounds, NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2).ends()
 
@@ -62,7 +62,7 @@ class _Walks:
 
     def __init__(self, race: Race, x: np.ndarray, bounds: np.ndarray, rise: float) -> None:
         self._race, self._bounds, self._rise = race, bounds, rise
-        self._given = float(race.values(x[None])[0])
+        self._given = race.value(x)
         race.measure_terms(x)
         polished = race.tightly(x[None], np.inf)
         self._best = self._lowest = float(polished.value[0])

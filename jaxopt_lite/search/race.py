@@ -29,6 +29,7 @@ _LOOSE, _TIGHT = (1e-5, 3e-3), (1e-7, 1e-7)  # the least gain and the least step
 # An integration is given up after the steps that half the pilots need, among these, times the next.
 _USUAL_STEPS, _WHILE_LOOSE, _WHILE_TIGHT = (250, 2000, 16_000, np.inf), 4, 100
 _CANCELLED = 100  # times |f|: larger terms show that f is near 0 by chance, or by a perfect fit
+_OFFSET = 1000  # times the terms: a larger |f| is mostly a constant
 _NO_PASSES: Plan[Any] = Plan(passes=(), verdict=False)
 
 
@@ -48,7 +49,7 @@ class Race(Landscape):
 
     def __init__(self, task: Task[Any], space: Cube, *, keeps_max_steps: bool = False) -> None:
         method, problem = SecantTrust(), task.problem
-        self.space, self._terms, self._steps = space, 0.0, np.inf
+        self.space, self._origin, self._terms, self._steps = space, 0.0, 0.0, np.inf
         steps: Any = np.asarray(method.default_steps(len(space.lower)), np.int32)
         limits = problem.limits if keeps_max_steps else problem.limits._replace(max_steps=steps)
         driver = Driver(
@@ -63,37 +64,44 @@ class Race(Landscape):
         is_loose = rtol == _LOOSE_RTOL
         steps = self._steps * (_WHILE_LOOSE if is_loose else _WHILE_TIGHT)
         effort = [rtol * (rtol > TOLERANCE), rtol, steps]
-        numbers = effort, self._terms, *(_LOOSE if is_loose else _TIGHT), record
+        numbers = effort, self._origin, self._terms, *(_LOOSE if is_loose else _TIGHT), record
         return Pace(self.space, *(np.array(a, float) for a in numbers))
 
     def job(self, starts: np.ndarray, **changes: Any) -> Job:
         task = self.task_from(starts).changed(lambda part: part.having(**changes))
         return job_of(task, _NO_PASSES, _without_doubt)
 
-    def values(self, x: np.ndarray, rtol: float = TOLERANCE) -> np.ndarray:
-        """NaN without derivatives."""
+    def _evaluated(self, x: np.ndarray, rtol: float) -> Fields:
         one: Any = np.ones((), np.int32)
         limits = self.problem.limits._replace(max_evals=one)
-        fields = run_job(self.job(x, aux=self._pace(rtol), limits=limits), self._quietly).fields
-        return np.where(fields.status == Status.NONFINITE_DERIVATIVE, np.nan, fields.fun)
+        return run_job(self.job(x, aux=self._pace(rtol), limits=limits), self._quietly).fields
+
+    def value(self, x: np.ndarray, rtol: float = TOLERANCE) -> float:
+        return float(self._evaluated(x[None], rtol).fun[0])
 
     def can_begin(self, pilots: np.ndarray) -> bool:
-        """It also learns how many steps an integration usually takes."""
+        """Not if only differences can give derivatives. It also learns the usual steps."""
         shares = {}
         for steps in _USUAL_STEPS:
             self._steps = steps / _WHILE_LOOSE
-            shares[steps] = np.isfinite(self.values(pilots, _LOOSE_RTOL)).mean()
+            found = self._evaluated(pilots, _LOOSE_RTOL)
+            is_broken = found.status == Status.NONFINITE_DERIVATIVE
+            shares[steps] = np.mean(np.isfinite(found.fun))
             if shares[steps] >= 1 / 2:
                 break
         most = max(shares.values())
         self._steps = min(steps for steps, share in shares.items() if share >= most / 2)
-        return bool(most)
+        return bool(np.mean(is_broken) <= most / 2)
 
     def measure_terms(self, x: np.ndarray) -> None:
         """By how much the error of the integrations changes f at this point."""
-        (near,), (value,) = (self.values(x[None], rtol) for rtol in (_NEARLY_TIGHT_RTOL, TOLERANCE))
+        near, value = self.value(x, _NEARLY_TIGHT_RTOL), self.value(x)
         terms = abs(near - value) / _NEARLY_TIGHT_RTOL
-        self._terms = terms if _CANCELLED * abs(value) < terms < np.inf else 0.0
+        self._origin = self._terms = 0.0
+        if _CANCELLED * abs(value) < terms < np.inf:
+            self._terms = terms
+        elif _OFFSET * terms < abs(value) < np.inf:
+            self._origin, self._terms = value, _OFFSET * max(terms, TOLERANCE * abs(value))
 
     def loosely(
         self, starts: np.ndarray, record: float, checkpoint: Checkpoint | None, progress: Progress
@@ -115,7 +123,8 @@ class Race(Landscape):
 
     def level(self, values: Any, *, is_loose: bool = False) -> Any:
         """How far from these another value may be, and still be the same."""
-        return LEVEL * (_LOOSE if is_loose else _TIGHT)[0] * (np.abs(values) + self._terms)
+        pace = self._pace(_LOOSE_RTOL if is_loose else TOLERANCE)
+        return LEVEL * pace.least_gain * pace.size(np.asarray(values))
 
     def are_level(self, a: Any, b: Any) -> np.ndarray:
         return np.asarray(np.abs(a - b) <= self.level(a))

@@ -96,11 +96,12 @@ class Rounds:
                 record = best
             is_barren = self.made - at_gain >= _ROUNDS_WITHOUT_GAIN * round_of_hops(self.cap)
             may_end = endings.by_estimate and self.made >= first
+            has_enough = self.made >= FIRST_ROUND or hopping is not None
             for reason, holds in (
                 ("callback", endings.hear is not None and self._tell(endings.hear, optima)),
                 ("target", record <= endings.target),
                 ("max_time", seconds >= _TIME_USED * (endings.max_time or np.inf)),
-                ("unseen", may_end and self.unseen < UNSEEN),
+                ("unseen", may_end and self.unseen < UNSEEN and has_enough),
                 ("no_gain", may_end and hopping is not None and record < np.inf and is_barren),
             ):
                 if holds:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import odeint
 
 import jaxopt_lite as jl
 
@@ -23,13 +24,17 @@ def decay(t, a, tau):
     return a * np.exp(-t / tau)
 
 
+def integrated_decay(t, a, tau):
+    return odeint(lambda y, t: -y / tau, a, t)[:, 0]
+
+
 def ripples(x, centre):
     return np.sum((x - centre) ** 2 + 9 * np.sin(2 * (x - centre)) ** 2)
 
 
-def fit(p0=(250, 1), dtype=float, **fixed):
+def fit(p0=(250, 1), dtype=float, model=decay, **fixed):
     x, y = TIMES.astype(dtype), COUNTS.astype(dtype)
-    return lambda **options: jl.curve_fit(decay, x, y, p0, **fixed, **options)
+    return lambda **options: jl.curve_fit(model, x, y, p0, **fixed, **options)
 
 
 FITS = {
@@ -43,6 +48,7 @@ FITS = {
     "mask": fit(mask=np.arange(48) % 5 > 0),
     "float32": fit(dtype=np.float32),
     "python": fit(backend="python"),
+    "ode": fit(model=integrated_decay),
 }
 SEARCHES = {
     "starts-of-a-search": lambda **options: jl.minimize_batch(
@@ -50,6 +56,12 @@ SEARCHES = {
     ),
     "hopping": lambda **options: jl.multistart(
         ripples, [(-5, 5)], 1100, args=(0.5,), hopping=True, **options
+    ),
+    "search-of-an-ode": lambda **options: jl.multistart(
+        lambda p: np.sum((integrated_decay(TIMES, *p) - COUNTS[0]) ** 2),
+        [(1, 400), (1, 4)],
+        48,
+        **options,
     ),
 }
 

@@ -205,3 +205,17 @@ def test_a_loop_until_the_last_event_runs_in_python():
 def test_a_mistake_is_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jl.odeint(**{"func": lambda y, t: -y, "y0": [1, 0], "t": T, **changes})
+
+
+def test_events_of_the_time_alone_are_not_passed_over():
+    def counted(p):
+        once = lambda condition: jl.Event(condition, lambda y, t: y + 1, 1)
+        swings = jl.odeint(
+            lambda y, t: 0.0, 0.0, [0, 100], events=once(lambda y, t: jnp.sin(9 * t - 1))
+        )
+        late = jl.odeint(lambda y, t: 0.0, 0.0, [0], events=once(lambda y, t: t - 1e4), steady=())
+        return jnp.array([swings[1], late[0], *bouncing(p)[-2:]])
+
+    # The ball comes to rest at the time 5.7.
+    counts, (before, after) = np.split(run(counted, np.array([[0.045, 1.0]]))[0][0], 2)
+    assert counts.tolist() == [144, 1] and before >= 0 and np.isnan(after)

@@ -58,7 +58,7 @@ class Integration:
 
     def run(self, jets: Jets, tighter: float = 1.0) -> Jet:
         def states() -> tuple[Jet, Array]:
-            system = System(self.rates, jets)
+            system = System(self.rates, self.events, jets)
             rates = functools.partial(system.rates, system.fixed, system.given.start)
             return _Stepper(self, system, tighter).states(), jax.jacfwd(rates)(system.given.y0)
 
@@ -69,10 +69,7 @@ class _Stepper:
     def __init__(self, loop: Integration, system: System, tighter: float) -> None:
         self._loop, self._system, self._jets = loop, system, system.jets
         self._interruptions, given = interruptions(system, loop.events), system.given
-        self._is_timed = system.switches.is_timed or (
-            loop.events is not None
-            and switches_of(loop.events.conditions, system.fixed, self._jets.moving).is_timed
-        )
+        self._is_timed = system.all_switches.is_timed
         asked = jnp.maximum(given.rtol, _ROUNDINGS * epsilon(given.y0))
         factor = tighter * jnp.clip(1, *given.effort[:2] / jnp.max(asked))
         self._rtol = jnp.maximum(asked * factor, _ROUNDINGS * epsilon(given.y0))
@@ -209,7 +206,9 @@ class _Stepper:
         critical = system.since_start(system.fixed, system.given.critical)
         critical = where(critical > done + least, critical, np.inf)
         end = jnp.min(jnp.concatenate([critical, jnp.stack([end, goal, self._due(state)])]))
-        return self._before_a_switch(done, end, least) if system.switches.has_marks else end, least
+        return self._before_a_switch(
+            done, end, least
+        ) if system.all_switches.has_marks else end, least
 
     def _allowed(self, before: Array, after: Array, peak: Array) -> Array:
         """The error of each state, which one in tiny units must not drown in."""
@@ -259,6 +258,8 @@ class _Stepper:
         length, y = place.last, lax.stop_gradient(place.y.value)
         rates = functools.partial(self._system.rates, self._system.fixed, end)
         error = where(jnp.isfinite(sizes[0]) & jnp.all(jnp.isfinite(rates(y))), sizes[0], np.inf)
+        for kind in self._interruptions:
+            error = jnp.maximum(error, kind.error(state.place.done, place))
         is_shortest = length <= 2 * least
         accepted = (error <= 1) | is_shortest & (error < np.inf)
         factor = jnp.clip(
@@ -271,7 +272,9 @@ class _Stepper:
         cost = where(
             is_shortest & (error > 1), where(accepted, counter(_FORCED), state.left + 1), 1
         )
-        if self._system.switches.has_marks:  # the step across a jump is expected to fail its test
+        if (
+            self._system.all_switches.has_marks
+        ):  # the step across a jump is expected to fail its test
             cost = where(accepted, 1, cost)
         waiting = zip(self._interruptions, state.waiting)
         after = state._replace(
@@ -298,9 +301,11 @@ class _Stepper:
         system, place = self._system, state.place
         drift = _DRIFT * epsilon(change) * state.stiffness.fastest * place.last
         rests = change <= jnp.minimum(drift / jnp.max(self._rtol), 1)
-        rests &= (place.done > self._span) & (self._due(state) == np.inf)
-        if system.switches.has_marks:
-            rests &= jnp.all(system.marks(place.done) == system.marks(_FOREVER * self._unit))
+        rests, forever = rests & (place.done > self._span), _FOREVER * self._unit
+        for kind, own in zip(self._interruptions, state.waiting):
+            rests &= kind.is_over(own, place, forever)
+        if system.all_switches.has_marks:
+            rests &= jnp.all(system.marks(place.done) == system.marks(forever))
         return state._replace(place=place._replace(done=where(rests, np.inf, place.done)))
 
 

@@ -5,6 +5,7 @@ so much less. The delay is 0, but its derivatives are not, so this makes first d
 """
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.control import counter, lazy_cond, where
+from ...core.control import counter, epsilon, lazy_cond, where
 from ..sensitivities import Jet
 from . import steps
 from .system import GIVEN, Events, InitialValues, Place, System
 
 _MOST_HALVINGS = 80
+# Of a step, at which a condition is looked at; and of its size, by which it may leave its chord.
+_SHARES, _MOST_BEND = (0, 0.21, 0.47, 0.76, 1), 0.25
+_CHATTER = 100  # roundings of the time: an event that comes again so soon would do so without end
 
 
 def _delay(level: Callable[[Array], Array], done: Array) -> Array:
@@ -64,6 +68,14 @@ class Interruption(abc.ABC):
     def after_jump(self, own: Any, place: Place) -> Any:
         """Of any kind."""
         return own
+
+    def error(self, began: Array, place: Place) -> Any:
+        """Of a step, which is refused if that is above 1."""
+        return 0
+
+    def is_over(self, own: Any, place: Place, forever: Array) -> Array:
+        """Whether it will never happen again if the state stays as it is."""
+        return self.due(own, place) == np.inf
 
     @abc.abstractmethod
     def due(self, own: Any, place: Place) -> Array:
@@ -115,6 +127,7 @@ class _Crossing(NamedTuple):
     conditions: Array  # at the end of the last step
     time: Array
     happen: Array
+    previous: Array  # when each has last happened
 
 
 class Crossings(Interruption):
@@ -124,14 +137,35 @@ class Crossings(Interruption):
         assert self._events is not None
         return self._system.at(self._events.conditions, self._system.fixed, done, y)
 
-    def _none(self, done: Array, y: Array) -> _Crossing:
+    def _none(self, done: Array, y: Array, previous: Array) -> _Crossing:
         conditions = self._conditions(done, lax.stop_gradient(y))
         return _Crossing(
-            conditions, jnp.asarray(self._system.never), jnp.zeros(len(conditions), bool)
+            conditions, jnp.asarray(self._system.never), jnp.zeros(len(conditions), bool), previous
         )
 
     def first(self) -> _Crossing:
-        return self._none(jnp.zeros_like(self._system.sign), self._system.given.y0)
+        assert self._events is not None
+        never = jnp.full(len(self._events.directions), -self._system.never)
+        return self._none(jnp.zeros_like(self._system.sign), self._system.given.y0, never)
+
+    def error(self, began: Array, place: Place) -> Any:
+        """A condition that swings with the time must not do so within one step."""
+        if not self._system.all_switches.is_timed:
+            return 0
+        y = lax.stop_gradient(place.y.value)
+        first, *inside, last = (
+            self._conditions(began + share * place.last, y) for share in _SHARES
+        )
+        sizes = jnp.max(jnp.abs(jnp.stack([first, *inside, last])), axis=0)
+        bends = (own - first - share * (last - first) for own, share in zip(inside, _SHARES[1:]))
+        most = jnp.max(jnp.abs(jnp.stack(list(bends))), axis=0) / (_MOST_BEND * sizes)
+        # It grows as the square of the step, and the controller expects the fifth power.
+        most = jnp.max(where(most < np.inf, most, 0))
+        return most**2 * jnp.sqrt(most)
+
+    def is_over(self, own: _Crossing, place: Place, forever: Array) -> Array:
+        later = self._conditions(forever, lax.stop_gradient(place.y.value))
+        return super().is_over(own, place, forever) & ~jnp.any(self._crossed(own.conditions, later))
 
     def after_step(self, own: _Crossing, began: Array, place: Place) -> _Crossing:
         end, curve = lax.stop_gradient((place.y.value, place.curve.value))
@@ -144,11 +178,11 @@ class Crossings(Interruption):
             time = halved(lambda done: jnp.any(crossed(done)), began, place.done, 0)[1]
             return after._replace(time=time, happen=crossed(time))
 
-        after = self._none(place.done, end)
+        after = self._none(place.done, end, own.previous)
         return lazy_cond(jnp.any(self._crossed(own.conditions, after.conditions)), located, after)
 
     def after_jump(self, own: _Crossing, place: Place) -> _Crossing:
-        return self._none(place.done, place.y.value)
+        return self._none(place.done, place.y.value, own.previous)
 
     def due(self, own: _Crossing, place: Place) -> Array:
         return own.time
@@ -169,9 +203,13 @@ class Crossings(Interruption):
             y = events.change(own.happen, system.time(operands, done), before, *operands[GIVEN:])
             if len(own.happen) > 1:
                 y = self._set_off(operands, done, before, y, own.happen)
-            return delay, y
+            return delay, where(chatters, np.nan, y)
 
-        return own, self._restarted(own.time, changed, place.y, place.curve)
+        chatters = jnp.any(
+            own.happen & (own.time - own.previous <= _CHATTER * epsilon(own.time) * own.time)
+        )
+        after = own._replace(previous=where(own.happen, own.time, own.previous))
+        return after, self._restarted(own.time, changed, place.y, place.curve)
 
 
 class MovingSwitches(Interruption):
@@ -184,7 +222,9 @@ class MovingSwitches(Interruption):
         return began
 
     def _changed(self, own: Array, place: Place) -> Array:
-        return jnp.abs(self._system.marks(own) - self._system.marks(place.done)) > 0
+        system = self._system
+        marks = functools.partial(system.at, system.switches.marks, system.fixed, y=system.given.y0)
+        return jnp.abs(marks(own) - marks(place.done)) > 0
 
     def due(self, own: Array, place: Place) -> Array:
         return where(jnp.any(self._changed(own, place)), place.done, np.inf)

@@ -105,9 +105,12 @@ def switches_of(rates: Function, operands: Sequence[Array], moving: Sequence[boo
 class System:
     """Its methods take operands, which may carry derivatives. `fixed` are those without any."""
 
-    def __init__(self, rates: Function, jets: Jets) -> None:
+    def __init__(self, rates: Function, events: Events | None, jets: Jets) -> None:
         self.jets, self.function = jets, jax.jit(lambda *args: rates(*args))  # traced once
-        self.switches = switches_of(rates, jets.operands, jets.moving)
+        self.switches = self.all_switches = switches_of(rates, jets.operands, jets.moving)
+        if events is not None:
+            both = Conditions((rates, events.conditions))
+            self.all_switches = switches_of(both, jets.operands, jets.moving)
         self.fixed = lax.stop_gradient(jets.operands)
         given = self.given = InitialValues(*self.fixed[:GIVEN])
         falls = jnp.any(given.times > given.times[-1]) | (given.start > given.times[-1])
@@ -130,4 +133,5 @@ class System:
         return self.sign * self.at(self.function, operands, done, y)
 
     def marks(self, done: Array) -> Array:
-        return self.at(self.switches.marks, self.fixed, done, self.given.y0)
+        """Of the rates and of the events' conditions."""
+        return self.at(self.all_switches.marks, self.fixed, done, self.given.y0)

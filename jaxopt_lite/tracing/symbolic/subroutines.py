@@ -186,7 +186,7 @@ class _Before:
 
 
 def _moving(nodes: Sequence[Term]) -> int:
-    return sum(node.size for node in nodes if node.moves and node.dtype.kind in "fc")
+    return sum(n.size for n in _without_repeats(nodes)[0] if n.moves and n.dtype.kind in "fc")
 
 
 def with_setup(operands: Sequence[Term]) -> tuple[Any, list[Term]]:
@@ -209,7 +209,7 @@ def with_setup(operands: Sequence[Term]) -> tuple[Any, list[Term]]:
             inner.add(node)
             waiting += node.args
     inputs = _border(operands, inner)
-    if waiting or _moving(inputs) >= _moving(list(dict.fromkeys(operands))):
+    if waiting or _moving(inputs) >= _moving(operands):
         inputs = _border(operands, ())
     inputs, same = _without_repeats(inputs)
     return _subroutine(inputs, operands, is_single=False, same=same), inputs
@@ -221,5 +221,6 @@ def _without_repeats(nodes: Sequence[Term]) -> tuple[list[Term], dict[Term, Term
     same = {}
     for node in nodes:
         source, positions = origin(node)
-        same[node] = firsts.setdefault((source, positions_key(positions)), node)
+        key = None if node.shape == source.shape == () else positions_key(positions)
+        same[node] = firsts.setdefault((source, key), node)
     return list(firsts.values()), same

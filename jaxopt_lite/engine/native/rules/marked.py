@@ -149,6 +149,12 @@ _SPECIAL: dict[str, _Rule] = {
 }
 
 
+def _has_loop(site: Site) -> bool:
+    """Each copy of one would run, even where all rows share it."""
+    inner = equations(split_constants(site("jaxpr"))[0])
+    return any(e.primitive.name == "while" or t.is_long(e.params.get("length", 0)) for e in inner)
+
+
 @rule(MARKED.name, knows="name jaxpr over", complex_too=True)
 def _marked(site: Site, *operands: Tensor) -> Sequence[Tensor]:
     def work(*own: Tensor) -> Sequence[Tensor]:
@@ -164,11 +170,7 @@ def _marked(site: Site, *operands: Tensor) -> Sequence[Tensor]:
         shared[:] = found[: over.shared]
         return found[over.shared :]
 
-    # Each copy of a loop would run, even where all rows share it.
-    has_loop = any(t.long_axes(x.shape) for x in operands) or any(
-        eqn.primitive.name == "while" for eqn in equations(split_constants(site("jaxpr"))[0])
-    )
-    if over.length <= _FEW_ROWS and not has_loop:
+    if over.length <= _FEW_ROWS and not _has_loop(site):
         stacks = [stack(column, 0) for column in zip(*map(row, range(over.length)))]
     else:
         stacks = loops.counted(over.length, [], lambda turn, _: ([], row(turn)))[1]

@@ -1,6 +1,8 @@
 """Small problems in PEtab, written from a few lines of text."""
 
 import re
+from pathlib import Path
+from typing import Any
 
 import libsbml
 
@@ -17,12 +19,12 @@ MEASUREMENTS = "observableId simulationConditionId time measurement"
 OBSERVABLES = "observableId observableFormula noiseFormula"
 
 
-def _with_math(element, text):
+def _with_math(element: Any, text: str) -> Any:
     element.setMath(libsbml.parseL3Formula(text))
     return element
 
 
-def _reaction(model, left, right, law):
+def _reaction(model: Any, left: str, right: str, law: str) -> None:
     reaction = model.createReaction()
     reaction.setId(f"r{model.getNumReactions()}"), reaction.setReversible(False)
     for side, make in ((left, reaction.createReactant), (right, reaction.createProduct)):
@@ -32,7 +34,7 @@ def _reaction(model, left, right, law):
     _with_math(reaction.createKineticLaw(), law)
 
 
-def _event(model, trigger, changes):
+def _event(model: Any, trigger: str, changes: str) -> None:
     event = model.createEvent()
     event.setUseValuesFromTriggerTime(True)
     own = _with_math(event.createTrigger(), trigger)
@@ -41,14 +43,14 @@ def _event(model, trigger, changes):
         _with_math(event.createEventAssignment(), value).setVariable(name.strip())
 
 
-def _species(model, name, value):
+def _species(model: Any, name: str, value: float) -> None:
     species = model.createSpecies()
     species.setId(name), species.setCompartment("cell"), species.setInitialConcentration(value)
     species.setConstant(False), species.setBoundaryCondition(False)
     species.setHasOnlySubstanceUnits(False)
 
 
-def document(text, volume=1.0):
+def document(text: str, volume: float = 1.0) -> Any:
     """Each part of `text` is one of: `[A] = 1`, `k = 2`, `A = k`, `A + B -> 2 C: k*A*B`,
     `x := formula`, `x' = formula`, `f = lambda(x, formula)` and `at condition: x = 1, y = 2`."""
     found = libsbml.SBMLDocument(3, 2)
@@ -79,7 +81,14 @@ def document(text, volume=1.0):
     return found
 
 
-def write(folder, model, parameters, observables, measurements, conditions="conditionId|c"):
+def write(
+    folder: Path,
+    model: Any,
+    parameters: str,
+    observables: str,
+    measurements: str,
+    conditions: str = "conditionId|c",
+) -> Path:
     """Rows are parted by `|` and cells by spaces; `_` is empty. A header may be left out."""
     folder.mkdir(exist_ok=True)
     model = document(model) if isinstance(model, str) else model
