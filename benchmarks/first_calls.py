@@ -39,10 +39,8 @@ def _typed(path: Path) -> float:
 def _reactions() -> list[tuple[int, int, int]]:
     """The species that each takes and makes, and the one that drives it."""
     random, taken = np.random.default_rng(0), np.arange(_RATES) % _STATES
-    made, driver = (
-        (taken + random.integers(1, 4, _RATES)) % _STATES,
-        random.integers(_STATES, size=_RATES),
-    )
+    made = (taken + random.integers(1, 4, _RATES)) % _STATES
+    driver = random.integers(_STATES, size=_RATES)
     return list(zip(taken.tolist(), made.tolist(), driver.tolist()))
 
 

@@ -95,17 +95,14 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=[""], help="the beginnings of their names")
     parser.add_argument("--seconds", type=float, default=60, help="for each solver and model")
     parser.add_argument("--defaults", action="store_true", help="time our plain call, on all cores")
-    options, ratios = parser.parse_args(), []
+    options, ratios = parser.parse_intermixed_args(), []
     for path in sorted(
         p for name in options.models for p in options.folder.glob(f"{name}*/*.yaml")
     ):
         name, published = path.parent.name.partition("_")[0], alone(_published, path)
         if options.defaults:
-            print(
-                "| {} | {:.2f} | {:.0f} s | {:.2f} |".format(
-                    name, published, *alone(_by_default, path)
-                )
-            )
+            seconds, best = alone(_by_default, path)
+            print(f"| {name} | {published:.2f} | {seconds:.0f} s | {best:.2f} |")
             continue
         ours, theirs = (
             alone(solver, path, options.seconds, published) for solver in (_ours, _theirs)

@@ -51,10 +51,8 @@ def petab(
     for source in problem._study.files:
         check_targets(output, plot, source, tables=(".tsv", *TABLES))
     found = problem.multistart(starts, **how)
-    titles, values = (
-        ["objective", "hits", "kind", *problem.names],
-        [found.fun, found.hits, found.kind, *found.x.T],
-    )
+    titles = ["objective", "hits", "kind", *problem.names]
+    values = [found.fun, found.hits, found.kind, *found.x.T]
     write_table(pl.DataFrame(named(zip(titles, map(pl.Series, values)))).head(_SHOWN), None)
     note(found._summary()[1])
     if not np.isfinite(found.best.fun):

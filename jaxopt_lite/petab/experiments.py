@@ -199,9 +199,8 @@ class Experiments:
         turns = np.array(
             [bisect.bisect_left(self._times[row[1:3]], row.time) for row in self.rows], np.int32
         )
-        places = np.array([_places_in(own, range(jets.count)) for own in self._courses.directions])[
-            runs
-        ].T
+        by_run = np.array([_places_in(own, range(jets.count)) for own in self._courses.directions])
+        places = by_run[runs].T
 
         def measured(state: int) -> Jet:
             value = _take(flat.value, (runs * length + turns) * size + state)
@@ -216,16 +215,13 @@ class Experiments:
         """Each state has its value at each measurement."""
         parameters, model, parts, first = operands[1], self._study.model, [], 0
         for name, rows in self._groups.items():
-            formulas, own = (
-                self._study.observables[name][:2],
-                slice(first, first := first + len(rows)),
-            )
+            formulas = self._study.observables[name][:2]
+            own = slice(first, first := first + len(rows))
             given = {state: values[own] for state, values in zip(self._observed, states)}
             given[TIME] = jnp.asarray([row.time for row in rows], parameters.dtype)
             for key in rows[0].overrides:
-                given[key] = Column.of([row.overrides[key] for row in rows], self._places).values(
-                    parameters
-                )
+                column = Column.of([row.overrides[key] for row in rows], self._places)
+                given[key] = column.values(parameters)
             read = needed(model.assigned, *formulas)
             constants = [n for n in read if n not in given and n not in model.assigned]
             columns = self._columns([row.condition for row in rows])

@@ -102,7 +102,7 @@ _OF_TWO: dict[str, Callable[..., Any]] = {
     "quotient": lambda a, b: jnp.round((a - jnp.fmod(a, b)) / b),
     "implies": lambda a, b: jnp.logical_not(_truth(a)) | _truth(b),
 }
-RELATIONS = {"lt": "lt", "leq": "le", "gt": "gt", "geq": "ge", "eq": "eq", "neq": "ne"}
+_RELATIONS = {"lt": "lt", "leq": "le", "gt": "gt", "geq": "ge", "eq": "eq", "neq": "ne"}
 _LOGIC = {"and": _logic(jnp.logical_and, True), "or": _logic(jnp.logical_or, False)}
 _LOGIC["xor"] = _logic(jnp.logical_xor, False)
 _OF_MANY: dict[str, Callable[..., Any]] = {
@@ -112,17 +112,17 @@ _OF_MANY: dict[str, Callable[..., Any]] = {
     "max": _chain(jnp.maximum, -np.inf),
     "piecewise": _piecewise,
     **_LOGIC,
-    **{name: _relation(getattr(operator, own)) for name, own in RELATIONS.items()},
+    **{name: _relation(getattr(operator, own)) for name, own in _RELATIONS.items()},
 }
 _OPERATIONS = _OF_ONE | _OF_TWO | _OF_MANY
-_BOOLEAN = {*RELATIONS, *_LOGIC, "not", "implies"}
+_BOOLEAN = {*_RELATIONS, *_LOGIC, "not", "implies"}
 
 
 def call(name: str, *args: Formula) -> Formula:
     """By MathML's names."""
     if name not in _OPERATIONS:
         raise ValueError(f"the function {name!r} is not supported")
-    least = 1 if name in _OF_ONE else 2 if name in _OF_TWO or name in RELATIONS else 0
+    least = 1 if name in _OF_ONE else 2 if name in _OF_TWO or name in _RELATIONS else 0
     if len(args) < least or (len(args) > least and name not in _OF_MANY):
         raise ValueError(f"{name!r} has {len(args)} arguments, and takes {least}")
     if name in ("plus", "times"):
@@ -181,7 +181,7 @@ def evaluate(formula: Formula, values: Mapping[str, Any], dtype: np.dtype[Any]) 
     def of(part: Formula, *, as_truth: bool = False) -> Any:
         if not isinstance(part, Call):
             return values[part] if isinstance(part, str) else dtype.type(part)
-        is_logic = part.name in _BOOLEAN and part.name not in RELATIONS
+        is_logic = part.name in _BOOLEAN and part.name not in _RELATIONS
         args = (
             of(arg, as_truth=is_logic or (part.name == "piecewise" and k % 2 == 1))
             for k, arg in enumerate(part.args)

@@ -98,11 +98,8 @@ def is_estimated(row: Row) -> bool:
 
 def read_parameter(row: Row) -> Parameter:
     scale = row.choice("parameterScale", SCALES)
-    lower, upper, nominal = (
-        row.number("lowerBound"),
-        row.number("upperBound"),
-        row.number("nominalValue", "nan"),
-    )
+    lower, upper = row.number("lowerBound"), row.number("upperBound")
+    nominal = row.number("nominalValue", "nan")
     if not lower <= upper:
         raise row.error(f"lowerBound {lower:g} is above upperBound {upper:g}")
     if scale != "lin" and (lower < 0 or upper <= 0 or nominal < 0):

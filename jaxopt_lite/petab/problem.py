@@ -100,10 +100,8 @@ class Problem:
         stretch = sum(
             math.log(r.value * SCALES[o.scale]) for r, o in zip(rows, own) if SCALES[o.scale]
         )
-        (simulated, log_noise), is_normal = (
-            self._predicted(x),
-            np.array([o.distribution == "normal" for o in own]),
-        )
+        simulated, log_noise = self._predicted(x)
+        is_normal = np.array([o.distribution == "normal" for o in own])
         terms = misfit("normal", simulated - data, log_noise)
         if not is_normal.all():
             terms = where(is_normal, terms, misfit(laplace, simulated - data, log_noise))
@@ -239,10 +237,8 @@ class Problem:
             >>> print(problem.parameter_table([0, 1, 2, 0, 0]).nominalValue.round(6).tolist()[:3])
             [1.0, 10.0, 100.0]
         """
-        rows = dict(self._study.parameter_rows)
-        for name, scale, own in zip(
-            self.names, self.scales, self._at(lambda x: x, np.asarray(x, float))
-        ):
+        rows, x = dict(self._study.parameter_rows), self._at(lambda x: x, np.asarray(x, float))
+        for name, scale, own in zip(self.names, self.scales, x):
             low, high = map(rows[name].number, ("lowerBound", "upperBound"))
             value = unscaled(own, scale)
             nearest = np.clip(value, low, high)  # rounding must not take it out of its bounds
@@ -289,10 +285,8 @@ class Problem:
             return {}  # which is then refused
         hops = bool(options.get("hopping"))
         draw = unit_points(sampler, len(self.names), options.get("seed", 0))
-        pairs = zip(
-            self._study.parameters.values(),
-            draw(round_of_hops(int(count)) if hops else int(count)).T,
-        )
+        points = draw(round_of_hops(int(count)) if hops else int(count))
+        pairs = zip(self._study.parameters.values(), points.T)
         starts = np.stack([parameter.quantiles(shares) for parameter, shares in pairs], axis=1)
         return {"sampler": starts} | ({} if hops or n_starts else {"max_starts": None})
 

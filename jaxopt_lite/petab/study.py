@@ -147,11 +147,8 @@ def _measurement(
     values: dict[str, str | float],
 ) -> Measurement:
     name, condition = row.text("observableId"), row.text("simulationConditionId")
-    before, time, value = (
-        row.text("preequilibrationConditionId", ""),
-        row.number("time"),
-        row.number("measurement"),
-    )
+    before = row.text("preequilibrationConditionId", "")
+    time, value = row.number("time"), row.number("measurement")
     if name not in observables:
         raise row.error(f"the observable {name!r} is not in the observable table")
     for own in filter(None, (before, condition)):
@@ -171,10 +168,8 @@ def _measurement(
             )
         overrides |= {f"{kind}Parameter{k}_{name}": entry for k, entry in enumerate(entries, 1)}
     noise = observables[name].noise
-    if (
-        isinstance(width := overrides.get(noise, noise) if isinstance(noise, str) else noise, float)
-        and width <= 0
-    ):
+    width = overrides.get(noise, noise) if isinstance(noise, str) else noise
+    if isinstance(width, float) and width <= 0:
         raise row.error(f"the noise of {name} must be positive; got {width:g}")
     return Measurement(name, before, condition, time, value, overrides, row)
 

@@ -208,8 +208,8 @@ def _with_jets(value: Callable[..., Array], *jets: Callable[..., Array]) -> Call
         if not sum(inputs[k].size for k in moving):
             return (found := ruled(*inputs)), jnp.zeros_like(found)
         rows = _with_jets(*(functools.partial(own, moving) for own in (jet, *higher)))(*inputs)
-        change = _in_front(_packed([changes[k] for k in moving]), rows)
-        return rows[0], jnp.sum(rows[1:] * change, axis=0)
+        change = _packed([changes[k] for k in moving])
+        return rows[0], jnp.tensordot(change, rows[1:], 1, precision="highest")
 
     ruled.defjvp(rule, symbolic_zeros=True)
     return ruled

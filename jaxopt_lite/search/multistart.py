@@ -236,9 +236,8 @@ def _race(
     local: LocalSearch, space: Cube, given: np.ndarray | None, checkpoint: PathLike | None
 ) -> Race | None:
     """Where that suits the function. A search that was begun otherwise goes on as it was."""
-    if not suits_a_race(local.task) or not (saved_result(checkpoint) or {"is_race": True}).get(
-        "is_race"
-    ):
+    begun = saved_result(checkpoint)
+    if not suits_a_race(local.task) or (begun and not begun.get("is_race")):
         return None
     stop = local.settings["stop"]
     race = Race(local.task, with_decades(space), keeps_max_steps=stop.max_steps is not None)

@@ -87,6 +87,17 @@ def test_jaxs_own_functions(dtype):
     check(function, RANDOM.normal(size=(5, 4, 4)).astype(dtype), ulps=256, scale=4)
 
 
+def test_products_in_blocks_that_overlap_and_in_pieces():
+    def function(a):
+        pairs = a[:36, :256].reshape(2, 18, -1)
+        single = (a[:17, :n] @ a[17:, :n].T for n in (16, 128, 129, 300))
+        return *single, a[17:] @ a[:17].T, pairs @ pairs[::-1].mT
+
+    a = RANDOM.normal(size=(5, 39, 400))
+    for found, expected in zip(run(function, a), zip(*map(function, a))):
+        assert_allclose(found, expected, 0, 1e-12)
+
+
 def test_errors_of_a_model_whose_eigenvalues_meet():
     ring = 2 * np.eye(5) - np.roll(np.eye(5), 1, 0) - np.roll(np.eye(5), -1, 0)
 

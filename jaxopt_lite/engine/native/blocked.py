@@ -46,7 +46,8 @@ def product(a: Tensor, b: Tensor, orders: Sequence[Sequence[int]], batched: int)
     (left, first), (right, second) = map(arranged, (a, b), orders)
     sizes = (math.prod(s) for s in (left[:batched], left[batched:-1], right[batched:-1]))
     routine = dense.MatrixProduct(*sizes, left[-1], stride_of(left[-1]))  # type: ignore[call-arg]
-    return t.from_buffer(left[:-1] + right[batched:-1], routines.call(routine, first, second))
+    shape, found = left[:-1] + right[batched:-1], routines.call(routine, first, second)
+    return _view(shape, found, lambda index: t.flatten_index(index, shape))
 
 
 def triangular_solve(

@@ -12,6 +12,7 @@ from .routines import Register, each, put, read
 
 _SIDE_BY_SIDE = 8  # sums, so that none waits for its own last term
 _BLOCK = 4, 3  # of sums: with their factors, they take 16 registers
+_PIECE = 128  # entries of a row: so many of each stay in the cache while all blocks read them
 
 
 def _integer(code: Function, value: int) -> Register:
@@ -106,23 +107,39 @@ class MatrixProduct:
 
     @property
     def size(self) -> int:
-        return self.count * self.rows * self.columns
+        """Sums go to and fro between two halves, or blocks that overlap would add twice."""
+        return self.count * self.rows * self.columns * (1 + (self.length > _PIECE))
 
     def write(self, code: Function, result: Buffer, *operands: Buffer) -> None:
-        (a, b), (tall, wide) = operands, _BLOCK
-        zeros = [_constant(code, result, 0)] * (tall * wide)
-        with (
-            each(code, self.count) as pair,
-            each(code, -(-self.rows // tall)) as i,
-            each(code, -(-self.columns // wide)) as j,
-        ):
+        def half(pieces_to_come: Register) -> Buffer:
+            return _from(code, result, (pieces_to_come & 1) * (self.size // 2))
+
+        later = (self.length - 1) // _PIECE
+        first, to_come = self.length - later * _PIECE, _integer(code, later)
+        self._add(code, None, half(to_come), first, *operands)
+        if later:
+            with each(code, later) as k:
+                pieces = (_from(code, own, k * _PIECE + first) for own in operands)
+                self._add(code, half(to_come - k), half(to_come - k - 1), _PIECE, *pieces)
+
+    def _add(
+        self, code: Function, before: Buffer | None, after: Buffer, length: int, *operands: Buffer
+    ) -> None:
+        (a, b), (tall, wide), width = operands, _BLOCK, after.width
+        # The larger factor is read once, while the other stays in the cache.
+        order = 1 if self.rows >= self.columns else -1
+        many, few = (-(-self.rows // tall), -(-self.columns // wide))[::order]
+        with each(code, self.count) as pair, each(code, many) as outer, each(code, few) as inner:
+            i, j = (outer, inner)[::order]
             rows = [row + pair * self.rows for row in _block(i, tall, self.rows)]
             columns = _block(j, wide, self.columns)
             left = [_from(code, a, row * self.stride) for row in rows]
             right = [_from(code, b, (pair * self.columns + c) * self.stride) for c in columns]
-            totals = _with_products(code, self.length, zeros, left, right, result.width)
-            for (row, column), total in zip(itertools.product(rows, columns), totals):
-                put(result, row * self.columns + column, total)
+            places = [row * self.columns + column for row in rows for column in columns]
+            zero = _constant(code, after, 0)
+            sums = [zero if before is None else read(code, before, k, width) for k in places]
+            for k, total in zip(places, _with_products(code, length, sums, left, right, width)):
+                put(after, k, total)
 
 
 @dataclasses.dataclass(frozen=True)

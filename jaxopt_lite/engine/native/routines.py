@@ -63,6 +63,9 @@ class Register:
     def __mul__(self, other: "Register | int") -> "Register":
         return self._binary("mul", other)
 
+    def __and__(self, other: int) -> "Register":
+        return self._binary("and", other)
+
     def __neg__(self) -> "Register":
         return Register(self.code, self.kind, self.code.put(f"fneg {self.kind} {self.text}"))
 

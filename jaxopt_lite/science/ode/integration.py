@@ -76,10 +76,8 @@ class _Stepper:
         self._atol = given.atol * factor
         self._longest = jnp.minimum(jnp.maximum(factor, 1) ** (1 / _ORDER) / _FEWEST_STEPS, 1)
         # A missing time has been given the value of the last one, which is then out of order.
-        is_gap, ahead = (
-            given.times == given.times[-1],
-            system.since_start(system.fixed, given.times),
-        )
+        is_gap = given.times == given.times[-1]
+        ahead = system.since_start(system.fixed, given.times)
         self._targets = lax.cummin(ahead, reverse=True)
         self._span = jnp.max(where(ahead < np.inf, ahead, 0)) if loop.rests else ahead[-1]
         self._unit = where(self._span > 0, self._span, 1)
@@ -205,10 +203,10 @@ class _Stepper:
         end = done + jnp.maximum(jnp.minimum(state.next, longest), least)
         critical = system.since_start(system.fixed, system.given.critical)
         critical = where(critical > done + least, critical, np.inf)
-        end = jnp.min(jnp.concatenate([critical, jnp.stack([end, goal, self._due(state)])]))
-        return self._before_a_switch(
-            done, end, least
-        ) if system.all_switches.has_marks else end, least
+        end = jnp.min(jnp.concatenate([critical, jnp.stack([goal, self._due(state), end])]))
+        if system.all_switches.has_marks:
+            end = self._before_a_switch(done, end, least)
+        return end, least
 
     def _allowed(self, before: Array, after: Array, peak: Array) -> Array:
         """The error of each state, which one in tiny units must not drown in."""
@@ -238,19 +236,15 @@ class _Stepper:
             return both[: 1 + self._loop.rests] * (1 / allowed)
 
         def keep(step: steps.Step, change: steps.Step, before: Array) -> tuple[Array, ...]:
-            own = sizes(step, change, self._rtol * jnp.maximum(jnp.abs(before), jnp.abs(change.y)))
+            own = sizes(step, change, self._rtol / 2 * (jnp.abs(before) + jnp.abs(change.y)))
             # A derivative that does not exist must not stop the state.
             return change.y, change.curve, jnp.max(where(own < np.inf, own, 0), axis=1)
 
         step, kept = self._jets.through(advance, y, keep=keep)
         worst, (slopes, curves, others) = jnp.max(sizes(step, step), axis=1), kept or (None,) * 3
         worst = worst if others is None else jnp.maximum(worst, jnp.max(others, axis=0))
-        worst = lax.stop_gradient(worst)
-        return (
-            Place(end, end - done, Jet(step.y, slopes), Jet(step.curve, curves)),
-            peak(step),
-            worst,
-        )
+        place = Place(end, end - done, Jet(step.y, slopes), Jet(step.curve, curves))
+        return place, peak(step), lax.stop_gradient(worst)
 
     def _step(self, method: Callable[..., steps.Step], state: _State) -> _State:
         end, least = self._end_of_step(state)
@@ -262,9 +256,9 @@ class _Stepper:
             error = jnp.maximum(error, kind.error(state.place.done, place))
         is_shortest = length <= 2 * least
         accepted = (error <= 1) | is_shortest & (error < np.inf)
-        factor = jnp.clip(
-            _SAFETY * jnp.exp(jnp.log(error) * (-1 / _ORDER)), _LEAST_FACTOR, _MOST_FACTOR
-        )
+        # The next step waits for this root, which needs few digits.
+        root = jnp.exp(jnp.log(error.astype(np.float32)) * (-1 / _ORDER)).astype(error.dtype)
+        factor = jnp.clip(_SAFETY * root, _LEAST_FACTOR, _MOST_FACTOR)
         # A step that was cut short says nothing against the length that was planned.
         following = jnp.maximum(
             length * factor, where(accepted & (length < state.next / 2), state.next, 0)
@@ -272,9 +266,7 @@ class _Stepper:
         cost = where(
             is_shortest & (error > 1), where(accepted, counter(_FORCED), state.left + 1), 1
         )
-        if (
-            self._system.all_switches.has_marks
-        ):  # the step across a jump is expected to fail its test
+        if self._system.all_switches.has_marks:  # a step across a jump is expected to fail its test
             cost = where(accepted, 1, cost)
         waiting = zip(self._interruptions, state.waiting)
         after = state._replace(
@@ -294,7 +286,7 @@ class _Stepper:
     def _stiffness(self, probed: Stiffness, place: Place, following: Array) -> Stiffness:
         if self._loop.method != "auto":
             return probed
-        return probed.after_step(place.last, (self._goal(place.done) - place.done) / following)
+        return probed.after_step(place.last, following, self._goal(place.done) - place.done)
 
     def _at_rest(self, state: _State, change: Array) -> _State:
         """A small change is not enough, since a slow mode shows only in a long step."""

@@ -39,16 +39,13 @@ class Stiffness(NamedTuple):
         image = jax.jvp(rates, (y,), (self.probe,))[1]
         image = where(jnp.isfinite(image), image, 0)
         size = jnp.max(jnp.abs(image))
-        probe = image * where(size > 0, 1 / size, 0) + where(
-            size > 0, _SEED, 1 + 0 * size
-        ) * _oblique(y)
+        seed = where(size > 0, _SEED, jnp.ones_like(size)) * _oblique(y)
+        probe = image * where(size > 0, 1 / size, 0) + seed
         return self._replace(probe=probe, fastest=size)
 
-    def after_step(self, length: Array, steps_to_come: Array) -> "Stiffness":
-        stiffness, is_long = (
-            length * self.fastest,
-            steps_to_come > _WORTH_A_CHANGE + len(self.probe),
-        )
+    def after_step(self, length: Array, following: Array, left: Array) -> "Stiffness":
+        stiffness = length * self.fastest
+        is_long = left > following * (_WORTH_A_CHANGE + len(self.probe))
         for_stiff = where(self.is_stiff, stiffness > _STIFF / 2, (stiffness > _STIFF) & is_long)
         votes = jnp.maximum(self.votes + where(for_stiff == self.is_stiff, -1, counter(1)), 0)
         changes = votes >= _VOTES
