@@ -30,7 +30,7 @@ test-newest: | $(BIN)/python
 	.venv-newest/bin/python -c "import sys, jax; print(sys.version.split()[0], jax.__version__)"; \
 	.venv-newest/bin/python $(PYTEST) \
 		$(addprefix tests/, fitting/test_curve_fit.py search/test_multistart.py saved tracing \
-		science intake/test_from_scipy.py engine/native/test_primitives.py engine/test_unknown_primitives.py \
+		science petab/test_models.py intake/test_from_scipy.py engine/native/test_primitives.py engine/test_unknown_primitives.py \
 		solve/test_one_operation.py solve/test_inside_jax.py engine/test_devices.py)
 
 # Needs qemu-user and a cross compiler, and says how to get them. CPU is one of LLVM's names.

@@ -40,7 +40,10 @@ def words_and_numbers(text):
     return "".join("#".join(parts[::2]).split()), [float(n.replace(",", "")) for n in parts[1::2]]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.random] * (p.stem == "gallery")) for p in PAGES],
+)
 def test_pages(page, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")

@@ -98,11 +98,8 @@ def _rows(path: Path, needed: tuple[str, ...]) -> Iterator[Row]:
         for meant in difflib.get_close_matches(name, sorted(set(_OPTIONAL) - set(header)), 1, 0.93):
             warnings.warn(f"{path}: the column {name!r} is not read. Is it {meant}?", stacklevel=6)
     for line, cells in body:
-        row = Row(
-            path,
-            line,
-            {name: cell for name, cell in zip(header, cells + [""] * len(header)) if name},
-        )
+        named = zip(header, cells + [""] * len(header))
+        row = Row(path, line, {name: cell for name, cell in named if name})
         if any(cell for cell, name in zip(cells, header + [""] * len(cells)) if not name):
             raise row.error("it has a cell beyond the named columns")
         yield row

@@ -81,20 +81,12 @@ def measurements(problem: Problem, x: Any, ax: Any = None) -> Any:
         for rows, _, times, values in curves:
             colour, is_timed = colours[rows[0].condition], np.isfinite(times)
             ax.plot(times[is_timed], values[is_timed], color=colour, linewidth=1)
-            ax.plot(
-                np.full(np.sum(~is_timed), rest),
-                values[~is_timed],
-                "_",
-                color=colour,
-                markersize=12,
-            )
+            steady = values[~is_timed]
+            ax.plot(np.full(len(steady), rest), steady, "_", color=colour, markersize=12)
             points = [min(row.time, rest) for row in rows], [row.value for row in rows]
             (lines[plain(rows[0].condition)],) = ax.plot(*points, "o", color=colour, markersize=3)
-        ax.set(
-            xlabel="time",
-            ylabel=plain(name),
-            yscale="linear" if curves[0].scale == "lin" else "log",
-        )
+        scale = "linear" if curves[0].scale == "lin" else "log"
+        ax.set(xlabel="time", ylabel=plain(name), yscale=scale)
         if len(colours) > 1 and len(lines) <= _MOST_LABELS:
             ax.legend(lines.values(), lines, fontsize="x-small")
     return axes

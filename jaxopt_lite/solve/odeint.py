@@ -99,9 +99,8 @@ def odeint(
 
         start = first_time(times)
         if steady is not None:
-            (state,) = solved(
-                state, start, jnp.full(1, np.inf, state.dtype), no_doses, steady, rests=True
-            )
+            forever = jnp.full(1, np.inf, state.dtype)
+            (state,) = solved(state, start, forever, no_doses, steady, rests=True)
         given = no_doses if doses is None else _doses(doses, t, structure, parts, floats)
         states = jax.vmap(unravel)(solved(state, start, times, given, args))
         return states if has_tracer(states) else jax.tree.map(precision.output, states)
@@ -129,10 +128,8 @@ def _doses(
         raise ValueError(f"The amounts of doses must have the form of y0. {error}") from None
     rows = []
     for amount, part in zip(amounts, parts):
-        if (amount := floats(amount, "The amounts of doses")).shape not in (
-            part.shape,
-            shape := (len(times), *part.shape),
-        ):
+        amount, shape = floats(amount, "The amounts of doses"), (len(times), *part.shape)
+        if amount.shape not in (part.shape, shape):
             raise ValueError(
                 f"The amounts of doses must have shape {part.shape} or {shape}; got {amount.shape}."
             )

@@ -84,26 +84,15 @@ def traced_system(
     size = state.size
     parts = [traced(func, size, f"func must return {size} real rates")]
     for event in events:
-        parts.append(
-            traced(
-                event.condition,
-                1,
-                "An event's condition must return one number, such as y[0] - 1",
-                "cb",
-            )
-        )
-        parts.append(
-            traced(event.change, size, f"An event's change must return {size} real states")
-        )
+        wanted = "An event's condition must return one number, such as y[0] - 1"
+        parts.append(traced(event.condition, 1, wanted, "cb"))
+        wanted = f"An event's change must return {size} real states"
+        parts.append(traced(event.change, size, wanted))
     (rates, *others), operands = sharing_operands(parts)
     if not events:
         return rates, None, operands
-    conditions, changes = tuple(others[::2]), tuple(others[1::2])
-    return (
-        rates,
-        Events(Conditions(conditions), Changes(changes), tuple(e.direction for e in events)),
-        operands,
-    )
+    conditions, changes = Conditions(tuple(others[::2])), Changes(tuple(others[1::2]))
+    return rates, Events(conditions, changes, tuple(e.direction for e in events)), operands
 
 
 def _with_operands(

@@ -84,6 +84,7 @@ def test_a_hessian_that_overflows():
     assert found.fun[0] < 1e-12
 
 
+@pytest.mark.random
 @pytest.mark.parametrize("seed", range(3))
 def test_no_slope_is_listed_as_a_minimum(seed):
     t = np.arange(1, 100) / 100

@@ -395,6 +395,7 @@ MIXTURE = """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's count of memory")
+@pytest.mark.random
 @pytest.mark.parametrize(
     ("case", "backend"),
     [

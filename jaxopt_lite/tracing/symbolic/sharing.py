@@ -66,9 +66,8 @@ def _join_independent(order: Sequence[Term], tape: Tape) -> None:
         loop, setup = map(dict(node.op.params).get, ("loop", "setup"))
         if isinstance(loop, Integration):
             inputs = (jax.ShapeDtypeStruct(a.shape, solve_type(a.dtype, tape)) for a in node.args)
-            groups.setdefault((loop, stages[node], shapes_of(setup, tuple(inputs))), []).append(
-                node
-            )
+            key = loop, stages[node], shapes_of(setup, tuple(inputs))
+            groups.setdefault(key, []).append(node)
     for (loop, *_), nodes in groups.items():
         if len(nodes) > 1:
             op = Op(in_turn, (("loop", loop), ("calls", tuple(map(_kind, nodes)))))

@@ -67,9 +67,8 @@ class _Some:
         parts = [*index, slice(None)][:2] if type(index) is tuple else [index, slice(None)]
         state, time = parts if self._axis else parts[::-1]
         if type(time) is int:
-            return self._states[
-                state, self._times.like(array(np.arange(self._times.whole.size)))[time]
-            ]
+            places = self._times.like(array(np.arange(self._times.whole.size)))
+            return self._states[state, places[time]]
         is_whole = type(state) is int and type(time) is slice and time == slice(None)
         return self._times.like(self._states[state]) if is_whole else unknown_length()
 
@@ -121,9 +120,8 @@ class _Solution:
         return self._last if self._events else self._integrate(array([self.end], float))[0][0]
 
     def is_outside(self, times: Any) -> Any:
-        return (times < np.minimum(self._start, self.end)) | (
-            times > np.maximum(self._start, self.end)
-        )
+        low, high = np.minimum(self._start, self.end), np.maximum(self._start, self.end)
+        return (times < low) | (times > high)
 
     def at(self, times: Any) -> Any:
         """A column for each time. Outside the span SciPy would go on along a step, so it is NaN."""
