@@ -1,6 +1,7 @@
 """Nonlinear constraints: as the user gives them, and as part of an objective."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from .control import counter, epsilon, where
 from .linalg import dot, symmetric
 from .method import Context, Evaluation, Needs, Point
 from .outcome import Fields
-from .problem import Problem, ScalarObjective
+from .problem import Problem, ScalarObjective, to_second_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,9 +117,11 @@ class ConstrainedObjective(ScalarObjective):
             values = self.values(x, problem)
             return Evaluation(values[0], constraints=values[1:]), counter(1)
         backward = self.reverse and (self.count < len(x) // 4 or not self.forward)
-        values, rows, calls = self.with_derivative(
-            lambda x: self.values(x, problem), x, problem, reverse=backward
-        )
+        function, second = functools.partial(self.values, problem=problem), None
+        if needs == Needs.HESSIAN and self.derivatives == "autodiff" and not self.reverse:
+            (values, rows, second), calls = to_second_order(function, x), counter(1)
+        else:
+            values, rows, calls = self.with_derivative(function, x, problem, reverse=backward)
         evaluation = Evaluation(
             values[0], rows[:, 0], constraints=values[1:], jacobian=rows[:, 1:].T
         )
@@ -126,9 +129,10 @@ class ConstrainedObjective(ScalarObjective):
             return evaluation, calls
         assert weigh is not None
         weights = jnp.concatenate([jnp.ones(1, x.dtype), weigh(values[1:])])
-        hessian, gradients = self.hessian(
-            lambda x: dot(self.values(x, problem), weights), x, problem
-        )
+        if second is None:
+            hessian, gradients = self.hessian(lambda x: dot(function(x), weights), x, problem)
+        else:
+            hessian, gradients = dot(second, weights), counter(1)
         return evaluation._replace(hessian=symmetric(hessian)), calls * gradients
 
     def conclude_with(self, point: Point, multipliers: Array, problem: Problem) -> Fields:

@@ -68,10 +68,17 @@ class Objective(Protocol):
         """The fields of the result that depend on the kind of problem; it may set `status`."""
 
 
-def _along_each_variable(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def _along_each_variable(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
     along: Any = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
     value, rows = along(jnp.eye(len(x), dtype=x.dtype))
     return value, rows
+
+
+def to_second_order(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """The value and two derivatives from one forward pass, so a loop is compiled and run once."""
+    first = functools.partial(_along_each_variable, function)
+    (value, rows), (_, second) = _along_each_variable(first, x)
+    return value, rows, second
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from .graph import TooLargeError, UnsupportedError
 from .image import Image
 from .kernel import Lowered, write_solver
 from .machine import Processor
-from .size import longest_axis, marked_length, operations
+from .size import longest_axis, marked_lengths, operations
 
 # Axes up to this length are unrolled, and the axis of the variables up to `LOOPED`.
 _SHORT_AXIS = 8
@@ -65,14 +65,13 @@ def write_program(
     floats = [a.dtype.itemsize for a in stages.start.out_avals if a.dtype.kind == "f"]
     width = max(target.vector_bytes // max(floats, default=8), 1)
     step = split_constants(stages.step)[0]
+    marks = marked_lengths(step)
     # A diagonal is taken from a flat matrix, and no work runs along that.
-    flat = stages.variables**2 * (
-        marked_length(step, "products") > 0 and stages.variables <= _MOST_IN_LANES
-    )
+    flat = stages.variables**2 * (marks["products"] > 0 and stages.variables <= _MOST_IN_LANES)
     ignored = {flat, *(math.prod(shape) for shape in factorised(step))}
-    is_alone = marked_length(step, "pivots") >= _ROWS_ALONE * max(stages.variables, _SHORT_AXIS)
+    is_alone = marks["pivots"] >= _ROWS_ALONE * max(stages.variables, _SHORT_AXIS)
     # The steps of an integration outweigh whatever is done with its results.
-    integrated = marked_length(step, INTEGRATION)
+    integrated = marks[INTEGRATION]
     longest = integrated or longest_axis(step, ignored)
     lanes = 1 if is_alone or longest >= _LONG_ENOUGH_ALONE else width
     size_factor *= _WORTH_OF_AN_INTEGRATION if integrated else 1
@@ -86,7 +85,7 @@ def write_program(
 
     ways = [
         (unrolled, True),
-        *[(unrolled, False)] * (marked_length(step, "jacobian") > 0),
+        *[(unrolled, False)] * (marks["jacobian"] > 0),
         *[(_LEAST_UNROLL, True)] * (integrated > 0),
         (_LEAST_UNROLL, False),
     ]

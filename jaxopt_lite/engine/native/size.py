@@ -1,6 +1,7 @@
 """How large a program becomes when it is unrolled, told from its shapes without building it."""
 
 import math
+from collections import Counter
 from collections.abc import Container
 from typing import Any
 
@@ -61,11 +62,13 @@ def longest_axis(jaxpr: Jaxpr, ignored: Container[int]) -> int:
     return int(max([own, *inner]))
 
 
-def marked_length(jaxpr: Jaxpr, name: str) -> int:
-    """The longest axis of what the parts with this mark give, or 0 if there are none."""
-    lengths = [0]
+def marked_lengths(jaxpr: Jaxpr) -> Counter[str]:
+    """For each mark, the longest axis of what its parts give, or 0 if there are none."""
+    longest = Counter[str]()
     for eqn in jaxpr.eqns:
-        if eqn.primitive is MARKED and eqn.params["name"] == name:
-            lengths += [max(_shape(v), default=1) for v in eqn.outvars]
-        lengths += [marked_length(inner, name) for inner in jaxprs_in_params(eqn.params)]
-    return max(lengths)
+        if eqn.primitive is MARKED:
+            lengths = (max(_shape(v), default=1) for v in eqn.outvars)
+            longest |= Counter({eqn.params["name"]: max(lengths, default=0)})
+        for inner in jaxprs_in_params(eqn.params):
+            longest |= marked_lengths(inner)
+    return longest
