@@ -13,6 +13,13 @@ compile_quickly()
 os.environ["JAXOPT_LITE_CACHE"] = "off"
 
 
+def pytest_itemcollected(item):
+    """XLA compiles a hard case several times as long as native code does, to show the same."""
+    is_hard = item.path.name.startswith("test_hard_") and "backend" in item.fixturenames
+    if is_hard and item.callspec.params["backend"] == "xla":
+        item.add_marker("random")
+
+
 @pytest.fixture(params=["native", "xla"])
 def backend(request):
     return request.param

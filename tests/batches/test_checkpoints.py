@@ -157,6 +157,7 @@ def start(*arguments):
     return subprocess.Popen(command, cwd=Path(__file__).parents[2])
 
 
+@pytest.mark.random
 def test_killed_at_several_moments_and_then_run_twice_at_once(tmp_path):
     folder, kept = tmp_path / "checkpoint", {}
     for moment in [("renaming", 1), ("writing", 8), ("renaming", 4), ("renamed", 4)]:

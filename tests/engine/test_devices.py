@@ -22,6 +22,7 @@ def output_of(*arguments):
 
 
 @pytest.mark.parametrize("part", ["placement", "transformations"])
+@pytest.mark.random
 def test_four_devices(part):
     output_of("-W", "error", "-m", "tests.engine.on_four_devices", part)
 

@@ -41,6 +41,7 @@ CALLS = {
 }
 
 
+@pytest.mark.random
 @pytest.mark.parametrize("name", CALLS)
 def test_every_method_lowers_for_cuda_without_the_host(name):
     for dtype in (np.float32, np.float64):
